@@ -1,0 +1,64 @@
+"""Binary linear block codes: the `Code` class, its families, the catalogue and matrix files."""
+
+import difflib
+import os
+
+from ecc_jax import storage
+from ecc_jax.codes import catalogue, matrix_files
+from ecc_jax.codes.algebraic import bch, hamming, reed_muller
+from ecc_jax.codes.alist import write_alist
+from ecc_jax.codes.catalogue import NAMES
+from ecc_jax.codes.code import Code
+from ecc_jax.codes.ldpc import array_code, quasi_cyclic, regular_ldpc
+from ecc_jax.codes.polar_codes import polar
+from ecc_jax.errors import InputError
+
+__all__ = [
+    "NAMES",
+    "Code",
+    "array_code",
+    "bch",
+    "get",
+    "hamming",
+    "polar",
+    "quasi_cyclic",
+    "reed_muller",
+    "regular_ldpc",
+    "write_alist",
+]
+
+_GENERATOR_PREFIX = "generator:"
+_RANDOM_BENCHMARKS = {
+    "mackay_96_48": "regular_96_48",
+    "ldpc_204_102": "regular_204_102",
+    "ldpc_408_204": "regular_408_204",
+}
+
+
+def get(name_or_path: Code | storage.PathLike) -> Code:
+    """A code by its name, or from a matrix file; "generator:FILE" reads the file as G.
+
+    >>> get("bch_63_45")
+    Code('bch_63_45', n=63, k=45, m=18)
+    """
+    if isinstance(name_or_path, Code):
+        return name_or_path
+    if not isinstance(name_or_path, str | os.PathLike):
+        raise InputError("a code is a name, a path or a Code; for a matrix, use Code(matrix)")
+    name = str(name_or_path)
+    if name.startswith(_GENERATOR_PREFIX):
+        return matrix_files.read(name.removeprefix(_GENERATOR_PREFIX), generator=True)
+    if name in _RANDOM_BENCHMARKS:
+        raise InputError(
+            f"{name} is a random matrix that cannot be constructed: pass its file, or use "
+            f"{_RANDOM_BENCHMARKS[name]}, a different code of the same size and degrees"
+        )
+    if isinstance(name_or_path, str) and catalogue.is_name(name):
+        return catalogue.construct(name)
+    if not storage.resolve(name).exists():
+        nearest = difflib.get_close_matches(name.lower(), NAMES, n=1)
+        hint = f"did you mean {nearest[0]}?" if nearest else "`ecc-jax codes` lists the names"
+        raise InputError(
+            f"unknown code {name!r}: it is neither a catalogue name nor a file; {hint}"
+        )
+    return matrix_files.read(name)

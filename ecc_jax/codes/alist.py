@@ -1,0 +1,118 @@
+"""MacKay's alist format, in its dialects."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ecc_jax import storage
+from ecc_jax.codes.code import Code, check_size
+from ecc_jax.errors import InputError
+from ecc_jax.shapes import BitMatrix
+
+COLUMNS_FIRST = "# columns first"
+"""Opens our file when H has more rows than columns, which would otherwise read as rows first."""
+
+
+class Line(NamedTuple):
+    """The whole numbers on a line of a file."""
+
+    number: int
+    values: list[int]
+
+
+def parse(lines: list[Line], columns_first: bool) -> BitMatrix:
+    """H. The header's smaller size counts the rows, unless the file says otherwise."""
+    first_count, second_count = lines[0].values
+    try:
+        check_size(second_count, first_count)
+    except InputError as error:
+        raise InputError(f"line {lines[0].number}: {error}") from None
+    lists = _neighbour_lists(lines, first_count, second_count)
+    first = _matrix(lists[:first_count], second_count)
+    disagree = (_matrix(lists[first_count:], first_count) != first.T).any(axis=1)
+    if disagree.any():
+        line = lists[first_count + disagree.argmax()].number
+        raise InputError(f"line {line}: the row lists and the column lists disagree")
+    return first.T if columns_first or first_count >= second_count else first
+
+
+def write_alist(code: Code, path: storage.PathLike) -> None:
+    """Writes H as a zero-padded alist, columns first."""
+    if code.punctured.any():
+        raise InputError(f"{code.name} is punctured, and an alist cannot record puncturing")
+    sides = [
+        [np.flatnonzero(row) + 1 for row in side]
+        for side in (code.parity_check.T, code.parity_check)
+    ]
+    degrees = [[len(neighbours) for neighbours in side] for side in sides]
+    rows = [[code.n, code.m], [max(side) for side in degrees], *degrees]
+    for side, widest in zip(sides, rows[1], strict=True):
+        rows += [[*neighbours, *[0] * (widest - len(neighbours))] for neighbours in side]
+    lines = [COLUMNS_FIRST] * (code.m > code.n) + [" ".join(map(str, row)) for row in rows]
+    storage.write_bytes(path, "\n".join([*lines, ""]).encode())
+
+
+def _neighbour_lists(lines: list[Line], first_count: int, second_count: int) -> list[Line]:
+    """One list for each column and each row, without padding."""
+    count, body = first_count + second_count, lines[1:]
+    lengths = [len(line.values) for line in body[:3]]
+    if lengths[:2] == [first_count, second_count] and len(body) == count + 2:
+        body = [
+            Line(lines[0].number, [first_count, second_count][::-1]),
+            *body,
+        ]  # no largest degrees
+    elif len(body) in (count, count + 1):
+        lists = [
+            Line(line.number, [value for value in line.values if value]) for line in body[-count:]
+        ]
+        sizes = [len(line.values) for line in lists]
+        if lengths[1:] != [first_count, second_count] or sum(sizes[:first_count]) == sum(
+            sizes[first_count:]
+        ):
+            return lists  # no degree lists
+
+    # From here on, numbers count and line breaks do not: long lists are often wrapped.
+    numbers = [(value, line.number) for line in body for value in line.values]
+    degrees = numbers[2 : 2 + count]
+    entries = [(value, number) for value, number in numbers[2 + count :] if value]
+    truncated = InputError(
+        f"line {lines[-1].number}: the alist ends before its {count} lists are complete"
+    )
+    if len(degrees) < count:
+        raise truncated
+    for index, (degree, number) in enumerate(degrees):
+        if not 0 <= degree <= (second_count if index < first_count else first_count):
+            raise InputError(f"line {number}: a degree of {degree} does not fit the header's sizes")
+    by_line = [line for line in body if line.number > degrees[-1][1] and any(line.values)]
+    filled = [degree for degree, _ in degrees if degree]
+    if len(by_line) <= len(filled) and len(entries) != sum(filled):
+        for line, degree in zip(by_line, filled, strict=False):
+            if (found := np.count_nonzero(line.values)) != degree:
+                raise InputError(
+                    f"line {line.number}: {found} entries where the degree list says {degree} "
+                    "(indices start at 1; is the file truncated?)"
+                )
+    if len(entries) < sum(filled):
+        raise truncated
+    if len(entries) > sum(filled):
+        raise InputError(
+            f"line {entries[sum(filled)][1]}: more entries than the degree lists allow"
+        )
+    lists, start = [], 0
+    for degree, number in degrees:
+        taken = entries[start : start + degree]
+        lists.append(Line(taken[0][1] if taken else number, [value for value, _ in taken]))
+        start += degree
+    return lists
+
+
+def _matrix(lists: list[Line], width: int) -> BitMatrix:
+    matrix = np.zeros((len(lists), width), np.uint8)
+    for row, (number, indices) in zip(matrix, lists, strict=True):
+        for index in indices:
+            if not 1 <= index <= width:
+                raise InputError(f"line {number}: the index {index} is outside 1 to {width}")
+            if row[index - 1]:
+                raise InputError(f"line {number}: the index {index} appears twice")
+            row[index - 1] = 1
+    return matrix

@@ -1,0 +1,107 @@
+"""Codes by name: the papers' benchmarks, and every size of each family."""
+
+import functools
+import math
+import re
+
+import numpy as np
+
+from ecc_jax.codes import algebraic, ldpc, polar_codes
+from ecc_jax.codes.code import Code
+from ecc_jax.errors import InputError
+
+NAMES = (
+    *("bch_31_16", "bch_63_36", "bch_63_45", "bch_63_51"),
+    *("polar_64_32", "polar_64_48", "polar_128_64", "polar_128_86", "polar_128_96"),
+    "polar_512_384",
+    *("ldpc_49_24", "ldpc_121_60", "ldpc_121_70", "ldpc_121_80", "ldpc_529_440"),
+    *("ccsds_128_64", "wran_384_320", "wifi_648_540"),
+    *("regular_96_48", "regular_204_102", "regular_408_204"),
+    *("hamming_7_4", "rm_32_16", "polar_128_64_crc11"),
+)
+
+# The shift tables of CCSDS 231.1-O-1, IEEE 802.22 and IEEE 802.11n, with the circulant size.
+# fmt: off
+_STANDARDS: dict[str, tuple[ldpc.Shifts, int]] = {
+    "ccsds_128_64": ([
+        [(0, 7), 2, 14, 6, -1, 0, 13, 0],
+        [6, (0, 15), 0, 1, 0, -1, 0, 7],
+        [4, 1, (0, 15), 14, 11, 0, -1, 3],
+        [0, 1, 9, (0, 13), 14, 1, 0, -1],
+    ], 16),
+    "wran_384_320": ([
+        [0, 4, 9, -1, 7, 0, -1, 15, 14, 1, 14, 8, 13, 5, 0, 0, 6, 3, 0, 12, 13, 0, -1, -1],
+        [-1, 1, -1, 6, 6, 7, 2, 13, 7, -1, 6, 3, 2, 11, 2, 12, 0, 7, 8, 0, 0, 0, 0, -1],
+        [8, 13, 13, 0, 11, -1, 3, -1, 5, 4, 15, 10, 13, 1, 14, 13, 10, 14, 11, 2, -1, -1, 0, 0],
+        [8, -1, 8, 2, -1, 6, 2, 1, 1, 3, 8, 15, 4, 15, 9, 5, 14, 15, 1, 11, 13, -1, -1, 0],
+    ], 16),
+    "wifi_648_540": ([
+        [17, 13, 8, 21, 9, 3, 18, 12, 10, 0, 4, 15, 19, 2, 5, 10, 26, 19, 13, 13, 1, 0, -1, -1],
+        [3, 12, 11, 14, 11, 25, 5, 18, 0, 9, 2, 26, 26, 10, 24, 7, 14, 20, 4, 2, -1, 0, 0, -1],
+        [22, 16, 4, 3, 10, 21, 12, 5, 21, 14, 19, 5, -1, 8, 5, 18, 11, 5, 5, 15, 0, -1, 0, 0],
+        [7, 7, 14, 14, 4, 16, 16, 24, 24, 10, 1, 7, 15, 6, 10, 26, 8, 18, 21, 14, 1, -1, -1, 0],
+    ], 27),
+}
+# fmt: on
+
+_PATTERN = re.compile(
+    r"(bch|hamming|rm|polar|ldpc|regular)_(\d{1,9})_(\d{1,9})(?:_(crc|seed)(\d{1,10}))?"
+)
+
+
+def is_name(name: str) -> bool:
+    """Whether this is spelled like a code's name, such as bch_127_64, rather than a path."""
+    return name in _STANDARDS or _PATTERN.fullmatch(name) is not None
+
+
+@functools.lru_cache(maxsize=64)
+def construct(name: str) -> Code:
+    """The code that a name stands for."""
+    if name in _STANDARDS:
+        return ldpc.quasi_cyclic(*_STANDARDS[name], name)
+    match = _PATTERN.fullmatch(name)
+    code = _member(match[1], int(match[2]), int(match[3]), int(match[5] or 0)) if match else None
+    if code is None or code.name != name.removesuffix("_seed0"):
+        raise InputError(
+            f"there is no code {name}: ldpc_N_K names array codes, regular_N_K (3,6)-regular "
+            "ones and rm_N_K Reed-Muller codes; for any other, pass its matrix file"
+        )
+    return code
+
+
+def identify(code: Code) -> str | None:
+    """The name of the listed code with the same codewords, if there is one."""
+    return name_of(code.n, code.k, code.codeword_fingerprint)
+
+
+def name_of(n: int, k: int, codeword_fingerprint: str) -> str | None:
+    """`identify`, for a code known only from a result file."""
+    sized = (name for name in NAMES if name.split("_")[1:3] == [str(n), str(k)])
+    return next(
+        (name for name in sized if construct(name).codeword_fingerprint == codeword_fingerprint),
+        None,
+    )
+
+
+def _member(family: str, n: int, k: int, suffix: int) -> Code | None:
+    if family == "bch":
+        return algebraic.bch(n, k)
+    if family == "hamming":
+        return algebraic.hamming(n, k)
+    if family == "regular":
+        return ldpc.regular_ldpc(n, seed=suffix)
+    if family == "polar":
+        frozen = None
+        if (n, k, suffix) == (512, 384, 0):
+            # The benchmark matrix departs from the Bhattacharyya order in this one place.
+            worst = np.argsort(-polar_codes.log_bhattacharyya(n))[: n - k]
+            frozen = np.where(worst == 58, 290, worst).tolist()
+        return polar_codes.polar(n, k, crc=suffix, frozen=frozen)
+    if family == "rm":
+        variables = n.bit_length() - 1
+        sizes = np.cumsum([math.comb(variables, order) for order in range(variables)]).tolist()
+        return algebraic.reed_muller(sizes.index(k), variables) if k in sizes else None
+    prime = math.isqrt(n)
+    if prime**2 != n or prime < 2 or (n - k - 1) % (prime - 1):
+        return None
+    return ldpc.array_code(prime, (n - k - 1) // (prime - 1))

@@ -1,0 +1,163 @@
+"""A code from a user's matrix file, whose format is recognised by content."""
+
+import re
+from typing import IO
+
+import numpy as np
+
+from ecc_jax import storage
+from ecc_jax.codes import alist, ldpc
+from ecc_jax.codes.code import MAX_SIZE, Code, binary_matrix, check_size
+from ecc_jax.errors import InputError
+from ecc_jax.files import arrays, tables, text
+from ecc_jax.shapes import BitMatrix
+
+_PARITY_CHECK_NAMES = ("H", "parity_check", "pcm", "pc_matrix", "parity_check_matrix")
+_GENERATOR_NAMES = ("G", "generator", "generator_matrix")
+
+
+def read(path: storage.PathLike, *, generator: bool = False) -> Code:
+    """The code in a file that holds H, or with `generator=True`, G. It is named after the file."""
+    name = storage.resolve(path).stem
+    with arrays.opened(path) as stream:
+        kind = arrays.kind_of(stream)
+        if kind != "text":
+            return _from_arrays(arrays.variables(stream, kind), name, generator)
+        found = _from_text(stream, name)
+        if isinstance(found, Code):
+            return Code.from_generator(found.parity_check, name) if generator else found
+        return Code.from_generator(found, name) if generator else Code(found, name)
+
+
+def _from_arrays(found: dict[str, arrays.Variable], name: str, generator: bool) -> Code:
+    def matrix(key: str) -> BitMatrix:
+        what = f"the array {key}".strip()
+        if len(found[key].shape) != 2:
+            raise InputError(f"{what} must have two axes, not shape {found[key].shape}")
+        check_size(*found[key].shape)
+        return binary_matrix(found[key].read(), what)
+
+    key = arrays.choose(
+        found, _GENERATOR_NAMES if generator else _PARITY_CHECK_NAMES + _GENERATOR_NAMES
+    )
+    encoders = [other for other in found if other.lower() in map(str.lower, _GENERATOR_NAMES)]
+    if generator or key in encoders:
+        return Code.from_generator(matrix(key), name)
+    code = Code(matrix(key), name)
+    if not encoders:
+        return code
+    rows = matrix(encoders[0])
+    rows = rows.T if rows.shape == (code.n, code.k) else rows
+    return Code(code.parity_check, name, generator=rows)
+
+
+def _from_text(stream: IO[bytes], name: str) -> Code | BitMatrix:
+    columns_first = next(text.lines(stream), (0, ""))[1] == alist.COLUMNS_FIRST
+    stream.seek(0)
+    rows = []
+    for row in tables.rows(stream):
+        rows.append(row)
+        if len(rows) > 4 * MAX_SIZE:
+            raise InputError(
+                f"line {row.line}: the file is past the limit of {MAX_SIZE} rows and columns"
+            )
+    if len(rows[0].fields) == 2 and (dense := _dense_after_sizes(rows)) is not None:
+        return dense
+    if all(_is_bit_string(row) for row in rows) or rows[0].numbers().max() <= 1:
+        return _dense(rows)
+    if len(rows[0].fields) == 2 and not _is_bit_string(rows[0], least=6):
+        return alist.parse([_whole_numbers(row) for row in rows], columns_first)
+    if len(rows[0].fields) == 3 and not rows[0].counts_up():
+        return _quasi_cyclic([_whole_numbers(row) for row in rows], name)
+    return _dense(rows)
+
+
+def _is_bit_string(row: tables.Row, least: int = 1) -> bool:
+    return (
+        all(re.fullmatch("[01]+", field) for field in row.fields) and len(row.fields[-1]) >= least
+    )
+
+
+def _dense_after_sizes(rows: list[tables.Row]) -> BitMatrix | None:
+    """The matrix, if the first line only states the sizes of the dense rows below it."""
+    sizes = sorted(rows[0].numbers())
+    if sizes[1] > 1 and len(rows) - 1 in sizes and all(map(_is_bit_string, rows[1:])):
+        matrix = _dense(rows[1:])
+        if sorted(matrix.shape) == sizes:
+            return matrix
+    return None
+
+
+def _dense(rows: list[tables.Row]) -> BitMatrix:
+    header = rows[0] if rows[0].counts_up() and len(rows) > 1 else None
+    rows = rows[header is not None :]
+    firsts = np.array([row.numbers()[0] for row in rows])
+    has_corner = header is not None and len(header.fields) < len(rows[0].fields)
+    if len(rows[0].fields) > 1 and tables.is_counting(firsts) and (firsts[-1] > 1 or has_corner):
+        rows = [tables.Row(row.line, row.fields[1:]) for row in rows]
+    if _is_bit_string(rows[0], least=2):
+        rows = [tables.Row(row.line, list("".join(row.fields))) for row in rows]
+    check_size(len(rows), len(rows[0].fields))
+    matrix = np.zeros((len(rows), len(rows[0].fields)), np.uint8)
+    for index, row in enumerate(rows):
+        values = row.numbers()
+        if len(values) != matrix.shape[1]:
+            raise InputError(
+                f"line {row.line} has {len(values)} values, "
+                f"but line {rows[0].line} has {matrix.shape[1]}"
+            )
+        if (wrong := (values != 0) & (values != 1)).any():
+            hint = "; a .qc table needs the first line 'columns rows Z'" if -1 in values else ""
+            raise InputError(
+                f"line {row.line}: value {wrong.argmax() + 1} is {row.fields[wrong.argmax()][:40]}, "
+                f"so the matrix is not binary{hint}"
+            )
+        matrix[index] = values
+    return matrix
+
+
+def _quasi_cyclic(lines: list[alist.Line], name: str) -> Code:
+    header, body = lines[0], lines[1:]
+    columns, rows, size = header.values
+    if columns != 2 and [len(line.values) for line in body[:2]] == [2, columns]:
+        raise InputError(
+            f"line {header.number}: this is a non-binary alist, over GF({size}); "
+            "only binary codes are supported"
+        )
+    try:
+        check_size(rows, columns)
+        check_size(rows * size, columns * size)
+    except InputError as error:
+        raise InputError(f"line {header.number}: {error}") from None
+    if len(body) < rows:
+        raise InputError(
+            f"line {lines[-1].number}: the table ends after {len(body)} of {rows} block rows"
+        )
+    for index, (number, values) in enumerate(body):
+        if index > rows:
+            raise InputError(
+                f"line {number}: more than the header's {rows} block rows "
+                "and one line of puncturing flags"
+            )
+        if len(values) != columns:
+            raise InputError(
+                f"line {number} has {len(values)} values, "
+                f"but the header says {columns} block columns"
+            )
+        if index < rows and not all(-1 <= value < 2**31 for value in values):
+            raise InputError(f"line {number}: a shift must be -1, or 0 or more")
+        if index == rows and not set(values) <= {0, 1}:
+            raise InputError(
+                f"line {number}: after {rows} block rows only puncturing flags, 0 or 1, may follow"
+            )
+    punctured = np.repeat(np.equal(body[rows].values, 0), size) if len(body) > rows else None
+    return ldpc.quasi_cyclic([line.values for line in body[:rows]], size, name, punctured=punctured)
+
+
+def _whole_numbers(row: tables.Row) -> alist.Line:
+    values = row.numbers()
+    if (wrong := ~np.isfinite(values) | (values != np.round(values))).any():
+        raise InputError(
+            f"line {row.line}: {row.fields[wrong.argmax()][:40]} is not a whole number"
+        )
+    return alist.Line(row.line, [int(value) for value in values])

@@ -1,0 +1,84 @@
+"""Polar codes, with or without a CRC."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from ecc_jax.codes import gf2
+from ecc_jax.codes.code import Code, check_size
+from ecc_jax.errors import InputError, check_count
+from ecc_jax.shapes import BitMatrix
+
+# Generator polynomials, leading term included: 5G NR's for 6, 11, 16 and 24 bits.
+CRC_POLYNOMIALS = {4: 0x13, 6: 0x61, 8: 0x107, 11: 0xE21, 16: 0x11021, 24: 0x1B2B117}
+
+
+def bit_reversal(n: int) -> Int[np.ndarray, "n"]:
+    """The permutation that reverses each index's binary digits."""
+    digits = int(n).bit_length() - 1
+    return gf2.all_words(digits) @ 2 ** np.arange(digits)[::-1]
+
+
+def transform(words: BitMatrix) -> BitMatrix:
+    """Each row times the Kronecker power of F = [[1, 0], [1, 1]]; its own inverse."""
+    result = np.array(words, np.uint8, order="C")
+    for level in range(words.shape[1].bit_length() - 1):
+        pairs = result.reshape(len(words), -1, 2, 2**level)
+        pairs[:, :, 0] ^= pairs[:, :, 1]
+    return result
+
+
+def log_bhattacharyya(n: int, design_ebn0: float = 4.0) -> Float[np.ndarray, "n"]:
+    """How unreliable each synthetic channel is; logarithms, because long codes underflow."""
+    logarithms = np.array([-(10 ** (design_ebn0 / 10))])
+    while len(logarithms) < n:
+        worse = logarithms + np.log1p(-np.expm1(logarithms))
+        logarithms = np.stack([worse, 2 * logarithms], axis=1).ravel()
+    return logarithms
+
+
+def polar(
+    n: int,
+    k: int,
+    *,
+    crc: int = 0,
+    design_ebn0: float = 4.0,
+    frozen: Sequence[int] | None = None,
+) -> Code:
+    """The polar code x = u B F^(x)log2(n) with k message bits.
+
+    Args:
+        n: The length, a power of two.
+        k: Message bits, not counting the CRC.
+        crc: The length of a CRC carried in the last unfrozen positions of u.
+        design_ebn0: Where the Bhattacharyya bound picks the frozen set, in dB.
+        frozen: The n - k - crc frozen positions of u, in place of that choice.
+    """
+    check_count("n", n, 2)
+    check_size(1, n)
+    if n & (n - 1):
+        raise InputError(f"a polar code needs n to be a power of two, not {n}")
+    if crc and crc not in CRC_POLYNOMIALS:
+        raise InputError(f"the CRC length must be one of {list(CRC_POLYNOMIALS)}, not {crc}")
+    check_count("k", k, 1, n - max(crc, 1))
+    count = n - k - crc
+    if frozen is None:
+        frozen = np.argsort(-log_bhattacharyya(n, design_ebn0), kind="stable")[:count].tolist()
+    if len(frozen) != count or len(set(frozen) & set(range(n))) != count:
+        raise InputError(f"frozen must hold {count} different positions below {n}")
+    columns = transform(np.eye(n, dtype=np.uint8))[bit_reversal(n)].T
+    parity_check = columns[sorted(frozen)]
+    if not crc:
+        return Code(parity_check, f"polar_{n}_{k}")
+    outer = gf2.multiply(_crc_checks(k + crc, crc), np.delete(columns, list(frozen), axis=0))
+    return Code(np.vstack([parity_check, outer]), f"polar_{n}_{k}_crc{crc}")
+
+
+def _crc_checks(length: int, crc: int) -> BitMatrix:
+    """Checks that hold when the generator polynomial divides a word, highest power first."""
+    remainders = [1]
+    while len(remainders) < length:
+        shifted = remainders[-1] << 1
+        remainders.append(shifted ^ (CRC_POLYNOMIALS[crc] if shifted >> crc else 0))
+    return (np.array(remainders[::-1]) >> np.arange(crc)[:, None] & 1).astype(np.uint8)

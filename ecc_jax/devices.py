@@ -1,0 +1,96 @@
+"""Which devices compute, and how programs are compiled for them."""
+
+import contextlib
+import functools
+import os
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from ecc_jax.shapes import Tree
+
+AXIS = "data"
+
+targeting = jax.make_user_context(None)
+"""`with targeting("tpu"):` traces programs as that platform wants them. Part of jit's key."""
+
+_CPU_OPTIONS: dict[str, Any] = {
+    "xla_cpu_prefer_vector_width": 512,
+    # YNNPACK's fused reductions are up to 3 times slower than XLA's own on our shapes.
+    "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
+}
+
+
+@functools.cache
+def use_all_cores() -> None:
+    """Makes each CPU core a JAX device, unless JAX has started or the user chose a count.
+
+    Our operations are too small for XLA's own threading; a device a core scales linearly.
+    """
+    if "device_count" in os.environ.get("XLA_FLAGS", "") or os.environ.get("JAX_NUM_CPU_DEVICES"):
+        return
+    if jax.config.values["jax_num_cpu_devices"] < 0:
+        affinity = getattr(os, "sched_getaffinity", None)
+        cores = len(affinity(0)) if affinity else os.cpu_count() or 1
+        with contextlib.suppress(RuntimeError):
+            jax.config.update("jax_num_cpu_devices", cores)
+
+
+def on_cpu() -> bool:
+    """Whether the program being traced is meant for a CPU."""
+    use_all_cores()
+    return (targeting.value or jax.default_backend()) == "cpu"
+
+
+def mesh(count: int | None = None) -> Mesh:
+    """The first `count` devices of all hosts, along one data axis."""
+    use_all_cores()
+    return Mesh(np.array(jax.devices()[:count]), (AXIS,))
+
+
+def replicate(tree: Tree, over: Mesh) -> Tree:
+    """Puts a copy of host arrays, the same in every process, on every device."""
+    sharding = NamedSharding(over, PartitionSpec())
+
+    def place(leaf: Any) -> jax.Array:
+        value = np.asarray(leaf)
+        return jax.make_array_from_callback(value.shape, sharding, lambda index: value[index])
+
+    return jax.tree.map(place, tree)
+
+
+def spread(function: Callable[..., Tree], over: Mesh) -> Any:
+    """Compiles `function` to run once a device, on replicated arguments and results."""
+    everywhere = PartitionSpec()
+    mapped = jax.shard_map(
+        function, mesh=over, in_specs=everywhere, out_specs=everywhere, check_vma=False
+    )
+    return jit(mapped)
+
+
+def jit(function: Callable[..., Tree]) -> Any:
+    """`jax.jit` with the compiler options that suit the platform."""
+    return jax.jit(function, compiler_options=_cpu_options() if on_cpu() else None)
+
+
+@functools.cache
+def _cpu_options() -> dict[str, Any]:
+    """Those of our options that this jaxlib knows: they come and go between releases."""
+    known = {}
+    for name, value in _CPU_OPTIONS.items():
+        with contextlib.suppress(jax.errors.JaxRuntimeError, ValueError):
+            jax.jit(lambda: 0, compiler_options={name: value}).lower().compile()
+            known[name] = value
+    return known
+
+
+def lanes_for(footprint: int) -> int:
+    """How many frames to compute together, given the floats that one keeps in use.
+
+    On a CPU they should stay in the core's cache; an accelerator wants all that fit.
+    """
+    budget, least, most = (2**17, 8, 256) if on_cpu() else (2**26, 8, 8192)
+    return int(np.clip(2 ** int(np.log2(max(budget / footprint, 1))), least, most))

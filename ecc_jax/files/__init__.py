@@ -1,0 +1,1 @@
+"""Reading numbers from files as people save them. Nothing here knows about codes."""

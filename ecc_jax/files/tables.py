@@ -1,0 +1,135 @@
+"""Rows of numbers in a text or CSV file, past its title, header and row labels."""
+
+import csv
+import itertools
+import re
+from collections.abc import Iterator
+from typing import IO, NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from ecc_jax.errors import InputError
+from ecc_jax.files import text
+
+_LOOKAHEAD = 64
+_TRUTH = {"true": "1", "false": "0"}
+
+
+class Row(NamedTuple):
+    """The fields of one line."""
+
+    line: int
+    fields: list[str]
+
+    def numbers(self) -> Float[np.ndarray, "fields"]:
+        """The fields as numbers; an error names the first that is not one."""
+        if (values := _numbers(self.fields)) is None:
+            place = next(i for i, field in enumerate(self.fields) if _numbers([field]) is None)
+            found = repr(self.fields[place][:40]) if self.fields[place] else "empty"
+            raise InputError(f"line {self.line}: value {place + 1} is {found}, not a number")
+        return values
+
+    def counts_up(self) -> bool:
+        """Whether the row only numbers the columns, as pandas writes it."""
+        values = _numbers(self.fields)
+        return values is not None and len(values) > 2 and is_counting(values)
+
+
+def is_counting(values: Float[np.ndarray, "values"]) -> bool:
+    """Whether the values are 0, 1, 2, ... or 1, 2, 3, ..."""
+    return values[0] in (0, 1) and bool(np.all(np.diff(values) == 1))
+
+
+def rows(stream: IO[bytes]) -> Iterator[Row]:
+    """The data rows, streamed. Text before the first is skipped; text after it is left to fail."""
+    everything = (
+        Row(number, fields)
+        for number, line in text.lines(stream)
+        for part in _statements(text.plain(line))
+        if (fields := _fields(part))
+    )
+    head = list(itertools.islice(everything, _LOOKAHEAD))
+    numeric = [row for row in head if _numbers(row.fields) is not None]
+    if all(row.counts_up() for row in numeric):
+        # No row is all numbers: perhaps each starts with a label.
+        labelled = [
+            row for row in head if len(row.fields) > 1 and _numbers(row.fields[1:]) is not None
+        ]
+        labelled = [row for row in labelled if row not in numeric]
+        if not labelled:
+            for row in head[-1:]:
+                row.numbers()
+            raise InputError("the file holds no rows of numbers")
+        first, skip = labelled[0], 1
+    else:
+        first, skip = numeric[0], 0
+    start = next(index for index, row in enumerate(head) if row is first)
+    for row in head[:start]:
+        if _is_damaged_data(row, first):
+            row.numbers()
+    for row in itertools.chain(head[start:], everything):
+        if skip and _numbers(row.fields[:1]) is not None:
+            raise InputError(f"line {row.line} has no label, unlike line {first.line}")
+        yield Row(row.line, row.fields[skip:])
+
+
+def _is_damaged_data(row: Row, first: Row) -> bool:
+    """Whether a line above the data is a row with a typing error, rather than a title."""
+    if len(first.fields) == 1:
+        return sum(map("".join(row.fields).count, "01")) > max(0.6 * len(first.fields[0]), 2)
+    readable = sum(_numbers([field]) is not None for field in row.fields)
+    if Row(row.line, row.fields[1:]).counts_up():
+        return False
+    return (
+        len(first.fields) > 3
+        and abs(len(row.fields) - len(first.fields)) <= 1
+        and readable > len(row.fields) / 2
+    )
+
+
+def _statements(line: str) -> list[str]:
+    """The rows on a line: more than one where it is a MATLAB or Python literal."""
+    if "[" not in line and "]" not in line:
+        return [line]
+    line = (
+        re.sub(r"^[\w\s.]*(=[\w\s.]*)?\(?(?=\[)", "", line)
+        if re.search(r"\[[\s\d\[.+-]|\[$", line)
+        else line
+    )
+    return [part.strip("[](), \t") for part in re.split(r"\][\s,]*\[|;", line)]
+
+
+def _fields(line: str) -> list[str]:
+    """Splits on whichever separator the line uses; commas that do not separate are decimal."""
+    line = line.strip(";,| \t")
+    separator = next((mark for mark in ";|" if mark in line), None)
+    if '"' in line:
+        separator = separator or (
+            "\t" if "\t" in line else "," if re.search(r'" *,|, *"', line) else " "
+        )
+        try:
+            fields = next(csv.reader([line], delimiter=separator, skipinitialspace=True))
+        except csv.Error:
+            fields = [line]
+    elif separator:
+        fields = line.split(separator)
+    else:
+        fields = line.split()
+        decimal = len(fields) > 1 and all(
+            re.fullmatch(r"[^,]+(,\d[^,]*)?", field) for field in fields
+        )
+        if "," in line and not decimal:
+            fields = line.split(",")
+    fields = [field.strip(" \t'").replace(",", ".") for field in fields]
+    filled = [index for index, field in enumerate(fields) if field]
+    return fields[filled[0] : filled[-1] + 1] if filled else []
+
+
+def _numbers(fields: list[str]) -> Float[np.ndarray, "fields"] | None:
+    try:
+        return np.array(
+            [float(_TRUTH.get(field.lower(), field.replace("_", "?"))) for field in fields]
+        )
+    except ValueError:
+        return None

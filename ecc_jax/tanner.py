@@ -1,0 +1,119 @@
+"""Exact GF(2) arithmetic and message passing on a code's graph, with frames last."""
+
+import functools
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int, Shaped
+
+from ecc_jax.codes import Code
+from ecc_jax.shapes import Bits, Checks, Flags, Words
+
+_LARGEST_TANH = 1 - 2.0**-23
+
+
+class Graph(NamedTuple):
+    """A 0/1 matrix as lists of neighbours, padded to the largest degree.
+
+    An edge is a slot of `columns`; `edges` lists each column's slots, flattened. With both,
+    sums in either direction are gathers, which are far faster than scatters.
+    """
+
+    columns: Int[np.ndarray, "row_degree rows"]
+    has_column: Bool[np.ndarray, "row_degree rows"]
+    edges: Int[np.ndarray, "column_degree columns"]
+    has_edge: Bool[np.ndarray, "column_degree columns"]
+
+
+def graph_of(matrix: Shaped[np.ndarray, "rows columns"]) -> Graph:
+    """The neighbour lists of a matrix."""
+    rows, columns = np.nonzero(matrix)
+    table, present, slots = _padded(rows, columns, matrix.shape[0])
+    order = np.argsort(columns, kind="stable")
+    edges = (slots * matrix.shape[0] + rows)[order]
+    return Graph(table, present, *_padded(columns[order], edges, matrix.shape[1])[:2])
+
+
+@functools.lru_cache(maxsize=32)
+def graph(code: Code) -> Graph:
+    """The Tanner graph: rows are checks, columns are bits."""
+    return graph_of(code.parity_check)
+
+
+def take(values: Shaped[Array, "rows ..."], indices: Int[np.ndarray | Array, "*shape"]) -> Array:
+    """Rows of `values`, without the cost of a bounds check."""
+    return values.at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def multiply(
+    matrix: Shaped[np.ndarray | Array, "rows inner"], bits: Bool[Array, "inner frames"]
+) -> Bool[Array, "rows frames"]:
+    """The product modulo 2, at a precision that keeps it exact on a TPU or GPU."""
+    sums = jnp.matmul(
+        jnp.asarray(matrix).astype(jnp.float32), bits.astype(jnp.float32), precision="highest"
+    )
+    return sums.astype(jnp.int32) & 1 == 1
+
+
+def syndrome(code: Code, bits: Bits) -> Checks:
+    """Which checks each word fails."""
+    lists = graph(code)
+    if len(lists.columns) * 24 > code.n:
+        return multiply(code.parity_check, bits)
+    ones = take(bits, lists.columns) & lists.has_column[..., None]
+    return jnp.sum(ones, axis=0, dtype=jnp.int32) & 1 == 1
+
+
+def is_codeword(code: Code, bits: Bits) -> Flags:
+    """Whether each word passes every check."""
+    return ~jnp.any(syndrome(code, bits), axis=0)
+
+
+def encode(code: Code, messages: Bool[Array, "k frames"]) -> Bits:
+    """A codeword for each message, the same one whatever the form of H."""
+    return multiply(code.generator.T, messages)
+
+
+def sum_at_bits(lists: Graph, messages: Float[Array, "row_degree m frames"]) -> Words:
+    """Each bit's total of the messages on its edges."""
+    arriving = take(messages.reshape(-1, messages.shape[-1]), lists.edges)
+    return jnp.sum(jnp.where(lists.has_edge[..., None], arriving, 0), axis=0)
+
+
+def sum_product(
+    incoming: Float[Array, "degree checks frames"],
+    present: Bool[np.ndarray | Array, "degree checks"],
+) -> Float[Array, "degree checks frames"]:
+    """The LLR that each check sends on each edge, given its other edges; at most 16.6."""
+    soft = jnp.tanh(incoming / 2)
+    # The floor lets a division leave out an edge's own factor even when its LLR is 0.
+    soft = jnp.where(jnp.abs(soft) < 1e-9, 1e-9, soft)
+    soft = jnp.where(present[..., None], soft, 1)
+    others = jnp.clip(jnp.prod(soft, axis=0) / soft, -_LARGEST_TANH, _LARGEST_TANH)
+    return jnp.log((1 + others) / (1 - others))
+
+
+def soft_syndrome(code: Code, llr: Words) -> Float[Array, "frames"]:
+    """The mean over checks of -log P(the check holds), for independent bits.
+
+    A check counts for at most 13.8, so value and gradient stay finite when saturated.
+    """
+    lists = graph(code)
+    soft = jnp.where(lists.has_column[..., None], take(jnp.tanh(llr / 2), lists.columns), 1)
+    holds = (1 + jnp.prod(soft, axis=0)) / 2
+    return -jnp.mean(jnp.log(jnp.maximum(holds, 1e-6)), axis=0)
+
+
+def _padded(
+    groups: Int[np.ndarray, "edges"], values: Int[np.ndarray, "edges"], count: int
+) -> tuple[
+    Int[np.ndarray, "degree count"], Bool[np.ndarray, "degree count"], Int[np.ndarray, "edges"]
+]:
+    """Lays values out by their ascending group: the table, where it is filled, and the slots."""
+    slots = np.arange(len(groups)) - np.searchsorted(groups, groups)
+    table = np.zeros((slots.max() + 1, count), np.int32)
+    present = np.zeros(table.shape, bool)
+    table[slots, groups] = values
+    present[slots, groups] = True
+    return table, present, slots

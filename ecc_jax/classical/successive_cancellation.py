@@ -1,0 +1,145 @@
+"""Successive-cancellation list decoding of polar codes, with the min-sum path metric."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.special
+from jaxtyping import Array, Bool, Float, Int
+
+from ecc_jax import channels, codes, storage, tanner
+from ecc_jax.codes import Code, polar_codes
+from ecc_jax.decoding.decoder import Decoder, State, belief_of, static
+from ecc_jax.errors import InputError, check_count
+
+MAX_LIST_SIZE = 4096
+_MAX_OUTER_CHECKS = 32
+_UNUSED = 1e30
+
+
+class _Structure(NamedTuple):
+    order: Int[np.ndarray, "n"]
+    """The order of the bits in which the code is u F^(x)log2(n)."""
+    frozen: Bool[np.ndarray, "n"]
+    outer_checks: int
+    """Constraints beyond the frozen bits, such as a CRC."""
+
+
+class _Paths(NamedTuple):
+    bits: Bool[Array, "length paths frames"]
+    parents: Int[Array, "paths frames"]
+    """Which of the paths that entered the node each one continues."""
+    metrics: Float[Array, "paths frames"]
+
+
+class SuccessiveCancellation(Decoder):
+    """One step: the likeliest path that passes every check, or else the likeliest."""
+
+    list_size: int = static(8)
+
+    @property
+    def footprint(self) -> int:
+        return 2 * self.code.n * self.list_size
+
+    def step(self, state: State) -> State:
+        structure, llr = _structure(self.code), state.memory.llr
+        n, frames = llr.shape
+        metrics = jnp.full((self.list_size, frames), _UNUSED, jnp.float32).at[0].set(0)
+        copies = jnp.broadcast_to(llr[structure.order][:, None], (n, *metrics.shape))
+        bits, _, metrics = _node(copies, jnp.asarray(structure.frozen), metrics)
+        bits = bits[np.argsort(structure.order)]
+        if structure.outer_checks:
+            passes = tanner.is_codeword(self.code, bits.reshape(n, -1)).reshape(metrics.shape)
+            metrics = jnp.where(passes | ~jnp.any(passes, axis=0), metrics, jnp.inf)
+        best = _follow(bits, jnp.argmin(metrics, axis=0)[None])[:, 0]
+        return self.advance(state, belief_of(best, llr), state.memory)
+
+    def describe(self) -> dict[str, Any]:
+        aided = _structure(self.code).outer_checks > 0
+        name = "SC" if self.list_size == 1 else f"{'CA-' * aided}SCL-{self.list_size}"
+        return {"name": name, "list_size": self.list_size}
+
+
+def scl(code: Code | storage.PathLike, list_size: int = 8) -> Decoder:
+    """SC-list decoding: plain SC with a list of 1, and CRC-aided when the code has a CRC.
+
+    The frozen set is read from the code, so Reed-Muller codes and users' files work too.
+    """
+    code = codes.get(code)
+    check_count("list_size", list_size, 1, MAX_LIST_SIZE)
+    paths = 2 ** (code.k + _structure(code).outer_checks)
+    return SuccessiveCancellation(code, list_size=min(list_size, paths))
+
+
+@functools.lru_cache(maxsize=8)
+def _structure(code: Code) -> _Structure:
+    """The frozen set, in whichever of the natural and the bit-reversed order decodes better."""
+    if code.n & (code.n - 1) == 0:
+        options = []
+        for order in (polar_codes.bit_reversal(code.n), np.arange(code.n)):
+            used = polar_codes.transform(code.generator[:, order]).any(axis=0)
+            risk = scipy.special.logsumexp(polar_codes.log_bhattacharyya(code.n)[used])
+            options.append((risk, _Structure(order, ~used, int(used.sum()) - code.k)))
+        structure = min(options, key=lambda option: option[0])[1]
+        if structure.frozen.any() and structure.outer_checks <= _MAX_OUTER_CHECKS:
+            return structure
+    raise InputError(f"SC-list decoding needs a polar or Reed-Muller code; {code.name} is not one")
+
+
+def _node(
+    llr: Float[Array, "length paths frames"],
+    frozen: Bool[Array, "length"],
+    metrics: Float[Array, "paths frames"],
+) -> _Paths:
+    """Decodes a subtree. Both halves share one loop body, so the program grows as log n."""
+    same = jax.lax.broadcasted_iota(jnp.int32, metrics.shape, 0)
+    half = len(llr) // 2
+
+    def cost_of(bit: bool) -> Float[Array, "paths frames"]:
+        return metrics + jnp.sum(jnp.maximum(llr if bit else -llr, 0), axis=0)
+
+    def all_frozen() -> _Paths:
+        return _Paths(jnp.zeros(llr.shape, bool), same, cost_of(False))
+
+    def repetition() -> _Paths:
+        negated, chosen = jax.lax.top_k(
+            -jnp.concatenate([cost_of(False), cost_of(True)]).T, len(same)
+        )
+        bits = jnp.broadcast_to(len(same) <= chosen.T, llr.shape)
+        return _Paths(bits, chosen.T % len(same), -negated.T)
+
+    def first_llr(_: _Paths) -> Array:
+        upper, lower = llr[:half], llr[half:]
+        return channels.modulate((upper < 0) != (lower < 0)) * jnp.minimum(abs(upper), abs(lower))
+
+    def second_llr(first: _Paths) -> Array:
+        followed = _follow(llr, first.parents)
+        return followed[half:] + jnp.where(first.bits, -followed[:half], followed[:half])
+
+    def descend(side: Array, latest: tuple[_Paths, _Paths]) -> tuple[_Paths, _Paths]:
+        inputs = jax.lax.cond(side == 0, first_llr, second_llr, latest[1])
+        return latest[1], _node(inputs, frozen.reshape(2, half)[side], latest[1].metrics)
+
+    def split() -> _Paths:
+        empty = _Paths(jnp.zeros(llr[:half].shape, bool), same, metrics)
+        first, second = jax.lax.fori_loop(0, 2, descend, (empty, empty))
+        bits = jnp.concatenate([_follow(first.bits, second.parents) ^ second.bits, second.bits])
+        return _Paths(bits, _follow(first.parents[None], second.parents)[0], second.metrics)
+
+    kind = jnp.where(jnp.all(frozen), 0, jnp.where(jnp.all(frozen[:-1]), 1, 2))
+    return jax.lax.switch(
+        kind, [all_frozen, repetition, split] if half else [all_frozen, repetition]
+    )
+
+
+def _follow(values: Array, parents: Int[Array, "paths frames"]) -> Array:
+    """Each path's copy of its parent's `[length, paths, frames]` values."""
+    if values.shape[1] > 8:
+        return jnp.take_along_axis(values, parents[None], axis=1, mode="promise_in_bounds")
+    # For a short list, selects that vectorise over the frames beat a gather.
+    followed = jnp.broadcast_to(values[:, :1], (len(values), *parents.shape))
+    for path in range(1, values.shape[1]):
+        followed = jnp.where(parents == path, values[:, path : path + 1], followed)
+    return followed

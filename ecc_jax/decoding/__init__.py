@@ -1,0 +1,1 @@
+"""The decoder interface and the lane pool that drives it."""

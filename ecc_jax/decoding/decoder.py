@@ -1,0 +1,166 @@
+"""What every decoder is: `init` and `step`, pure functions on a state that says when it is done."""
+
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from flax import struct
+from jax.typing import ArrayLike
+from jaxtyping import Array, Float, Int
+
+from ecc_jax import channels, devices, tanner
+from ecc_jax.codes import Code
+from ecc_jax.decoding.pool import run_pool
+from ecc_jax.errors import InputError
+from ecc_jax.shapes import Bits, Counts, Flags, Tree, Values, Words
+
+LARGEST_LLR = 1e6
+"""Inputs are clipped here: certain for any purpose, yet sums of them stay finite."""
+
+
+def static(default: Any = ..., **options: Any) -> Any:
+    """A decoder's field that is compiled in, rather than passed as an array."""
+    given = {} if default is ... else {"default": default}
+    return struct.field(pytree_node=False, **given, **options)
+
+
+class Received(NamedTuple):
+    """What the receiver knows. The frames come first in a batch and last in the lanes."""
+
+    signal: Float[Array, "frames n"] | Words
+    llr: Float[Array, "frames n"] | Words
+    sigma: Values
+
+
+class State(NamedTuple):
+    """A decoder part-way through its lanes; every leaf has the frames last."""
+
+    belief: Words
+    """Negative where the bit is decided 1; its size is the decoder's own reliability."""
+    steps: Counts
+    done: Flags
+    memory: Tree
+
+
+class Decoded(NamedTuple):
+    """The outcome for frames `[..., n]`."""
+
+    belief: Float[Array, "... n"]
+    steps: Int[Array, "..."]
+
+    @property
+    def bits(self) -> Int[Array, "... n"]:
+        """The decided code bits."""
+        return (self.belief < 0).astype(jnp.uint8)
+
+
+class Decoder(struct.PyTreeNode):
+    """A decoder for one code: a pytree whose leaves are its weights.
+
+    A subclass gives `step` and `describe`, and `remember` if it keeps more than the input.
+    Calling it is pure, so it composes with `jax.jit`, `jax.vmap` and `jax.export`.
+    """
+
+    code: Code = static()
+    iterations: int = static(1)
+    """The most steps that a frame may take."""
+    lanes: int = static(0)
+    """The size of the pool; 0 fits it to the device."""
+    believes_in_signal: ClassVar[bool] = False
+    """Whether the belief is a denoised signal, rather than LLRs."""
+
+    def init(self, received: Received) -> State:
+        """The state before the first step."""
+        steps = jnp.zeros(received.sigma.shape, jnp.int32)
+        return State(received.llr, steps, steps > 0, self.remember(received))
+
+    def remember(self, received: Received) -> Tree:
+        """The state's first memory."""
+        return received
+
+    def step(self, state: State) -> State:
+        """Advances every lane."""
+        raise NotImplementedError
+
+    def describe(self) -> dict[str, Any]:
+        """The `name` and the options that a result file records."""
+        raise NotImplementedError
+
+    @property
+    def needs_sigma(self) -> bool:
+        """Whether the decisions depend on knowing the noise level."""
+        return False
+
+    @property
+    def reads_signal(self) -> bool:
+        """Whether it works on y, as the networks do, rather than on LLRs."""
+        return False
+
+    @property
+    def footprint(self) -> int:
+        """Roughly how many floats one lane keeps in use, which sizes the pool."""
+        return 8 * self.code.n
+
+    @property
+    def pool_size(self) -> int:
+        """The number of lanes."""
+        return self.lanes or devices.lanes_for(self.footprint)
+
+    def advance(self, state: State, belief: Words, memory: Tree, cost: int = 1) -> State:
+        """Ends a step: a frame is done at a codeword, or when its steps are spent."""
+        steps = state.steps + cost
+        done = tanner.is_codeword(self.code, belief < 0) | (steps >= self.iterations * cost)
+        return State(belief, steps, done, memory)
+
+    def run(self, batch: Received, wanted: Flags | bool = True) -> Decoded:
+        """Decodes the wanted frames of a batch. Those that arrive as codewords take no step."""
+        hard = Decoded(batch.llr, jnp.zeros(batch.sigma.shape, jnp.int32))
+        if self.iterations == 0:
+            return hard
+        pending = wanted & ~tanner.is_codeword(self.code, batch.llr.T < 0)
+        return Decoded(*run_pool(self.init, self.step, self.pool_size, batch, pending, *hard))
+
+    def trajectory(self, received: Received) -> Float[Array, "steps n frames"]:
+        """The belief after each step, for diagnostics; a frame that is done keeps its last."""
+
+        def step(state: State, _: None) -> tuple[State, Words]:
+            state = jax.tree.map(
+                lambda old, new: jnp.where(state.done, old, new), state, self.step(state)
+            )
+            return state, state.belief
+
+        start = self.init(received)._replace(done=tanner.is_codeword(self.code, received.llr < 0))
+        return jax.lax.scan(step, start, length=self.iterations)[1]
+
+    def __call__(
+        self, signal: Float[ArrayLike, "... n"], sigma: ArrayLike | None = None
+    ) -> Decoded:
+        """Decodes AWGN channel outputs; `sigma` is one noise level, or one a frame."""
+        signal = jnp.asarray(signal, jnp.float32)
+        if signal.shape[-1:] != (self.code.n,):
+            raise InputError(f"frames must have shape [..., {self.code.n}], not {signal.shape}")
+        if sigma is None and self.needs_sigma:
+            raise InputError(f"{self.describe()['name']} needs the noise level, sigma")
+        leading = signal.shape[:-1]
+        sigmas = jnp.broadcast_to(jnp.asarray(1 if sigma is None else sigma, jnp.float32), leading)
+        decoded = self.run(receive(signal.reshape(-1, self.code.n), sigmas.reshape(-1)))
+        return Decoded(decoded.belief.reshape(signal.shape), decoded.steps.reshape(leading))
+
+
+def receive(
+    signal: Float[Array, "frames n"], sigma: Values, llr: Float[Array, "frames n"] | None = None
+) -> Received:
+    """A batch with finite values; the LLRs default to those of AWGN."""
+    if llr is None:
+        llr = 2 * signal / jnp.square(sigma)[:, None]
+    return Received(*(jnp.clip(part, -LARGEST_LLR, LARGEST_LLR) for part in (signal, llr)), sigma)
+
+
+def belief_of(bits: Bits, reliability: Words) -> Words:
+    """A belief that decides `bits`, even where the reliability is 0."""
+    return channels.modulate(bits) * jnp.maximum(jnp.abs(reliability), 1e-20)
+
+
+def discrepancy(bits: Bits, llr: Words) -> Values:
+    """The summed |LLR| of the bits that overrule the channel: less is likelier."""
+    return jnp.sum(jnp.where(bits != (llr < 0), jnp.abs(llr), 0), axis=0)

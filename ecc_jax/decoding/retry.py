@@ -1,0 +1,128 @@
+"""More tries for the frames that a decoder leaves in doubt."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from flax import struct
+
+from ecc_jax import tanner
+from ecc_jax.decoding.decoder import (
+    Decoded,
+    Decoder,
+    Received,
+    State,
+    belief_of,
+    discrepancy,
+    static,
+)
+from ecc_jax.errors import InputError, check_count
+from ecc_jax.shapes import Counts, Flags, Values
+
+
+class Wrapper(Decoder):
+    """A decoder whose step runs another one's pool over its lanes."""
+
+    inner: Decoder = struct.field(default=None)
+
+    @property
+    def needs_sigma(self) -> bool:
+        return self.inner.needs_sigma
+
+    @property
+    def reads_signal(self) -> bool:
+        return self.inner.reads_signal
+
+    def run_inner(self, received: Received, wanted: Flags) -> Decoded:
+        """The inner decoder's outcome, with the frames last."""
+        belief, steps = self.inner.run(jax.tree.map(jnp.transpose, received), wanted)
+        return Decoded(belief.T, steps)
+
+
+class _Search(NamedTuple):
+    received: Received
+    attempts: Counts
+    least_discrepancy: Values
+    votes: Counts
+
+
+class Retry(Wrapper):
+    """A step is one attempt, under the next automorphism. `steps` counts the inner decoder's."""
+
+    residual_passes: int = static(0)
+    agreement: int = static(1)
+
+    @property
+    def pool_size(self) -> int:
+        return self.lanes or self.inner.pool_size * (4 if self.residual_passes else 1)
+
+    def remember(self, received: Received) -> _Search:
+        none = jnp.zeros(received.sigma.shape, jnp.int32)
+        return _Search(received, none, jnp.full_like(received.sigma, jnp.inf), none)
+
+    def step(self, state: State) -> State:
+        received, attempts, least, votes = state.memory
+        table = self.code.automorphisms(self.iterations)
+        forward, backward = (
+            jnp.asarray(rows, jnp.int32).at[attempts].get(mode="clip").T
+            for rows in (table, np.argsort(table, axis=1))
+        )
+        signal, llr = (jnp.take_along_axis(part, forward, 0, mode="clip") for part in received[:2])
+        belief, steps = self._attempt(Received(signal, llr, received.sigma), ~state.done)
+        belief = jnp.take_along_axis(belief, backward, 0, mode="clip")
+
+        found = tanner.is_codeword(self.code, belief < 0)
+        cost = discrepancy(belief < 0, received.llr)
+        again = found & (votes > 0) & jnp.all((belief < 0) == (state.belief < 0), axis=0)
+        better = found & ~again & (cost < least)
+        votes = jnp.where(better, 1, votes + again)
+        # Until some attempt finds a codeword, the attempts' mean is the best guess of each bit.
+        mean = state.belief + (belief - state.belief) / (attempts + 1).astype(jnp.float32)
+        belief = jnp.where(better, belief, jnp.where(votes > 0, state.belief, mean))
+        done = (votes >= self.agreement) | (attempts + 1 >= self.iterations)
+        search = _Search(received, attempts + 1, jnp.where(better, cost, least), votes)
+        return State(belief, state.steps + steps, done, search)
+
+    def describe(self) -> dict[str, Any]:
+        inner = self.inner.describe()
+        options = {name: getattr(self, name) for name in ("residual_passes", "agreement")}
+        return inner | {"name": f"{inner['name']} + retries", "attempts": self.iterations} | options
+
+    def _attempt(self, received: Received, wanted: Flags) -> Decoded:
+        """Decodes; then again from the corrected signs, which leave a smaller syndrome."""
+
+        def one_pass(_: int, so_far: Decoded) -> Decoded:
+            bits = so_far.belief < 0
+            signs = Received(*(belief_of(bits, part) for part in received[:2]), received.sigma)
+            belief, steps = self.run_inner(signs, wanted)
+            return Decoded(jnp.where(steps > 0, belief, so_far.belief), so_far.steps + steps)
+
+        start = Decoded(received.llr, jnp.zeros(wanted.shape, jnp.int32))
+        return jax.lax.fori_loop(0, self.residual_passes + 1, one_pass, start)
+
+
+def with_retries(
+    decoder: Decoder, attempts: int = 16, *, residual_passes: int = 0, agreement: int = 1
+) -> Decoder:
+    """Retries a frame under the code's automorphisms, and keeps the likeliest codeword.
+
+    Args:
+        decoder: Any decoder.
+        attempts: The most permutations to try, counting the identity; fewer if the code has fewer.
+        residual_passes: Within an attempt, how often to decode the decoder's own output again
+            while it is not a codeword.
+        agreement: Stop once the likeliest codeword so far has been found this many times.
+    """
+    check_count("attempts", attempts, 1, 4096)
+    check_count("residual_passes", residual_passes, 0, 1000)
+    check_count("agreement", agreement, 1)
+    available = len(decoder.code.automorphisms(attempts))
+    if attempts > 1 and available == 1:
+        raise InputError(
+            f"found no automorphisms of {decoder.code.name}; one attempt with residual passes "
+            "works for any code"
+        )
+    return Retry(
+        decoder.code, available, inner=decoder, residual_passes=residual_passes, agreement=agreement
+    )

@@ -1,0 +1,1 @@
+"""Measuring error rates: the frames, the sweep, its estimators and its result files."""

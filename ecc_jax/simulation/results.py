@@ -1,0 +1,172 @@
+"""The outcome of a sweep, and its file."""
+
+import dataclasses
+import importlib.metadata
+from collections import defaultdict
+from typing import Any
+
+from ecc_jax import channels, storage
+from ecc_jax.errors import InputError
+from ecc_jax.simulation.estimators import ESTIMATORS, Plain
+from ecc_jax.simulation.intervals import Rate
+from ecc_jax.simulation.tally import StoppingRule, Tally
+from ecc_jax.version import __version__
+
+FORMAT = 1
+UNFINISHED = "unfinished"
+
+
+@dataclasses.dataclass
+class Point:
+    """One Eb/N0 of a sweep. Each rate has an `estimate` and a 95% interval, `low` to `high`."""
+
+    ebn0_db: float
+    stop_reason: str
+    """One of min_frame_errors, max_frames and unfinished."""
+    rule: StoppingRule = dataclasses.field(repr=False)
+    tallies: list[Tally] = dataclasses.field(repr=False)
+    estimator: Plain = dataclasses.field(repr=False)
+    k: int = dataclasses.field(repr=False)
+
+    @property
+    def frames(self) -> int:
+        """Frames simulated."""
+        return sum(tally.frames for tally in self.tallies)
+
+    @property
+    def frame_errors(self) -> int:
+        """Frame errors seen. Under the stratified estimator they do not weigh alike."""
+        return sum(tally.errors for tally in self.tallies)
+
+    @property
+    def bit_errors(self) -> int:
+        """Wrong code bits seen."""
+        return sum(size * count for tally in self.tallies for size, count in tally.bursts.items())
+
+    @property
+    def ber(self) -> Rate:
+        """The error rate over all n code bits, as the papers report it."""
+        return self.estimator.rate(self.tallies, lambda tally: tally.bursts, self.estimator.n)
+
+    @property
+    def message_ber(self) -> Rate:
+        """The error rate over the k message bits."""
+        return self.estimator.rate(self.tallies, lambda tally: tally.message_bursts, self.k)
+
+    @property
+    def fer(self) -> Rate:
+        """The rate of frames with a wrong code bit."""
+        return self.estimator.frame_rate(self.tallies, lambda tally: tally.errors)
+
+    @property
+    def message_fer(self) -> Rate:
+        """The rate of frames with a wrong message bit."""
+        return self.estimator.frame_rate(self.tallies, lambda tally: tally.message_bursts.total())
+
+    @property
+    def ml_bound(self) -> Rate:
+        """A lower bound on the FER of any decoder: errors that ML would make too."""
+        return self.estimator.frame_rate(self.tallies, lambda tally: tally.likelier)
+
+    @property
+    def mean_steps(self) -> float:
+        """Network calls, blocks or iterations a frame, counting frames that needed none."""
+        weigh = self.estimator.probability
+        return sum(
+            weigh(tally) * tally.steps / tally.frames for tally in self.tallies if tally.frames
+        )
+
+    @property
+    def exit_steps(self) -> dict[int, float]:
+        """The share of frames that stopped after each number of steps; 255 means 255 or more."""
+        shares: dict[int, float] = defaultdict(float)
+        for tally in self.tallies:
+            for steps, count in tally.exit_steps.items():
+                shares[steps] += self.estimator.probability(tally) * count / tally.frames
+        shares[0] = max(1 - sum(share for steps, share in shares.items() if steps), 0.0)
+        return dict(sorted(shares.items()))
+
+    def to_json(self) -> dict[str, Any]:
+        """The figures, followed by the raw counts that they come from."""
+        names = "ebn0_db", "frames", "frame_errors", "bit_errors"
+        document = {name: getattr(self, name) for name in names}
+        for name in ("ber", "fer", "message_ber", "message_fer", "ml_bound"):
+            rate: Rate = getattr(self, name)
+            # An upper bound in place of 0 would be no lower bound on ML.
+            document[name] = rate.estimate if name == "ml_bound" else rate.reported
+            document[f"{name}_interval"] = [rate.low, rate.high]
+        return document | {
+            "is_upper_bound": self.fer.is_upper_bound,
+            "mean_steps": self.mean_steps,
+            "stop_reason": self.stop_reason,
+            "rule": dataclasses.asdict(self.rule),
+            "streams": [tally.to_json() for tally in self.tallies],
+        }
+
+
+@dataclasses.dataclass
+class Result:
+    """A decoder's error rates on a code. docs/results.md describes the file."""
+
+    code: dict[str, Any]
+    decoder: dict[str, Any]
+    channel: str
+    fading_known: bool
+    estimator: str
+    seed: int
+    points: list[Point] = dataclasses.field(default_factory=list)
+    seconds: float = 0.0
+    compile_seconds: float = 0.0
+    versions: dict[str, str] = dataclasses.field(default_factory=dict)
+
+    @property
+    def label(self) -> str:
+        """The decoder's name, and whether it was given the fading."""
+        return str(self.decoder["name"]) + (", fading known" if self.fading_known else "")
+
+    def at(self, ebn0_db: float) -> Point:
+        """The point at an Eb/N0."""
+        for point in self.points:
+            if point.ebn0_db == round(ebn0_db, 6):
+                return point
+        raise KeyError(f"the result has no point at {ebn0_db} dB")
+
+    def new_point(self, ebn0_db: float, rule: StoppingRule) -> Point:
+        """A point without frames; not yet among `points`."""
+        sigma = channels.noise_sigma(ebn0_db, self.code["rate"])
+        estimator = ESTIMATORS[self.estimator](self.code["n"], sigma)
+        return Point(ebn0_db, UNFINISHED, rule, estimator.streams(), estimator, self.code["k"])
+
+    def save(self, path: storage.PathLike) -> None:
+        """Writes the result file atomically."""
+        points = [point.to_json() for point in self.points if point.frames]
+        storage.write_json(
+            path, {"kind": "result", "format": FORMAT} | vars(self) | {"points": points}
+        )
+
+    @classmethod
+    def load(cls, path: storage.PathLike) -> "Result":
+        """Reads a result file; its figures are worked out again from its counts."""
+        document = storage.read_json(path, "result", FORMAT)
+        try:
+            result = cls(**{field.name: document[field.name] for field in dataclasses.fields(cls)})
+            result.points = []
+            for stored in document["points"]:
+                point = result.new_point(float(stored["ebn0_db"]), StoppingRule(**stored["rule"]))
+                point.stop_reason = str(stored["stop_reason"])
+                point.tallies = [Tally.from_json(stream) for stream in stored["streams"]]
+                if (point.frames, point.bit_errors) != (stored["frames"], stored["bit_errors"]):
+                    raise InputError(f"the counts at {point.ebn0_db:g} dB disagree with each other")
+                result.points.append(point)
+            for part in (result.code, result.decoder):
+                part["name"] = str(part["name"])
+        except (LookupError, TypeError, ValueError, AttributeError, ArithmeticError) as error:
+            raise InputError(f"the result file {path} is damaged: {error!r}") from None
+        return result
+
+
+def package_versions() -> dict[str, str]:
+    """The versions that decide which frames a seed gives and how they are decoded."""
+    return {"ecc_jax": __version__} | {
+        name: importlib.metadata.version(name) for name in ("jax", "jaxlib", "flax", "numpy")
+    }

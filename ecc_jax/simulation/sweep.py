@@ -1,0 +1,197 @@
+"""Error rates over a list of SNRs: one compiled call, repeated until every point stops."""
+
+import contextlib
+import math
+import time
+from collections.abc import Callable, Iterable
+
+import jax
+import numpy as np
+
+from ecc_jax import channels, devices, processes, storage
+from ecc_jax.decoding.decoder import Decoder
+from ecc_jax.errors import InputError, check_choice, check_count
+from ecc_jax.simulation import counting
+from ecc_jax.simulation.estimators import ESTIMATORS, apportion
+from ecc_jax.simulation.frames import Link
+from ecc_jax.simulation.results import UNFINISHED, Point, Result, package_versions
+from ecc_jax.simulation.tally import StoppingRule
+
+_SECONDS_A_CALL = 2.0
+_SECONDS_A_SAVE = 2.0
+MAX_POINTS = 1000
+
+
+def sweep(
+    decoder: Decoder,
+    ebn0_db: float | Iterable[float] = (4, 5, 6),
+    *,
+    min_frame_errors: int = 200,
+    min_frames: int = 10_000,
+    max_frames: int = 10_000_000,
+    channel: str = "awgn",
+    fading_known: bool = False,
+    estimator: str = "plain",
+    seed: int = 0,
+    output: storage.PathLike | None = None,
+    on_progress: Callable[[Result], None] = lambda result: None,
+    should_stop: Callable[[], bool] = lambda: False,
+) -> Result:
+    """Measures a decoder on random codewords, on every device.
+
+    Args:
+        decoder: Any decoder.
+        ebn0_db: The points, in dB.
+        min_frame_errors: A point goes on until it has this many errors; under the stratified
+            estimator, until its interval is as tight as that many would make it.
+        min_frames: It also goes on until it has this many frames,
+        max_frames: but never past this many.
+        channel: "awgn" or "rayleigh".
+        fading_known: Gives a classical decoder the Rayleigh gains.
+        estimator: "plain", or "stratified" by the number of channel flips for rare errors.
+        seed: With the Eb/N0, it fixes every frame.
+        output: A result file, kept up to date. If it holds this same sweep, that is resumed
+            or extended; if it holds anything else, it is refused and left alone.
+        on_progress: Called every couple of seconds.
+        should_stop: Polled as often; when it is true, the sweep returns unfinished.
+    """
+    rule = StoppingRule(min_frame_errors, min_frames, max_frames)
+    link = checked_link(decoder, channel, fading_known, estimator)
+    check_count("seed", seed, 0, 2**32 - 1)
+    levels = checked_levels(ebn0_db)
+    result = Result(
+        _code_record(decoder), decoder.describe(), channel, fading_known, estimator, int(seed)
+    )
+    with contextlib.ExitStack() as stack:
+        if output is not None:
+            path = storage.resolve(output)
+            lock = storage.exclusive(path.parent / f".{path.name}{storage.LOCK_NAME}", str(output))
+            stack.enter_context(processes.held_by_leader(lock))
+            if path.exists():
+                result = _continued(Result.load(output), result, output)
+        points = [_point_for(result, level, rule) for level in levels]
+
+        def save() -> None:
+            if output is not None:
+                processes.by_leader(lambda: result.save(output))
+
+        if _next_jobs(points, 1):
+            result.versions = package_versions()
+            _simulate(decoder, link, result, points, save, on_progress, should_stop)
+        save()
+    return result
+
+
+def checked_link(decoder: Decoder, channel: str, fading_known: bool, estimator: str) -> Link:
+    """The link, if the channel, the estimator and the decoder go together."""
+    check_choice("channel", channel, channels.NAMES)
+    check_choice("estimator", estimator, ESTIMATORS)
+    if fading_known and (channel != "rayleigh" or decoder.reads_signal):
+        raise InputError("fading_known applies only to classical decoders on the rayleigh channel")
+    if estimator == "stratified" and (channel != "awgn" or decoder.code.punctured.any()):
+        raise InputError(
+            "the stratified estimator needs the awgn channel and a code without puncturing"
+        )
+    return Link(channel, fading_known, estimator == "stratified")
+
+
+def checked_levels(ebn0_db: float | Iterable[float]) -> list[float]:
+    """The Eb/N0 values, ascending and without repeats."""
+    values = list(ebn0_db) if isinstance(ebn0_db, Iterable) and np.ndim(ebn0_db) else [ebn0_db]
+    try:
+        levels = sorted({round(float(value), 6) + 0.0 for value in values})  # type: ignore[arg-type]
+    except (TypeError, ValueError):
+        raise InputError(f"ebn0 must be numbers, not {ebn0_db!r}") from None
+    if not 0 < len(levels) <= MAX_POINTS or not all(abs(level) <= 100 for level in levels):
+        raise InputError(f"ebn0 needs 1 to {MAX_POINTS} values, all within 100 dB of 0")
+    return levels
+
+
+def _simulate(
+    decoder: Decoder,
+    link: Link,
+    result: Result,
+    points: list[Point],
+    save: Callable[[], None],
+    on_progress: Callable[[Result], None],
+    should_stop: Callable[[], bool],
+) -> None:
+    mesh = devices.mesh()
+    count = counting.compiled_count(link, counting.chunk_size(decoder), mesh)
+    slots = max(
+        counting.LEAST_SLOTS, 2 ** math.ceil(math.log2(sum(len(point.tallies) for point in points)))
+    )
+    most = min(counting.MAX_FRAMES_A_DEVICE * mesh.size, 2**30)
+    placed = devices.replicate(decoder, mesh)
+
+    began = time.monotonic()
+    jax.block_until_ready(count(placed, counting.request([], result.seed, slots)))
+    result.compile_seconds += time.monotonic() - began
+
+    size, saved, stop = 4 * decoder.pool_size * mesh.size, time.monotonic(), False
+    while not stop and (jobs := _next_jobs(points, size)):
+        began = time.monotonic()
+        counting.record(jobs, count(placed, counting.request(jobs, result.seed, slots)))
+        took, stop, overdue = processes.largest_of_all(
+            time.monotonic() - began, should_stop(), time.monotonic() - saved > _SECONDS_A_SAVE
+        )
+        result.seconds += float(took)
+        fitting = processes.next_size(sum(job.count for job in jobs), took, _SECONDS_A_CALL)
+        size = min(max(fitting, size if took < _SECONDS_A_CALL else 1), most)
+        if overdue:
+            save()
+            saved = time.monotonic()
+        on_progress(result)
+
+
+def _next_jobs(points: list[Point], size: int) -> list[counting.Job]:
+    """Plans each point that has ended a round, and shares up to `size` frames among the rest."""
+    jobs = []
+    for point in points:
+        if all(tally.frames >= tally.planned for tally in point.tallies):
+            point.stop_reason = point.estimator.plan(point.tallies, point.rule) or UNFINISHED
+        for tally in point.tallies:
+            # A call stays within one run of 2^32 frames, so that its indices fit a word.
+            left = min(tally.planned - tally.frames, 2**32 - tally.frames % 2**32)
+            if left > 0:
+                jobs.append(counting.Job(point.ebn0_db, point.estimator.sigma, tally, left))
+    wanted = np.array([job.count for job in jobs], float)
+    if wanted.sum() <= size:
+        return jobs
+    shares = apportion(size, wanted)
+    return [
+        job._replace(count=min(share, job.count)) for job, share in zip(jobs, shares, strict=True)
+    ]
+
+
+def _point_for(result: Result, ebn0_db: float, rule: StoppingRule) -> Point:
+    """The result's point at this Eb/N0, added if it is new, under the rule now in force."""
+    try:
+        point = result.at(ebn0_db)
+    except KeyError:
+        point = result.new_point(ebn0_db, rule)
+        result.points = sorted([*result.points, point], key=lambda point: point.ebn0_db)
+    if point.rule != rule:
+        point.rule = rule
+        for tally in point.tallies:
+            tally.planned = tally.frames
+    return point
+
+
+def _code_record(decoder: Decoder) -> dict[str, object]:
+    code = decoder.code
+    names = "name", "n", "k", "m", "rate", "fingerprint", "codeword_fingerprint"
+    return {name: getattr(code, name) for name in names}
+
+
+def _continued(stored: Result, fresh: Result, path: storage.PathLike) -> Result:
+    """The stored result, if adding frames to it would measure the same thing."""
+    names = "decoder", "channel", "fading_known", "estimator", "seed"
+    changed = [name for name in names if getattr(stored, name) != getattr(fresh, name)]
+    if stored.code.get("fingerprint") != fresh.code["fingerprint"]:
+        changed.insert(0, "code")
+    if changed:
+        raise InputError(
+            f"{path} holds a sweep with another {' and '.join(changed)}; choose a new output file"
+        )
+    return stored

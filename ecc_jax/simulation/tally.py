@@ -1,0 +1,77 @@
+"""A sweep's counts, as Python integers that cannot overflow."""
+
+import dataclasses
+from collections import Counter
+from typing import Any
+
+from ecc_jax.errors import InputError, check_count
+
+_HISTOGRAMS = ("bursts", "message_bursts", "exit_steps")
+
+
+@dataclasses.dataclass
+class Tally:
+    """What happened to frames 0 .. `frames` - 1 of one stream of random frames."""
+
+    flips: int = 0
+    """The number of channel flips in every frame of a stratum; 0 for the channel as it is."""
+    pilot: bool = False
+    """Whether the frames only steer the allocation, and stay out of the estimate."""
+    frames: int = 0
+    planned: int = 0
+    """The number of frames at which the point's stopping rule is next consulted."""
+    steps: int = 0
+    likelier: int = 0
+    """Errors where the decided codeword was likelier than the one sent."""
+    bursts: Counter[int] = dataclasses.field(default_factory=Counter)
+    """Frames by their number of wrong code bits, from 1."""
+    message_bursts: Counter[int] = dataclasses.field(default_factory=Counter)
+    exit_steps: Counter[int] = dataclasses.field(default_factory=Counter)
+
+    @property
+    def errors(self) -> int:
+        """Frames with a wrong bit."""
+        return self.bursts.total()
+
+    def to_json(self) -> dict[str, Any]:
+        """Plain values; the histograms' keys become strings."""
+        histograms = {
+            name: {str(key): count for key, count in sorted(getattr(self, name).items())}
+            for name in _HISTOGRAMS
+        }
+        return vars(self) | histograms
+
+    @classmethod
+    def from_json(cls, values: dict[str, Any]) -> "Tally":
+        """The inverse of `to_json`."""
+        histograms = {
+            name: Counter({int(key): count for key, count in values[name].items()})
+            for name in _HISTOGRAMS
+        }
+        tally = cls(**values | histograms)
+        for name in ("flips", "frames", "planned", "steps", "likelier"):
+            check_count(name, getattr(tally, name), 0)
+        for name, histogram in histograms.items():
+            if histogram.total() > tally.frames or min(histogram.values(), default=0) < 0:
+                raise InputError(f"{name} does not fit the number of frames")
+        return tally
+
+
+@dataclasses.dataclass(frozen=True)
+class StoppingRule:
+    """A point stops with enough frames and enough errors, or at the most frames."""
+
+    min_frame_errors: int
+    min_frames: int
+    max_frames: int
+
+    def __post_init__(self) -> None:
+        check_count("min_frame_errors", self.min_frame_errors, 0)
+        check_count("min_frames", self.min_frames, 0)
+        check_count("max_frames", self.max_frames, 1)
+
+    def verdict(self, frames: int, precise_enough: bool) -> str | None:
+        """Why a point stops here, or None if it goes on."""
+        if precise_enough and frames >= max(min(self.min_frames, self.max_frames), 1):
+            return "min_frame_errors"
+        return "max_frames" if frames >= self.max_frames else None

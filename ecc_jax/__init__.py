@@ -1,0 +1,50 @@
+"""Neural and classical decoders for binary linear block codes, in JAX.
+
+The names here, and those in the `__all__` of the modules among them, are the public interface.
+"""
+
+from ecc_jax import channels, classical, codes, diagnostics, reporting
+from ecc_jax.classical.ordered_statistics import with_osd
+from ecc_jax.codes import Code
+from ecc_jax.decoding.batches import decode
+from ecc_jax.decoding.decoder import Decoder
+from ecc_jax.decoding.retry import with_retries
+from ecc_jax.errors import DivergedError, EccError, InputError
+from ecc_jax.exporting import export
+from ecc_jax.methods import solvers
+from ecc_jax.model import Model
+from ecc_jax.settings import Settings
+from ecc_jax.shipped import pretrained
+from ecc_jax.simulation.results import Result
+from ecc_jax.simulation.sweep import sweep
+from ecc_jax.training.conversion import convert
+from ecc_jax.training.loop import train
+from ecc_jax.training.workdir import load
+from ecc_jax.version import __version__
+
+__all__ = [
+    "Code",
+    "Decoder",
+    "DivergedError",
+    "EccError",
+    "InputError",
+    "Model",
+    "Result",
+    "Settings",
+    "__version__",
+    "channels",
+    "classical",
+    "codes",
+    "convert",
+    "decode",
+    "diagnostics",
+    "export",
+    "load",
+    "pretrained",
+    "reporting",
+    "solvers",
+    "sweep",
+    "train",
+    "with_osd",
+    "with_retries",
+]

@@ -1,0 +1,72 @@
+"""The real training step and sweep, lowered for devices that this machine does not have."""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from ecc_jax import devices
+from ecc_jax.decoding.decoder import Decoder
+from ecc_jax.errors import InputError
+from ecc_jax.networks.network import Network
+from ecc_jax.shapes import Tree
+from ecc_jax.simulation import counting
+from ecc_jax.simulation.frames import Link
+from ecc_jax.training import step
+
+
+class Cost(NamedTuple):
+    """What one chip does and holds, by the compiler's own analysis."""
+
+    flops: float
+    """With every loop's body counted once."""
+    memory_bytes: int
+
+
+def tpu_mesh(topology: str) -> Mesh:
+    """The chips of a topology such as "v5e:2x4". Needs libtpu, but no TPU."""
+    from jax.experimental import topologies
+
+    try:
+        chips = topologies.get_topology_desc(topology, "tpu").devices
+    except (RuntimeError, ValueError, NotImplementedError) as error:
+        raise InputError(
+            f"cannot describe the TPU topology {topology!r} (is the tpu extra installed?): "
+            + str(error).partition("\n")[0]
+        ) from None
+    return Mesh(np.array(chips), (devices.AXIS,))
+
+
+def lower_training(network: Network, mesh: Mesh, platform: str) -> jax.stages.Lowered:
+    """The program that `train` runs."""
+    with devices.targeting(platform):
+        state = jax.eval_shape(lambda: step.initial_state(network))
+        # Past the cache, whose entries were built for this machine's own platform.
+        return _lower(
+            step.compiled_steps.__wrapped__(network, mesh), mesh, platform, state, np.int32(1)
+        )
+
+
+def lower_sweep(decoder: Decoder, link: Link, mesh: Mesh, platform: str) -> jax.stages.Lowered:
+    """The program that `sweep` runs."""
+    with devices.targeting(platform):
+        count = counting.compiled_count.__wrapped__(link, counting.chunk_size(decoder), mesh)
+        return _lower(count, mesh, platform, decoder, counting.request([], 0, counting.LEAST_SLOTS))
+
+
+def cost(lowered: jax.stages.Lowered) -> Cost:
+    """Compiles a program and reads its cost."""
+    compiled = lowered.compile()
+    memory: Any = compiled.memory_analysis()
+    analysis: Any = compiled.cost_analysis()
+    parts = "argument", "output", "temp", "generated_code"
+    return Cost(analysis["flops"], sum(getattr(memory, f"{part}_size_in_bytes") for part in parts))
+
+
+def _lower(function: Any, mesh: Mesh, platform: str, *arguments: Tree) -> jax.stages.Lowered:
+    sharding = NamedSharding(mesh, PartitionSpec())
+    shapes = jax.tree.map(
+        lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype, sharding=sharding), arguments
+    )
+    return function.trace(*shapes).lower(lowering_platforms=(platform,))

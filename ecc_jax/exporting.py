@@ -1,0 +1,42 @@
+"""Decoders as StableHLO programs that run without this package."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, UInt8
+
+from ecc_jax import devices, storage
+from ecc_jax.decoding.decoder import Decoder
+
+_LANES = 64
+
+
+def export(decoder: Decoder, path: storage.PathLike) -> None:
+    """Writes the decoder, weights included, for CPU, CUDA and TPU, with a free batch size.
+
+    `jax.export.deserialize(bytearray(data)).call(signal, sigma)` then maps float32
+    `[frames, n]` AWGN outputs and a float32 noise level to uint8 code bits.
+    """
+
+    def narrowed(part: Decoder) -> Decoder:
+        parts = {
+            name: narrowed(inner)
+            for name, inner in vars(part).items()
+            if isinstance(inner, Decoder)
+        }
+        return part.replace(lanes=part.lanes or _LANES, **parts)
+
+    # One program serves every platform, so it takes the portable forms and a modest pool.
+    portable = narrowed(jax.tree.map(jnp.asarray, decoder))
+
+    def decide(
+        signal: Float[Array, "frames n"], sigma: Float[Array, ""]
+    ) -> UInt8[Array, "frames n"]:
+        return portable(signal, sigma).bits
+
+    [frames] = jax.export.symbolic_shape("frames")
+    arguments = (
+        jax.ShapeDtypeStruct(shape, jnp.float32) for shape in ((frames, decoder.code.n), ())
+    )
+    with devices.targeting("gpu"):
+        exported = jax.export.export(jax.jit(decide), platforms=("cpu", "cuda", "tpu"))(*arguments)
+    storage.write_bytes(path, bytes(exported.serialize()))

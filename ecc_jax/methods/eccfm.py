@@ -1,0 +1,110 @@
+"""ECCFM: a consistency model that decodes in one call, conditioned on the soft syndrome."""
+
+import jax
+import jax.numpy as jnp
+
+from ecc_jax import channels, tanner
+from ecc_jax.decoding.decoder import Received, State
+from ecc_jax.errors import check_count
+from ecc_jax.methods import ddecc
+from ecc_jax.methods.method import (
+    Draw,
+    Inputs,
+    Method,
+    NeuralDecoder,
+    corrected,
+    flip_loss,
+    magnitude_inputs,
+    predict,
+)
+from ecc_jax.networks.backbone import Blueprint
+from ecc_jax.networks.network import Network
+from ecc_jax.shapes import Tree, Values, Words
+
+_EARLIER_TIME = 0.8
+_RENOISING_TIME = 0.2
+
+
+def build(blueprint: Blueprint) -> Network:
+    """A network conditioned on the soft syndrome, or in the ablation on the hard one."""
+    return Network(
+        blueprint, "scalar" if blueprint.settings.syndrome_condition == "soft" else "count"
+    )
+
+
+def _variance_step(network: Network) -> float:
+    published = 0.01 if network.blueprint.code.n <= 200 else 0.0025
+    return network.blueprint.settings.variance_step or published
+
+
+def inputs(network: Network, signal: Words, sigma: Values) -> Inputs:
+    """|y|, the syndrome and the soft syndrome."""
+    if network.condition == "count":
+        return ddecc.inputs(network, signal)
+    condition = tanner.soft_syndrome(network.blueprint.code, 2 * signal / jnp.square(sigma))
+    return magnitude_inputs(network, signal)._replace(condition=condition)
+
+
+def loss(network: Network, weights: Tree, draw: Draw) -> Values:
+    """The consistency loss at two noise levels of one noise draw, plus the regulariser."""
+    code, settings = network.blueprint.code, network.blueprint.settings
+    time = ddecc.diffusion_time(code, draw.level)
+    # Both levels go through the network as one batch: the later time first.
+    sigma = jnp.sqrt(_variance_step(network) * jnp.concatenate([time, _EARLIER_TIME * time]))
+    signal = jax.tree.map(lambda leaf: jnp.concatenate([leaf, leaf], -1), draw).of_zero_codeword(
+        sigma
+    )
+    logits = predict(network, weights, inputs(network, signal, sigma))
+    codeword_llr = -channels.modulate(signal < 0) * logits
+
+    if settings.consistency_loss == "paired":
+        total = flip_loss(logits, signal).reshape(2, -1).sum(axis=0)
+    else:
+        later, earlier = jnp.split(jax.nn.sigmoid(-codeword_llr), 2, axis=1)
+        # The boundary condition: before the first step lies the codeword itself.
+        target = jnp.where(time > 1, jax.lax.stop_gradient(earlier), 0)
+        total = jnp.mean(jnp.square(later - target), axis=0)
+    if settings.regularizer_weight:
+        penalty = tanner.soft_syndrome(code, codeword_llr).reshape(2, -1).sum(axis=0)
+        total += settings.regularizer_weight * penalty
+    return total
+
+
+class Consistency(NeuralDecoder):
+    """Maps the signal straight to a codeword; a second step re-noises that and maps it again."""
+
+    @property
+    def needs_sigma(self) -> bool:
+        return self.network.condition == "scalar"
+
+    def remember(self, received: Received) -> tuple[Words, Values]:
+        return received.signal, received.sigma
+
+    def step(self, state: State) -> State:
+        signal, sigma = state.memory
+        belief = corrected(
+            signal, predict(self.network, self.weights, inputs(self.network, signal, sigma))
+        )
+        if self.iterations > 1:
+            variance = _variance_step(self.network) * _RENOISING_TIME * (self.code.m + 5)
+            sigma = jnp.full_like(sigma, variance**0.5)
+            signal = channels.modulate(belief < 0) * (1 + sigma * _noise_from(signal))
+        return self.advance(state, belief, (signal, sigma))
+
+
+def _noise_from(signal: Words) -> Words:
+    """Fresh noise seeded by the frame's own magnitudes, so that decoding stays pure."""
+    seeds = jnp.sum(jax.lax.bitcast_convert_type(jnp.abs(signal), jnp.uint32), axis=0)
+    return jax.vmap(
+        lambda seed: jax.random.normal(jax.random.key(seed), signal.shape[:1], jnp.float32),
+        out_axes=1,
+    )(seeds)
+
+
+def decoder(network: Network, weights: Tree, *, iterations: int = 1) -> NeuralDecoder:
+    """One step, or with `iterations=2` the paper's two-step sampling."""
+    check_count("iterations", iterations, 0)
+    return Consistency(network.blueprint.code, iterations, network=network, weights=weights)
+
+
+METHOD = Method(build, inputs, loss, decoder)

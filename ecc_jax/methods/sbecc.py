@@ -1,0 +1,87 @@
+"""SB-ECC: a noise predictor on the signed signal, integrated as a probability-flow ODE."""
+
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+
+from ecc_jax import channels
+from ecc_jax.decoding.decoder import Received, State, static
+from ecc_jax.errors import check_choice, check_count
+from ecc_jax.methods import solvers
+from ecc_jax.methods.method import Draw, Inputs, Method, NeuralDecoder, magnitude_inputs, predict
+from ecc_jax.networks.backbone import Blueprint
+from ecc_jax.networks.network import Network
+from ecc_jax.shapes import Tree, Values, Words
+
+
+def build(blueprint: Blueprint) -> Network:
+    """A network that is told nothing of the noise level, unless the ablation asks."""
+    return Network(blueprint, "scalar" if blueprint.settings.sigma_condition else "none", 0.0)
+
+
+def inputs(network: Network, signal: Words, sigma: Values) -> Inputs:
+    """The signed signal and the syndrome, or what an ablation puts in their place."""
+    magnitudes, syndrome, _ = magnitude_inputs(network, signal)
+    signed = network.blueprint.settings.score_input == "signed"
+    return Inputs(signal if signed else magnitudes, syndrome, sigma)
+
+
+def predicted_noise(network: Network, weights: Tree, signal: Words, sigma: Values) -> Words:
+    """The network's estimate of the unit noise in `signal`."""
+    outputs = predict(network, weights, inputs(network, signal, sigma))
+    if network.blueprint.settings.score_input == "signed":
+        return outputs
+    # From |y| the noise is known only relative to the sign of y.
+    return channels.modulate(signal < 0) * outputs
+
+
+def loss(network: Network, weights: Tree, draw: Draw) -> Values:
+    """Half the mean squared error against the unit noise, on random codewords."""
+    settings = network.blueprint.settings
+    sigma = settings.sigma_min + (settings.sigma_max - settings.sigma_min) * draw.level
+    signal = draw.fading * draw.symbols + sigma * draw.noise
+    return (
+        jnp.mean(jnp.square(predicted_noise(network, weights, signal, sigma) - draw.noise), 0) / 2
+    )
+
+
+class ProbabilityFlow(NeuralDecoder):
+    """Integrates dy/dsigma = predicted noise downwards, on a grid of `iterations` + 1 points."""
+
+    solver: str = static("euler")
+    believes_in_signal: ClassVar[bool] = True
+
+    @property
+    def needs_sigma(self) -> bool:
+        return self.network.blueprint.settings.sigma_condition
+
+    def init(self, received: Received) -> State:
+        path = solvers.start(received.signal, received.sigma)
+        return super().init(received)._replace(belief=path.position, memory=path)
+
+    def step(self, state: State) -> State:
+        settings = self.network.blueprint.settings
+
+        def field(signal: Words, sigma: Values) -> Words:
+            trained = jnp.clip(sigma, settings.sigma_min, settings.sigma_max)
+            return predicted_noise(self.network, self.weights, signal, trained)
+
+        size = (settings.sigma_min - settings.sigma_max) / (self.iterations + 1)
+        path = solvers.SOLVERS[self.solver](field, state.memory, size)
+        return self.advance(state, path.position, path, cost=2 if self.solver == "heun" else 1)
+
+    def describe(self) -> dict[str, Any]:
+        return super().describe() | {"solver": self.solver}
+
+
+def decoder(
+    network: Network, weights: Tree, *, solver: str = "euler", iterations: int = 9
+) -> NeuralDecoder:
+    """At most `iterations` updates; more of them are each shorter."""
+    check_choice("solver", solver, solvers.SOLVERS)
+    check_count("iterations", iterations, 0)
+    code = network.blueprint.code
+    return ProbabilityFlow(code, iterations, network=network, weights=weights, solver=solver)
+
+
+METHOD = Method(build, inputs, loss, decoder)

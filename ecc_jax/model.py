@@ -1,0 +1,123 @@
+"""A trained network, and the files that describe it."""
+
+import dataclasses
+import functools
+import inspect
+import io
+import zipfile
+import zlib
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import numpy as np
+from etils import epath
+from jaxtyping import Shaped
+
+from ecc_jax import storage
+from ecc_jax.codes import Code
+from ecc_jax.decoding.decoder import Decoder
+from ecc_jax.errors import InputError
+from ecc_jax.methods import METHODS, build_network
+from ecc_jax.networks.backbone import Blueprint
+from ecc_jax.networks.network import Network
+from ecc_jax.settings import Settings
+from ecc_jax.shapes import Tree
+
+FORMAT = 1
+SETTINGS_FILE = "settings.json"
+CODE_FILE = "code.npz"
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Model:
+    """A network and its weights, as `train` and `load` return them."""
+
+    network: Network = dataclasses.field(repr=False)
+    weights: Tree = dataclasses.field(repr=False)
+    step: int
+    """How many training steps made the weights."""
+
+    @property
+    def code(self) -> Code:
+        """The code, with H in the form that the network was trained on."""
+        return self.network.blueprint.code
+
+    @property
+    def settings(self) -> Settings:
+        """How the model was built and trained."""
+        return self.network.blueprint.settings
+
+    def decoder(self, *, compute_dtype: str | None = None, **options: Any) -> Decoder:
+        """The method's decoder.
+
+        Args:
+            compute_dtype: "float32" or "bfloat16" matmuls; the default is as trained.
+            **options: `iterations`; `line_search` for ddecc; `solver` for sbecc.
+        """
+        build = METHODS[self.settings.method].decoder
+        for name in options.keys() - list(inspect.signature(build).parameters)[2:]:
+            raise InputError(f"{name} does not apply to the {self.settings.method} decoder")
+        dtype = compute_dtype or self.settings.compute_dtype
+        settings = dataclasses.replace(self.settings, compute_dtype=dtype)
+        network = build_network(dataclasses.replace(self.network.blueprint, settings=settings))
+        return build(network, self.weights, **options)
+
+
+@functools.lru_cache(maxsize=8)
+def weight_shapes(network: Network) -> Tree:
+    """The weights' shapes and dtypes, without allocating them."""
+    return jax.eval_shape(lambda: network.initial_weights(jax.random.key(0)))
+
+
+def count_parameters(network: Network) -> int:
+    """The number of trainable values."""
+    return sum(leaf.size for leaf in jax.tree.leaves(weight_shapes(network)))
+
+
+def write_blueprint(folder: epath.Path, blueprint: Blueprint) -> None:
+    """Writes H and then the settings, whose presence marks the folder as ours."""
+    code = blueprint.code
+    arrays = {"parity_check": code.parity_check}
+    if code.recovery is not None:
+        arrays["generator"] = code.generator
+    if blueprint.packed_mask is not None:
+        arrays["packed_mask"] = np.frombuffer(blueprint.packed_mask, np.uint8)
+    write_arrays(folder / CODE_FILE, arrays)
+    document = {"kind": "model", "format": FORMAT, "code": code.name}
+    storage.write_json(
+        folder / SETTINGS_FILE, document | {"settings": dataclasses.asdict(blueprint.settings)}
+    )
+
+
+def read_blueprint(folder: epath.Path) -> Blueprint:
+    """What `write_blueprint` wrote."""
+    if not (folder / SETTINGS_FILE).exists():
+        raise InputError(f"{folder} is not a workdir: it has no {SETTINGS_FILE}")
+    document = storage.read_json(folder / SETTINGS_FILE, "model", FORMAT)
+    arrays = read_arrays(folder / CODE_FILE)
+    try:
+        code = Code(
+            arrays["parity_check"], str(document["code"]), generator=arrays.get("generator")
+        )
+        settings = Settings.from_dict(document["settings"])
+    except (KeyError, TypeError, InputError) as error:
+        raise InputError(f"the workdir {folder} is damaged: {error!r}") from None
+    mask = arrays["packed_mask"].tobytes() if "packed_mask" in arrays else None
+    return Blueprint(code, settings, mask)
+
+
+def write_arrays(path: epath.Path, arrays: Mapping[str, Any]) -> None:
+    """Writes an .npz atomically."""
+    buffer = io.BytesIO()
+    np.savez_compressed(buffer, **arrays)
+    storage.write_bytes(path, buffer.getvalue())
+
+
+def read_arrays(path: epath.Path) -> dict[str, Shaped[np.ndarray, "..."]]:
+    """Reads an .npz without unpickling."""
+    try:
+        with np.lib.npyio.NpzFile(io.BytesIO(path.read_bytes()), allow_pickle=False) as archive:
+            return dict(archive)
+    except (OSError, ValueError, EOFError, zipfile.BadZipFile, zlib.error) as error:
+        raise InputError(f"cannot read {path}: {error}") from None

@@ -1,0 +1,16 @@
+"""The backbones, and the network that wraps one for a training method."""
+
+from ecc_jax.networks.backbone import Backbone
+from ecc_jax.networks.crossmpt import CrossMPT
+from ecc_jax.networks.eccm import ECCM
+from ecc_jax.networks.ecct import ECCT
+from ecc_jax.networks.message_passing import MessagePassing
+from ecc_jax.networks.mlp import MLP
+
+BACKBONES: dict[str, type[Backbone]] = {
+    "ecct": ECCT,
+    "crossmpt": CrossMPT,
+    "eccm": ECCM,
+    "mlp": MLP,
+    "message_passing": MessagePassing,
+}

@@ -1,0 +1,125 @@
+"""What every backbone is: an embedding, a stack of blocks, and a head to read after any of them."""
+
+import dataclasses
+from typing import ClassVar
+
+import flax.linen as nn
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ecc_jax.codes import Code
+from ecc_jax.errors import InputError
+from ecc_jax.networks.layers import Linear, layer_norm, xavier
+from ecc_jax.settings import Settings
+from ecc_jax.shapes import Mask, Tokens, Tree, Words
+
+
+@dataclasses.dataclass(frozen=True)
+class Blueprint:
+    """All that fixes a network's shape. Hashable, so that equal networks compile once."""
+
+    code: Code
+    settings: Settings
+    packed_mask: bytes | None = None
+    """An imported ECCT checkpoint's own attention mask, as `np.packbits` leaves it."""
+
+    @property
+    def tokens(self) -> int:
+        """One for each bit and each check."""
+        return self.code.n + self.code.m
+
+    @property
+    def imported_mask(self) -> Mask | None:
+        """The mask that replaces g(H), if any."""
+        if self.packed_mask is None:
+            return None
+        bits = np.unpackbits(np.frombuffer(self.packed_mask, np.uint8), count=self.tokens**2)
+        return bits.reshape(self.tokens, self.tokens).astype(bool)
+
+
+class Backbone(nn.Module):
+    """Maps per-bit inputs, a syndrome and an optional condition to n outputs."""
+
+    blueprint: Blueprint
+    exits_early: ClassVar[bool] = False
+    """Whether `block_loss=auto` reads the head after every block."""
+
+    @classmethod
+    def check(cls, blueprint: Blueprint) -> None:
+        """Refuses settings that this backbone cannot take."""
+
+    @classmethod
+    def footprint(cls, blueprint: Blueprint) -> int:
+        """Roughly how many floats one frame keeps in use inside a block."""
+        raise NotImplementedError
+
+    @classmethod
+    def has_channel_skip(cls, settings: Settings) -> bool:
+        """Whether the output is a correction to what the channel alone suggests."""
+        return settings.head == "per_bit"
+
+    def embed(
+        self, values: Words, checks: Float[Array, "m frames"], scale: Float[Array, "width frames"]
+    ) -> Tree:
+        """The first hidden state. `checks` is 1 - 2s; `scale` is the embedded condition."""
+        raise NotImplementedError
+
+    def block(self, hidden: Tree, index: int) -> Tree:
+        """The hidden state after one more block."""
+        raise NotImplementedError
+
+    def read(self, hidden: Tree) -> Words:
+        """The outputs."""
+        raise NotImplementedError
+
+
+class TokenBackbone(Backbone):
+    """The papers' shared frame: a token for each bit and each check, and one head."""
+
+    @classmethod
+    def check(cls, blueprint: Blueprint) -> None:
+        width, heads = blueprint.settings.width, blueprint.settings.num_heads
+        if width % heads:
+            raise InputError(f"the width, {width}, must be a multiple of num_heads, {heads}")
+
+    @classmethod
+    def footprint(cls, blueprint: Blueprint) -> int:
+        return blueprint.tokens * (4 * blueprint.settings.width + blueprint.tokens // 2)
+
+    def setup(self) -> None:
+        code, settings = self.blueprint.code, self.blueprint.settings
+        shape = settings.width, self.blueprint.tokens
+        self.final_norm = layer_norm()
+        if settings.head == "dense":
+            self.embedding = self.param("embedding", xavier, shape, jnp.float32)
+            self.token_output = Linear(1)
+            self.bit_output = Linear(code.n)
+        else:
+            # Bits start alike, and so do checks: what one token learns then serves them all.
+            kinds = np.repeat([0, 1], [code.n, code.m])
+            self.embedding = self.param(
+                "embedding", lambda key: jax.random.normal(key, (settings.width, 2))[:, kinds]
+            )
+            self.token_output = Linear(1, kernel_init=nn.initializers.zeros)
+
+    def embed(
+        self, values: Words, checks: Float[Array, "m frames"], scale: Float[Array, "width frames"]
+    ) -> Tree:
+        """The bits' tokens and the checks' tokens."""
+        n = len(values)
+        return tuple(
+            vectors[:, :, None] * inputs[None] * scale[:, None]
+            for vectors, inputs in (
+                (self.embedding[:, :n], values),
+                (self.embedding[:, n:], checks),
+            )
+        )
+
+    def read(self, hidden: tuple[Tokens, ...]) -> Words:
+        if self.blueprint.settings.head == "per_bit":
+            # Normalised features are near 1, and logits must reach past the skip's 5 |y|.
+            return 4 * self.token_output(self.final_norm(hidden[0][:, : self.blueprint.code.n]))[0]
+        scalars = [self.token_output(self.final_norm(tokens))[0] for tokens in hidden]
+        return self.bit_output(jnp.concatenate(scalars))

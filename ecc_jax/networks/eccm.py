@@ -1,0 +1,135 @@
+"""ECCM: parity-masked Mamba blocks alternating with head-partitioned attention."""
+
+from typing import ClassVar
+
+import flax.linen as nn
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
+
+from ecc_jax import devices
+from ecc_jax.errors import InputError
+from ecc_jax.networks.attention import TransformerBlock, self_attention_mask
+from ecc_jax.networks.backbone import Blueprint, TokenBackbone
+from ecc_jax.networks.layers import Linear, layer_norm, xavier
+from ecc_jax.networks.selective_scan import parallel_scan, sequential_scan
+from ecc_jax.shapes import BitMatrix, Mask, Tokens, Tree, Words
+
+_CONVOLUTION_WIDTH = 4
+
+
+class MambaBlock(nn.Module):
+    """A pre-norm residual block that scans both ways with the same weights.
+
+    Position l writes to channel d, and reads state s, only where `mask` says so. That
+    leaves all but a corner of the width x width state unused, and only the corner is computed.
+    """
+
+    dtype: str
+
+    @nn.compact
+    def __call__(self, tokens: Tokens, mask: Bool[np.ndarray, "corner tokens"]) -> Tokens:
+        (width, length, frames), corner = tokens.shape, len(mask)
+
+        def project(name: str, inputs: Tokens) -> Tokens:
+            return Linear(width, self.dtype, use_bias=False, name=name)(inputs)
+
+        normalised = layer_norm("norm")(tokens)
+        gate = jax.nn.silu(project("gate", normalised))
+        # The reversed sequences ride along as extra frames.
+        inputs = project("input", normalised)
+        inputs = jnp.concatenate([inputs, inputs[:, ::-1]], axis=-1)
+        allowed = np.repeat(np.stack([mask, mask[:, ::-1]], axis=-1), frames, axis=-1)
+
+        taps = self.param("convolution", xavier, (_CONVOLUTION_WIDTH, width), jnp.float32)
+        padded = jnp.pad(inputs, ((0, 0), (_CONVOLUTION_WIDTH - 1, 0), (0, 0)))
+        terms = [tap[:, None, None] * padded[:, i : i + length] for i, tap in enumerate(taps)]
+        inputs = jax.nn.silu(sum(terms[1:], terms[0]))
+
+        delta_bias = self.param("delta_bias", _delta_bias, width)[:corner, None, None]
+        delta = jax.nn.softplus(project("delta", inputs)[:corner] + delta_bias)
+        log_rates = self.param("log_rates", _log_rates, width)[:corner, :corner]
+        sequences = (
+            delta,
+            jnp.where(allowed, delta * inputs[:corner], 0),
+            project("into_state", inputs)[:corner],
+            jnp.where(allowed, project("out_of_state", inputs)[:corner], 0),
+        )
+        scan = sequential_scan if devices.on_cpu() else parallel_scan
+        scanned = scan(-jnp.exp(log_rates), *(part.swapaxes(0, 1) for part in sequences))
+
+        skip = self.param("skip", nn.initializers.ones, (width,), jnp.float32)[:, None, None]
+        both = skip * inputs + jnp.pad(
+            scanned.swapaxes(0, 1), ((0, width - corner), (0, 0), (0, 0))
+        )
+        return tokens + gate * (both[..., :frames] + both[:, ::-1, frames:])
+
+
+class ECCM(TokenBackbone):
+    """Mamba first, then attention, and so on, unless `layout` keeps one kind."""
+
+    exits_early: ClassVar[bool] = True
+
+    @classmethod
+    def check(cls, blueprint: Blueprint) -> None:
+        super().check(blueprint)
+        settings = blueprint.settings
+        if settings.layout != "mamba" and settings.num_heads % 2:
+            raise InputError("eccm splits its heads in two, so num_heads must be even")
+        corner = blueprint.code.m if settings.scan_mask == "f" else blueprint.tokens
+        if settings.layout != "attention" and settings.width < corner:
+            enough = -(-corner // settings.num_heads) * settings.num_heads
+            raise InputError(
+                f"eccm's scan needs a channel for each of the {corner} rows of "
+                f"{settings.scan_mask}(H), but the width is {settings.width}; "
+                f"use width {enough} or more"
+            )
+
+    @classmethod
+    def footprint(cls, blueprint: Blueprint) -> int:
+        states = 0 if devices.on_cpu() else 8 * blueprint.tokens * blueprint.code.m**2
+        return super().footprint(blueprint) + states
+
+    def setup(self) -> None:
+        super().setup()
+        settings = self.blueprint.settings
+        self.blocks = [
+            MambaBlock(settings.compute_dtype)
+            if settings.layout == "mamba" or (settings.layout == "hybrid" and index % 2 == 0)
+            else TransformerBlock(settings.num_heads, settings.compute_dtype, jax.nn.relu)
+            for index in range(settings.num_layers)
+        ]
+
+    def embed(
+        self, values: Words, checks: Float[Array, "m frames"], scale: Float[Array, "width frames"]
+    ) -> Tree:
+        return (jnp.concatenate(super().embed(values, checks, scale), axis=1),)
+
+    def block(self, hidden: tuple[Tokens], index: int) -> tuple[Tokens]:
+        parity_check, block = self.blueprint.code.parity_check, self.blocks[index]
+        if isinstance(block, TransformerBlock):
+            return (block(hidden[0], partitioned_masks(parity_check)),)
+        mask = self_attention_mask(parity_check)
+        # The checks' rows of g(H) are f(H) = [H I].
+        rows = mask if self.blueprint.settings.scan_mask == "g" else mask[parity_check.shape[1] :]
+        return (block(hidden[0], rows),)
+
+
+def partitioned_masks(parity_check: BitMatrix) -> tuple[Mask, Mask]:
+    """g(H) split for HPSA: its bit-check pairs, and its bit-bit and check-check pairs."""
+    mask = self_attention_mask(parity_check)
+    is_bit = np.arange(len(mask)) < parity_check.shape[1]
+    alike = is_bit[:, None] == is_bit
+    return mask & ~alike, mask & alike
+
+
+def _delta_bias(key: PRNGKeyArray, width: int) -> Float[Array, "width"]:
+    """Mamba's start: step sizes log-uniform on [0.001, 0.1], through the inverse softplus."""
+    steps = jnp.exp(jax.random.uniform(key, (width,), minval=np.log(1e-3), maxval=np.log(0.1)))
+    return jnp.log(jnp.expm1(steps))
+
+
+def _log_rates(_: PRNGKeyArray, width: int) -> Float[Array, "width width"]:
+    """Mamba's start: state s decays at rate s + 1."""
+    return jnp.tile(jnp.log(jnp.arange(1, width + 1, dtype=jnp.float32)), (width, 1))

@@ -1,0 +1,90 @@
+"""Belief propagation with learned weights; a block is one iteration, and it starts out as BP.
+
+It passes the log-odds that each bit was *not* flipped, and a failed check negates what it
+sends. That is BP on the signed LLRs, seen through |y| and the syndrome.
+"""
+
+from typing import NamedTuple
+
+import flax.linen as nn
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ecc_jax import channels, tanner
+from ecc_jax.networks.backbone import Backbone, Blueprint
+from ecc_jax.shapes import Words
+
+
+class Beliefs(NamedTuple):
+    """The hidden state."""
+
+    channel: Words
+    checks: Float[Array, "m frames"]
+    messages: Float[Array, "degree m frames"]
+    total: Words
+
+
+class Iteration(nn.Module):
+    """One flooding iteration. Every parameter starts at 0, where it changes nothing."""
+
+    blueprint: Blueprint
+
+    @nn.compact
+    def __call__(self, beliefs: Beliefs) -> Beliefs:
+        code = self.blueprint.code
+        graph = tanner.graph(code)
+
+        def learned(name: str, *shape: int) -> Array:
+            return self.param(name, nn.initializers.zeros, shape, jnp.float32)
+
+        incoming = tanner.take(beliefs.total, graph.columns) - beliefs.messages
+        replies = tanner.sum_product(incoming * jnp.exp(learned("sharpness")), graph.has_column)
+        # Finer weights see fewer errors each, so they are made to move more slowly.
+        gains = jnp.exp(
+            learned("gain")
+            + 0.3
+            * (learned("check_gains", 1, code.m) + learned("bit_gains", code.n)[graph.columns])
+            + 0.1 * learned("edge_gains", *graph.columns.shape)
+        )
+        messages = (
+            replies * gains[..., None] * beliefs.checks[None]
+            + learned("damping") * beliefs.messages
+        )
+        total = beliefs.channel * jnp.exp(learned("channel_gain")) + tanner.sum_at_bits(
+            graph, messages
+        )
+        return beliefs._replace(messages=messages, total=total)
+
+
+class MessagePassing(Backbone):
+    """`num_layers` iterations, each with its own weights. The width only sizes a condition."""
+
+    exits_early = True
+
+    @classmethod
+    def footprint(cls, blueprint: Blueprint) -> int:
+        return 3 * tanner.graph(blueprint.code).columns.size
+
+    def setup(self) -> None:
+        self.blocks = [Iteration(self.blueprint) for _ in range(self.blueprint.settings.num_layers)]
+        self.output_gain = self.param("output_gain", nn.initializers.ones, (), jnp.float32)
+
+    def embed(
+        self, values: Words, checks: Float[Array, "m frames"], scale: Float[Array, "width frames"]
+    ) -> Beliefs:
+        """The channel's LLRs as they would be at 4 dB, so that no noise level is needed."""
+        code = self.blueprint.code
+        channel = (
+            jnp.abs(values)
+            * jnp.mean(scale, axis=0)[None]
+            * 2
+            / channels.noise_sigma(4, code.rate) ** 2
+        )
+        messages = jnp.zeros((*tanner.graph(code).columns.shape, values.shape[1]), jnp.float32)
+        return Beliefs(channel, checks, messages, channel)
+
+    def block(self, hidden: Beliefs, index: int) -> Beliefs:
+        return self.blocks[index](hidden)
+
+    def read(self, hidden: Beliefs) -> Words:
+        return -self.output_gain * hidden.total

@@ -1,0 +1,57 @@
+"""A residual gated MLP: nothing but large matmuls, so it sees the most frames a second."""
+
+import flax.linen as nn
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ecc_jax.networks.backbone import Backbone, Blueprint
+from ecc_jax.networks.layers import Linear, layer_norm
+from ecc_jax.settings import Settings
+from ecc_jax.shapes import Words
+
+
+class GatedBlock(nn.Module):
+    """x += W (silu(U x) * V x). The product makes parities of the inputs easy to learn."""
+
+    dtype: str
+
+    @nn.compact
+    def __call__(self, hidden: Float[Array, "width frames"]) -> Float[Array, "width frames"]:
+        width, normalised = len(hidden), layer_norm("norm")(hidden)
+        gate = jax.nn.silu(Linear(width, self.dtype, name="gate")(normalised))
+        gated = gate * Linear(width, self.dtype, name="value")(normalised)
+        return hidden + Linear(width, self.dtype, name="output")(gated)
+
+
+class MLP(Backbone):
+    """One vector a frame, rather than one a token."""
+
+    @classmethod
+    def footprint(cls, blueprint: Blueprint) -> int:
+        return 2 * blueprint.settings.width
+
+    @classmethod
+    def has_channel_skip(cls, settings: Settings) -> bool:
+        return True
+
+    def setup(self) -> None:
+        settings = self.blueprint.settings
+        self.input = Linear(settings.width)
+        self.blocks = [GatedBlock(settings.compute_dtype) for _ in range(settings.num_layers)]
+        self.final_norm = layer_norm()
+        self.output = Linear(self.blueprint.code.n, kernel_init=nn.initializers.zeros)
+
+    def embed(
+        self, values: Words, checks: Float[Array, "m frames"], scale: Float[Array, "width frames"]
+    ) -> Float[Array, "width frames"]:
+        # exp(-2 |y|) has a spread near 0.25, and the checks one near 1.
+        return self.input(jnp.concatenate([4 * values - 1, checks])) * scale
+
+    def block(
+        self, hidden: Float[Array, "width frames"], index: int
+    ) -> Float[Array, "width frames"]:
+        return self.blocks[index](hidden)
+
+    def read(self, hidden: Float[Array, "width frames"]) -> Words:
+        return self.output(self.final_norm(hidden))

@@ -1,0 +1,6 @@
+"""Tables and plots from results."""
+
+from ecc_jax.reporting.plots import plot
+from ecc_jax.reporting.tables import table
+
+__all__ = ["plot", "table"]

@@ -1,0 +1,86 @@
+"""Which results belong side by side, what to call them, and how far they are from ML."""
+
+from collections import Counter
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ecc_jax.errors import InputError
+from ecc_jax.reporting import published
+from ecc_jax.simulation.results import Point, Result
+
+_LEAST_ERRORS = 20
+
+
+class Limit(NamedTuple):
+    """A maximum-likelihood FER curve."""
+
+    fer: dict[float, float]
+    source: str
+
+    def gap(self, point: Point) -> float | None:
+        """How many dB sooner ML reaches this point's FER; None outside the curve."""
+        levels = sorted(self.fer)
+        depths = np.maximum.accumulate([-np.log(self.fer[level]) for level in levels])
+        if point.fer.is_upper_bound or not depths[0] <= -np.log(point.fer.estimate) <= depths[-1]:
+            return None
+        return point.ebn0_db - float(np.interp(-np.log(point.fer.estimate), depths, levels))
+
+
+class Group(NamedTuple):
+    """Results on one code and channel, by their labels."""
+
+    code: dict[str, Any]
+    channel: str
+    results: dict[str, Result]
+
+    @property
+    def title(self) -> str:
+        """The code, and the channel unless it is AWGN."""
+        return printable(self.code["name"]) + (
+            "" if self.channel == "awgn" else f", {printable(self.channel)}"
+        )
+
+    @property
+    def published(self) -> list[published.Published]:
+        """The papers' figures, which are all for AWGN."""
+        return published.figures(self.code) if self.channel == "awgn" else []
+
+    @property
+    def limit(self) -> Limit | None:
+        """The published ML curve, or else the tightest ML lower bound among the results."""
+        if self.channel == "awgn" and (curve := published.ml_curve(self.code)):
+            return Limit(curve, f"{published.ML_SOURCE}; not ours")
+        informed = any(result.fading_known for result in self.results.values())
+        bound: dict[float, float] = {}
+        for result in (
+            result for result in self.results.values() if result.fading_known == informed
+        ):
+            for point in result.points:
+                if sum(tally.likelier for tally in point.tallies) >= _LEAST_ERRORS:
+                    bound[point.ebn0_db] = max(bound.get(point.ebn0_db, 0), point.ml_bound.estimate)
+        source = "our ML lower bound from these results, so a gap may be overstated"
+        return Limit(bound, source) if len(bound) > 1 else None
+
+
+def groups(results: Sequence[Result], labels: Sequence[str] | None) -> list[Group]:
+    """Groups by codewords and channel, in the order given."""
+    if not results:
+        raise InputError("there are no results to report")
+    if labels is not None and len(labels) != len(results):
+        raise InputError(f"{len(labels)} labels were given for {len(results)} results")
+    found: dict[tuple[str, str], Group] = {}
+    seen: Counter[tuple[object, ...]] = Counter()
+    for index, result in enumerate(results):
+        key = str(result.code.get("codeword_fingerprint")), result.channel
+        group = found.setdefault(key, Group(result.code, result.channel, {}))
+        label = printable(result.label if labels is None else labels[index])
+        seen[key, label] += 1
+        group.results[label if seen[key, label] == 1 else f"{label} ({seen[key, label]})"] = result
+    return list(found.values())
+
+
+def printable(text: str) -> str:
+    """A user's text on one line, without control characters."""
+    return "".join(character if character.isprintable() else " " for character in str(text))

@@ -1,0 +1,121 @@
+"""BER and FER curves with error bars."""
+
+import itertools
+import math
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ecc_jax import storage
+from ecc_jax.errors import InputError
+from ecc_jax.reporting import comparison
+from ecc_jax.simulation.results import Result
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+SUFFIXES = (".png", ".pdf", ".svg")
+# Okabe and Ito's colours, which colour-blind readers can tell apart.
+_COLOURS = "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#882255"
+_MARKERS = "osD^PXh*"
+
+
+def plot(
+    results: Sequence[Result],
+    path: storage.PathLike,
+    *,
+    labels: Sequence[str] | None = None,
+    published: bool = False,
+) -> None:
+    """Writes BER and FER against Eb/N0 to a .png, .pdf or .svg, with a row for each code.
+
+    Bars are 95% intervals, and a point without errors is a downward triangle at its upper
+    bound. `published` adds the papers' figures and the ML curve, in grey and marked as not ours.
+    """
+    from matplotlib.figure import Figure  # slow to import, and only needed here
+
+    suffix = checked_suffix(path)
+    groups = comparison.groups(results, labels)
+    figure = Figure(figsize=(11, 4.2 * len(groups)), layout="constrained")
+    for group, (bits, frames) in zip(
+        groups, figure.subplots(len(groups), 2, squeeze=False), strict=True
+    ):
+        legend: list[tuple[Any, str]] = []
+        styles = zip(itertools.cycle(_COLOURS), itertools.cycle(_MARKERS))
+        for (label, result), style in zip(group.results.items(), styles, strict=False):
+            legend.append((_curve(bits, result, "ber", *style), label))
+            _curve(frames, result, "fer", *style)
+        if published:
+            legend += _references(group, bits, frames)
+        for axes, name in ((bits, "Bit error rate"), (frames, "Frame error rate")):
+            axes.set(yscale="log", xlabel="$E_b/N_0$ (dB)", ylabel=name)
+            axes.set_title(group.title, parse_math=False)
+            axes.grid(which="major", alpha=0.4)
+            axes.grid(which="minor", alpha=0.12)
+        # Labels go in afterwards: matplotlib hides one that starts with _ and typesets any $.
+        handles = [handle for handle, _ in legend]
+        box = frames.legend(
+            handles,
+            ["."] * len(legend),
+            loc="upper left",
+            bbox_to_anchor=(1.01, 1),
+            fontsize="small",
+            frameon=False,
+        )
+        for text, (_, label) in zip(box.get_texts(), legend, strict=True):
+            text.set(text=label, parse_math=False)
+    with storage.atomic_writer(path) as stream:
+        figure.savefig(stream, format=suffix[1:], dpi=150)
+
+
+def checked_suffix(path: storage.PathLike) -> str:
+    """The image format that a plot's name asks for."""
+    suffix = storage.resolve(path).suffix.lower()
+    if suffix not in SUFFIXES:
+        raise InputError(f"the plot {path} must end in {', '.join(SUFFIXES)}")
+    return suffix
+
+
+def _curve(axes: "Axes", result: Result, metric: str, colour: str, marker: str) -> Any:
+    table = np.array([(point.ebn0_db, *getattr(point, metric)) for point in result.points]).reshape(
+        -1, 4
+    )
+    seen = table[:, 1] > 0
+    levels, estimates, lows, highs = table[seen].T
+    axes.plot(table[~seen, 0], table[~seen, 3], "v", color=colour, fillstyle="none")
+    bars = estimates - lows, highs - estimates
+    return axes.errorbar(
+        levels, estimates, bars, color=colour, marker=marker, markersize=4.5, capsize=2.5
+    )
+
+
+def _references(group: comparison.Group, bits: "Axes", frames: "Axes") -> list[tuple[Any, str]]:
+    legend = []
+    for entry, marker in zip(group.published, itertools.cycle(_MARKERS + "<>p"), strict=False):
+        rates = [math.exp(-value) for value in entry.figures.values()]
+        [line] = bits.plot(
+            list(entry.figures),
+            rates,
+            ":",
+            color="0.45",
+            marker=marker,
+            markersize=5,
+            fillstyle="none",
+            linewidth=0.9,
+            zorder=1,
+        )
+        legend.append((line, f"{entry.decoder}\n(not ours: {entry.source.partition(',')[0]})"))
+    if limit := group.limit:
+        least = min(point.ebn0_db for result in group.results.values() for point in result.points)
+        shown = {level: rate for level, rate in sorted(limit.fer.items()) if level >= least}
+        [line] = frames.plot(list(shown), list(shown.values()), "--", color="black", linewidth=1.1)
+        legend.append(
+            (
+                line,
+                "ML (not ours: Helmling et al.)"
+                if "not ours" in limit.source
+                else "ML lower bound",
+            )
+        )
+    return legend

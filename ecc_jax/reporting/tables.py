@@ -1,0 +1,150 @@
+"""Results as tables: many side by side in the papers' layout, or one in full."""
+
+import math
+from collections.abc import Sequence
+
+from ecc_jax.errors import InputError, check_choice
+from ecc_jax.reporting import comparison
+from ecc_jax.reporting.markup import FORMATS, Grid, terminal
+from ecc_jax.simulation.intervals import Rate
+from ecc_jax.simulation.results import Result
+
+METRICS = ("ber", "fer", "message_ber")
+
+
+def table(
+    results: Sequence[Result],
+    format: str = "terminal",
+    *,
+    metric: str = "ber",
+    labels: Sequence[str] | None = None,
+    published: bool = False,
+    ml_gap: bool = False,
+) -> str:
+    """-ln(BER) with 95% intervals: a row for each code and decoder, a column for each Eb/N0.
+
+    Args:
+        results: What `sweep` or `Result.load` returned.
+        format: "terminal", "markdown", "csv" or "latex".
+        metric: "ber", "fer" or "message_ber".
+        labels: A name for each result, in place of its decoder's.
+        published: Adds the papers' rows, cited and marked as not ours.
+        ml_gap: Adds the distance in dB from the maximum-likelihood FER curve.
+    """
+    check_choice("format", format, FORMATS)
+    check_choice("metric", metric, METRICS)
+    if published and metric != "ber":
+        raise InputError("the published figures are for the metric ber only")
+    groups = comparison.groups(results, labels)
+    levels = sorted({point.ebn0_db for result in results for point in result.points})
+    # CSV keeps every number in a cell of its own, for programs to read.
+    parts = ("", " low", " high") if format == "csv" else ("",)
+    header = ["code", "decoder", "source"] + [
+        f"{level:g} dB{part}" for level in levels for part in parts
+    ]
+    gap_header = [f"dB from ML at {level:g} dB" for level in levels] if ml_gap else []
+    name = metric.upper().replace("MESSAGE_", "message ")
+    notes = [
+        f"Cells are -ln({name}), higher is better, with 95% intervals; "
+        "> marks a bound where no error was seen."
+    ]
+
+    rows = []
+    for group in groups:
+        limit = group.limit if ml_gap else None
+        for label, result in group.results.items():
+            points = {point.ebn0_db: point for point in result.points}
+            row = [group.title, label, "measured"]
+            for level in levels:
+                rate = getattr(points[level], metric) if level in points else None
+                row += _separate(rate) if format == "csv" else [negative_log(rate) if rate else "-"]
+            for level in levels if ml_gap else ():
+                gap = limit.gap(points[level]) if limit and level in points else None
+                row.append("" if gap is None else f"{gap:.2f}")
+            rows.append(row)
+        for entry in group.published if published else ():
+            figures = [
+                f"{entry.figures[level]:.2f}" if level in entry.figures and not part else ""
+                for level in levels
+                for part in parts
+            ]
+            if any(figures):
+                rows.append(
+                    [
+                        group.title,
+                        entry.decoder,
+                        f"not ours: {entry.source}",
+                        *figures,
+                        *[""] * len(gap_header),
+                    ]
+                )
+        if limit:
+            notes.append(
+                f"The ML curve for n = {group.code['n']}, k = {group.code['k']}: {limit.source}."
+            )
+    if ml_gap:
+        notes.append("A gap is left empty where no ML curve reaches that FER.")
+    header += gap_header
+    if not published:
+        for row in [header, *rows]:
+            del row[2]
+    return FORMATS[format](Grid(header, rows, notes, text_columns=2 + published))
+
+
+def summary(result: Result) -> str:
+    """One result in full, for a terminal."""
+    header = [
+        "Eb/N0",
+        "frames",
+        "errors",
+        "BER [95%]",
+        "-ln BER",
+        "FER [95%]",
+        "message BER",
+        "ML bound",
+        "steps",
+        "stopped by",
+    ]
+    rows = [
+        [
+            f"{point.ebn0_db:g} dB",
+            f"{point.frames:,}",
+            f"{point.frame_errors:,}",
+            _scientific(point.ber),
+            negative_log(point.ber).partition(" [")[0],
+            _scientific(point.fer),
+            _scientific(point.message_ber).partition(" [")[0],
+            f"{point.ml_bound.estimate:.1e}" if point.ml_bound.estimate else "-",
+            f"{point.mean_steps:.2f}",
+            point.stop_reason,
+        ]
+        for point in result.points
+        if point.frames
+    ]
+    frames = sum(point.frames for point in result.points)
+    title = (
+        f"{result.label} on {result.code['name']}, {result.channel}, "
+        f"{result.estimator} estimator, seed {result.seed}"
+    )
+    speed = (
+        f"{frames:,} frames in {result.seconds:.1f} s, "
+        f"after {result.compile_seconds:.1f} s of compiling."
+    )
+    return f"{comparison.printable(title)}\n{terminal(Grid(header, rows, [speed]))}"
+
+
+def negative_log(rate: Rate) -> str:
+    """-ln of a rate and of its interval."""
+    value, low, high = _separate(rate)
+    return f"> {low}" if rate.is_upper_bound else f"{value} [{low}, {high or 'inf'}]"
+
+
+def _separate(rate: Rate | None) -> list[str]:
+    values = (rate.estimate, rate.high, rate.low) if rate else (0, 0, 0)
+    return [f"{abs(math.log(value)):.2f}" if value else "" for value in values]
+
+
+def _scientific(rate: Rate) -> str:
+    if rate.is_upper_bound:
+        return f"< {rate.high:.2e}"
+    return f"{rate.estimate:.2e} [{rate.low:.2e}, {rate.high:.2e}]"

@@ -1,0 +1,184 @@
+"""Everything that defines a model and its training, in one flat record.
+
+The commands' flags, the workdir's settings file and `train`'s keywords are all made from it.
+A new field needs a default that keeps stored workdirs meaning what they did.
+"""
+
+import dataclasses
+import math
+from collections.abc import Mapping
+from typing import Any
+
+from ecc_jax import channels
+from ecc_jax.errors import InputError, check_choice, check_count
+
+
+def _setting(default: Any, summary: str, **rules: Any) -> Any:
+    """A field with its rules: `choices`, `least`, `below`, `only` for some parts, or `free`.
+
+    A free setting changes how the work is done but not the model, so a resumed run may alter it.
+    """
+    return dataclasses.field(default=default, metadata={"summary": summary, **rules})
+
+
+_ATTENDING = ("ecct", "crossmpt", "eccm")
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Settings:
+    """A model and how it is trained. docs/training.md lists every field."""
+
+    method: str = _setting("direct", "Training method and its decoder.")
+    backbone: str = _setting("crossmpt", "Network architecture.")
+    channel: str = _setting("awgn", "Channel of the training data.", choices=channels.NAMES)
+    parity_form: str = _setting(
+        "native",
+        "Form of H; auto is systematic for BCH and polar codes, native otherwise.",
+        choices=("native", "systematic", "auto", "sparse"),
+    )
+    num_checks: int = _setting(
+        0, "Rows of the sparse H; those past its rank are redundant.", least=0, only=("sparse",)
+    )
+    num_layers: int = _setting(2, "Layers, or blocks.", least=1)
+    width: int = _setting(32, "Features a token.", least=1)
+    num_heads: int = _setting(8, "Attention heads.", least=1)
+    head: str = _setting(
+        "dense",
+        "The papers' dense output, or a per-bit one over a channel skip, which learns faster.",
+        choices=("dense", "per_bit"),
+        only=_ATTENDING,
+    )
+    block_loss: str = _setting(
+        "auto",
+        "A loss and an early exit after every block, or only the last; auto is every for eccm.",
+        choices=("auto", "every", "last"),
+        only=("direct",),
+    )
+    layout: str = _setting(
+        "hybrid", "Kinds of block.", choices=("hybrid", "attention", "mamba"), only=("eccm",)
+    )
+    scan_mask: str = _setting(
+        "f", "The scan's mask: f(H) = [H I], or g(H).", choices=("f", "g"), only=("eccm",)
+    )
+
+    train_ebn0: tuple[float, ...] = _setting(
+        (2.0, 3.0, 4.0, 5.0, 6.0, 7.0), "Eb/N0 values to train on, in dB.", only=("direct",)
+    )
+    variance_step: float = _setting(
+        0.0,
+        "Noise variance added a diffusion step; 0 is the paper's choice for the code.",
+        least=0,
+        only=("ddecc", "eccfm"),
+    )
+    sigma_min: float = _setting(0.1, "Least training noise.", least=1e-3, only=("sbecc",))
+    sigma_max: float = _setting(0.8, "Most training noise.", least=1e-3, only=("sbecc",))
+    score_input: str = _setting(
+        "signed", "Network input, y or |y|.", choices=("signed", "magnitude"), only=("sbecc",)
+    )
+    sigma_condition: bool = _setting(False, "Tell the network the noise level.", only=("sbecc",))
+    syndrome_condition: str = _setting(
+        "soft", "What stands in for time.", choices=("soft", "hard"), only=("eccfm",)
+    )
+    regularizer_weight: float = _setting(
+        0.01, "Weight of the soft-syndrome loss.", least=0, only=("eccfm",)
+    )
+    consistency_loss: str = _setting(
+        "paired",
+        "Match both noise levels to the codeword, or (vanilla) one to the other.",
+        choices=("paired", "vanilla"),
+        only=("eccfm",),
+    )
+
+    steps: int = _setting(10_000, "Optimiser steps.", least=1, below=2**31)
+    batch_size: int = _setting(128, "Frames a step, over all devices.", least=1, below=2**24)
+    learning_rate: float = _setting(1e-3, "Adam's peak learning rate.", least=1e-30)
+    final_learning_rate: float = _setting(1e-6, "Where the cosine decay ends.", least=0)
+    warmup_steps: int = _setting(0, "Steps of linear warm-up, a tenth of the run at most.", least=0)
+    adam_beta2: float = _setting(0.999, "Decay of Adam's second moment.", least=0, below=1)
+    gradient_clip: float = _setting(0.0, "Largest gradient norm; 0 does not clip.", least=0)
+    ema_decay: float = _setting(
+        0.0, "Decode with this moving average of the weights; 0 keeps none.", least=0, below=1
+    )
+    seed: int = _setting(0, "Seed of the weights and the data.", least=0, below=2**32)
+    compute_dtype: str = _setting(
+        "float32", "Precision of the network's matmuls.", choices=("float32", "bfloat16")
+    )
+
+    checkpoint_every: int = _setting(1000, "Steps between checkpoints.", least=1, free=True)
+    log_every: int = _setting(100, "Steps between rows of metrics.", least=1, free=True)
+    micro_batch: int = _setting(
+        0,
+        "Most frames a device takes at once, accumulating gradients; 0 picks.",
+        least=0,
+        free=True,
+    )
+    rematerialize: bool = _setting(
+        False, "Recompute each block in the backward pass, to save memory.", free=True
+    )
+
+    def __post_init__(self) -> None:
+        for field in dataclasses.fields(self):
+            value = _checked(field, getattr(self, field.name))
+            object.__setattr__(self, field.name, value)
+        for field in dataclasses.fields(self):
+            if not self._applies(field) and getattr(self, field.name) != field.default:
+                raise InputError(
+                    f"{field.name} applies only to {', '.join(field.metadata['only'])}"
+                )
+        if self.sigma_min >= self.sigma_max:
+            raise InputError("sigma_min must be below sigma_max")
+
+    @classmethod
+    def from_dict(cls, values: Mapping[str, Any]) -> "Settings":
+        """Like the constructor, with a clear error for an unknown name."""
+        for name in values:
+            check_choice("setting", name, (field.name for field in dataclasses.fields(cls)))
+        return cls(**values)
+
+    def applicable(self) -> dict[str, Any]:
+        """The settings that this method, backbone and form of H read."""
+        return {
+            field.name: getattr(self, field.name)
+            for field in dataclasses.fields(self)
+            if self._applies(field)
+        }
+
+    def differences(self, other: "Settings") -> list[str]:
+        """The names of the settings that make `other` a different run."""
+        return [
+            field.name
+            for field in dataclasses.fields(self)
+            if not field.metadata.get("free")
+            and getattr(self, field.name) != getattr(other, field.name)
+        ]
+
+    def _applies(self, field: dataclasses.Field[Any]) -> bool:
+        parts = {self.method, self.backbone, self.parity_form}
+        return not parts.isdisjoint(field.metadata.get("only", parts))
+
+
+def _checked(field: dataclasses.Field[Any], value: Any) -> Any:
+    """The value in its field's own type, if it keeps the field's rules."""
+    name, rules, kind = field.name, field.metadata, type(field.default)
+    if "choices" in rules:
+        check_choice(name, value, rules["choices"])
+    if kind is int:
+        check_count(name, value, rules["least"], rules.get("below", 2**63) - 1)
+    elif kind is float:
+        value = _finite(name, value)
+        if not rules["least"] <= value < rules.get("below", math.inf):
+            limit = f" and below {rules['below']}" if "below" in rules else ""
+            raise InputError(f"{name} must be at least {rules['least']}{limit}, not {value}")
+    elif kind is tuple:
+        value = [_finite(name, item) for item in (value if hasattr(value, "__len__") else [value])]
+        if not value or max(map(abs, value)) > 100:
+            raise InputError(f"{name} needs at least one value, all within 100 dB of 0")
+    elif not isinstance(value, kind):
+        raise InputError(f"{name} must be a {kind.__name__}, not {value!r}")
+    return kind(value)
+
+
+def _finite(name: str, value: Any) -> float:
+    if isinstance(value, str) or not hasattr(value, "__float__") or not math.isfinite(value):
+        raise InputError(f"{name} must be a finite number, not {value!r}")
+    return float(value)

@@ -1,0 +1,104 @@
+"""The training loop: compiled calls of many steps, with logging and checkpoints between."""
+
+import functools
+import math
+import time
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from etils import epath
+
+from ecc_jax import devices, processes, storage
+from ecc_jax.codes import Code
+from ecc_jax.errors import DivergedError
+from ecc_jax.model import Model
+from ecc_jax.networks.network import Network
+from ecc_jax.settings import Settings
+from ecc_jax.training import checkpoints, step
+from ecc_jax.training.metrics import MetricsLog, Progress
+from ecc_jax.training.step import TrainState
+from ecc_jax.training.workdir import claimed, model_of, plan
+
+# Short enough to save within a preemption's notice, long enough to hide the round trip.
+_SECONDS_A_CALL = 2.0
+_SECONDS_A_FLUSH = 60.0
+
+
+def train(
+    code: Code | storage.PathLike,
+    workdir: storage.PathLike,
+    *,
+    on_progress: Callable[[Progress], None] = lambda progress: None,
+    should_stop: Callable[[], bool] = lambda: False,
+    **settings: Any,
+) -> Model:
+    """Trains a decoder, or resumes the run that the workdir already holds.
+
+    Args:
+        code: A `Code`, a catalogue name or a matrix file.
+        workdir: Where the settings, H, metrics and checkpoints go; may be gs://.
+        on_progress: Called every couple of seconds.
+        should_stop: Polled as often; when it is true, the run saves and returns early.
+        **settings: Fields of `Settings`, such as `method="ddecc", width=64, steps=20_000`.
+
+    Raises:
+        DivergedError: The loss stopped being finite. The last good checkpoint is kept.
+    """
+    network = plan(code, Settings.from_dict(settings))
+    folder = storage.resolve(workdir)
+    mesh = step.training_mesh(network.blueprint.settings)
+    take_steps = step.compiled_steps(network, mesh)
+    with claimed(folder, network.blueprint):
+        state = checkpoints.restore(folder, network) or step.fresh_state(network)
+        if state.step < network.blueprint.settings.steps:
+            state = devices.replicate(state, mesh)
+            state = _run(network, folder, take_steps, state, on_progress, should_stop)
+    return model_of(network, jax.device_get(state))
+
+
+def _run(
+    network: Network,
+    folder: epath.Path,
+    take_steps: Callable[..., Any],
+    state: TrainState,
+    on_progress: Callable[[Progress], None],
+    should_stop: Callable[[], bool],
+) -> TrainState:
+    settings, done = network.blueprint.settings, int(state.step)
+    log = MetricsLog(folder, done)
+    seconds = log.rows[-1].seconds if log.rows else 0.0
+    jax.block_until_ready(take_steps(state, np.int32(0)))  # compiles, outside the clock
+    logged, saved, total, size, flushed, stop = done, done, 0.0, 1, time.monotonic(), False
+    while done < settings.steps and not stop:
+        periods = settings.checkpoint_every, settings.log_every
+        count = min(size, settings.steps - done, *(period - done % period for period in periods))
+        began = time.monotonic()
+        state, loss = take_steps(state, np.int32(count))
+        if not math.isfinite(loss):
+            kept = f"the checkpoint of step {saved} is kept" if saved else "nothing was saved yet"
+            raise DivergedError(
+                f"the loss was not finite by step {done + count}; {kept}. "
+                "Try a lower learning_rate, or gradient_clip"
+            )
+        took, stop, overdue = processes.largest_of_all(
+            time.monotonic() - began, should_stop(), began - flushed > _SECONDS_A_FLUSH
+        )
+        done, total, seconds = done + count, total + float(loss), seconds + float(took)
+        size = processes.next_size(count, took, _SECONDS_A_CALL)
+
+        saving = stop or done == settings.steps or done % settings.checkpoint_every == 0
+        rate = float(step.schedule(settings)(done - 1))
+        progress = Progress(done, total / (done - logged), rate, seconds)
+        if saving or done % settings.log_every == 0:
+            log.rows.append(progress)
+            logged, total = done, 0.0
+        if saving or overdue:
+            processes.by_leader(log.flush)
+            flushed = time.monotonic()
+        if saving:
+            processes.by_leader(functools.partial(checkpoints.save, folder, state))
+            saved = done
+        on_progress(progress)
+    return state

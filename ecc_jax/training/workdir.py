@@ -1,0 +1,107 @@
+"""A workdir: the settings, H and checkpoints of one run, needing nothing outside it."""
+
+import contextlib
+import dataclasses
+from collections.abc import Iterator
+
+import numpy as np
+from etils import epath
+
+from ecc_jax import codes, model, processes, storage
+from ecc_jax.codes import Code, catalogue
+from ecc_jax.errors import InputError
+from ecc_jax.methods import build_network
+from ecc_jax.model import Model
+from ecc_jax.networks.backbone import Blueprint
+from ecc_jax.networks.network import Network
+from ecc_jax.settings import Settings
+from ecc_jax.training import checkpoints
+from ecc_jax.training.step import TrainState
+
+
+def plan(code: Code | storage.PathLike, settings: Settings) -> Network:
+    """The network that the settings ask for, with H in its chosen form."""
+    code = codes.get(code)
+    settings = dataclasses.replace(settings, parity_form=resolved_form(code, settings.parity_form))
+    return build_network(
+        Blueprint(in_form(code, settings.parity_form, settings.num_checks), settings)
+    )
+
+
+def resolved_form(code: Code, form: str) -> str:
+    """What auto stands for: the DDECC and SB-ECC programs reduce BCH and polar matrices only."""
+    if form != "auto":
+        return form
+    name = code.name if catalogue.is_name(code.name) else catalogue.identify(code) or ""
+    return "systematic" if name.startswith(("bch", "polar")) else "native"
+
+
+def in_form(code: Code, form: str, num_checks: int = 0) -> Code:
+    """The code under the H that a `parity_form` asks for."""
+    form = resolved_form(code, form)
+    if form == "sparse":
+        return code.sparse(num_checks)
+    return code.systematic() if form == "systematic" else code
+
+
+@contextlib.contextmanager
+def claimed(workdir: epath.Path, blueprint: Blueprint) -> Iterator[None]:
+    """Locks a workdir that is new or holds this same run, and refuses any other."""
+    _holds_run(workdir, blueprint)  # before the lock, so that a refusal leaves no trace
+
+    def describe() -> None:
+        if not _holds_run(workdir, blueprint):
+            model.write_blueprint(workdir, blueprint)
+
+    with processes.held_by_leader(storage.exclusive(workdir / storage.LOCK_NAME, str(workdir))):
+        processes.by_leader(describe)
+        yield
+
+
+def load(workdir: storage.PathLike) -> Model:
+    """The model of a workdir's newest whole checkpoint."""
+    folder = storage.resolve(workdir)
+    network = build_network(model.read_blueprint(folder))
+    state = checkpoints.restore(folder, network)
+    if state is None:
+        raise InputError(f"{workdir} has no checkpoint yet")
+    return model_of(network, state)
+
+
+def model_of(network: Network, state: TrainState) -> Model:
+    """The model that decodes: the moving average of the weights, if one is kept."""
+    weights = state.weights if state.average is None else state.average
+    return Model(network, weights, int(state.step))
+
+
+def _holds_run(workdir: epath.Path, blueprint: Blueprint) -> bool:
+    """True if the folder holds this run, False if it is free; an error if it is neither."""
+    if not workdir.exists():
+        return False
+    if not workdir.is_dir():
+        raise InputError(f"the workdir {workdir} is a file")
+    if not (workdir / model.SETTINGS_FILE).exists():
+        others = [entry.name for entry in workdir.iterdir() if not storage.is_scratch(entry)]
+        if others and (others != [model.CODE_FILE] or not _is_our_code_file(workdir, blueprint)):
+            raise InputError(f"{workdir} is not empty and is not a workdir; choose a new folder")
+        return False
+    stored = model.read_blueprint(workdir)
+    changes = [
+        f"{name}={getattr(stored.settings, name)} (not {getattr(blueprint.settings, name)})"
+        for name in stored.settings.differences(blueprint.settings)
+    ]
+    if not changes and (stored.code, stored.packed_mask) != (blueprint.code, blueprint.packed_mask):
+        changes = [f"another parity-check matrix ({stored.code.name})"]
+    if changes:
+        raise InputError(
+            f"{workdir} was made with {', '.join(changes)}; use those settings or a new workdir"
+        )
+    return True
+
+
+def _is_our_code_file(workdir: epath.Path, blueprint: Blueprint) -> bool:
+    """Whether this same run was killed between writing H and writing its settings."""
+    arrays, wanted = model.read_arrays(workdir / model.CODE_FILE), blueprint.code.parity_check
+    return arrays.keys() <= {"parity_check", "generator", "packed_mask"} and np.array_equal(
+        arrays.get("parity_check", ()), wanted
+    )

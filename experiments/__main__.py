@@ -1,0 +1,32 @@
+"""`ecc-jax NAME`: runs the command of that name."""
+
+import importlib
+import sys
+
+COMMANDS = {
+    "train": "train a decoder, or resume, and then sweep it",
+    "evaluate": "measure a decoder's error rates",
+    "decode": "decode a file of received frames",
+    "report": "turn result files into a table and a plot",
+    "table": "train and sweep a whole table of codes and decoders",
+    "codes": "list the catalogue, or describe a code or matrix file",
+    "convert": "import a PyTorch state dict",
+    "export": "write a decoder that runs without this package",
+}
+
+
+def main() -> int:
+    """Dispatches on the first argument."""
+    name = sys.argv[1] if len(sys.argv) > 1 else "--help"
+    if name in COMMANDS:
+        return int(importlib.import_module(f"experiments.{name}").main(sys.argv[2:]))
+    if name in ("--help", "-h", "help"):
+        print("usage: ecc-jax COMMAND [--help] [flags]\n")
+        print("\n".join(f"  {command:10}{summary}" for command, summary in COMMANDS.items()))
+        return 0
+    print(f"error: unknown command {name!r}; choose from {', '.join(COMMANDS)}", file=sys.stderr)
+    return 2
+
+
+if __name__ == "__main__":
+    sys.exit(main())

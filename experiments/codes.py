@@ -1,0 +1,88 @@
+"""Lists the catalogue, or describes the codes and matrix files that you name.
+
+usage: ecc-jax codes [NAME_OR_FILE ...] [--alist=F]
+"""
+
+import sys
+
+import numpy as np
+from absl import flags
+from jaxtyping import Int
+
+from ecc_jax import codes, shipped
+from ecc_jax.codes import Code, catalogue
+from ecc_jax.errors import InputError
+from ecc_jax.reporting import markup
+from ecc_jax.reporting.comparison import printable
+from experiments.support import terminal
+from experiments.support.command import Flags, check_outputs, command, define_overwrite
+
+_NOTES = [
+    "Other sizes work too, such as bch_127_64, polar_256_128_crc16 or regular_120_60_seed3.",
+    "ldpc_* are array codes. regular_* are our own seeded (3,6)-regular codes, not the papers'",
+    "MacKay(96,48), LDPC(204,102) and LDPC(408,204): for those, pass their files.",
+]
+
+
+def define(values: Flags) -> None:
+    """Adds the flags."""
+    flags.DEFINE_string(
+        "code", None, "A name or file to describe; the same as naming it bare.", values
+    )
+    flags.DEFINE_string("alist", None, "Also write the code's H to this alist file.", values)
+    define_overwrite(values)
+
+
+def run(values: Flags, *names: str) -> None:
+    """Lists or describes."""
+    names = (*names, values.code) if values.code else names
+    if values.alist and len(names) != 1:
+        raise InputError("--alist needs exactly one code")
+    check_outputs(values, [values.alist], names)
+    if not names:
+        rows = [
+            [
+                code.name,
+                *map(str, (code.n, code.k, code.m)),
+                f"{code.rate:.3f}",
+                "yes" * (code.name in shipped.names()),
+            ]
+            for code in map(codes.get, codes.NAMES)
+        ]
+        terminal.say(
+            markup.terminal(
+                markup.Grid(["name", "n", "k", "rows", "rate", "pretrained"], rows, _NOTES)
+            )
+        )
+    for code in map(codes.get, names):
+        terminal.say("\n".join(f"{label}: {value}" for label, value in _facts(code).items()))
+        if values.alist:
+            codes.write_alist(code, values.alist)
+
+
+def _facts(code: Code) -> dict[str, object]:
+    def span(weights: Int[np.ndarray, "weights"]) -> str:
+        return " to ".join(map(str, sorted({weights.min(), weights.max()})))
+
+    facts: dict[str, object] = {
+        "name": printable(code.name),
+        "n": code.n,
+        "k": code.k,
+        "rows": code.m,
+        "rank": code.n - code.k,
+        "ones": np.count_nonzero(code.parity_check),
+        "rate": f"{code.rate:.4f}",
+        "row weights": span(np.count_nonzero(code.parity_check, axis=1)),
+        "column weights": span(np.count_nonzero(code.parity_check, axis=0)),
+    }
+    if code.punctured.any():
+        facts["punctured bits"] = int(code.punctured.sum())
+    if (known := catalogue.identify(code)) not in (None, code.name):
+        facts["same codewords as"] = known
+    return facts
+
+
+main = command(__doc__, define, run, takes_arguments=True)
+
+if __name__ == "__main__":
+    sys.exit(main())

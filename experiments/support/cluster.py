@@ -1,0 +1,105 @@
+"""The flags about machines: joining a pod's hosts, and compiling for a TPU without one."""
+
+import os
+
+import jax
+from absl import flags
+
+from ecc_jax import ahead, devices
+from ecc_jax.decoding.decoder import Decoder
+from ecc_jax.errors import InputError
+from ecc_jax.networks.network import Network
+from ecc_jax.simulation import counting
+from ecc_jax.simulation.frames import Link
+from ecc_jax.training.step import split_batch
+from experiments.support import terminal
+from experiments.support.command import Flags, given
+
+_BY_HAND = "coordinator_address", "num_processes", "process_id"
+
+
+def define(values: Flags) -> None:
+    """Adds the flags."""
+    flags.DEFINE_bool(
+        "distributed", False, "Join the other hosts of a TPU pod or Slurm job.", values
+    )
+    flags.DEFINE_string(
+        "coordinator_address", None, "Or join by hand: process 0's host:port,", values
+    )
+    flags.DEFINE_integer(
+        "num_processes", None, "the number of processes,", lower_bound=1, flag_values=values
+    )
+    flags.DEFINE_integer(
+        "process_id", None, "and this one's number.", lower_bound=0, flag_values=values
+    )
+    flags.DEFINE_string(
+        "compile_for",
+        None,
+        "Only compile, for a TPU topology such as v5e:2x4, and print the cost.",
+        values,
+    )
+
+
+def join(values: Flags) -> None:
+    """Starts JAX as the flags ask. Call it before anything computes."""
+    devices.use_all_cores()
+    by_hand = given(values, *_BY_HAND)
+    if values.compile_for:
+        jax.config.update("jax_platforms", "cpu")
+        # Without the first, libtpu asks the cloud's metadata server what it is running on.
+        os.environ["TPU_SKIP_MDS_QUERY"] = "1"
+        for name, value in {
+            "ACCELERATOR_TYPE": "v5litepod-8",
+            "WORKER_HOSTNAMES": "localhost",
+            "WORKER_ID": "0",
+        }.items():
+            os.environ.setdefault(f"TPU_{name}", value)
+    elif jax.distributed.is_initialized():
+        return
+    elif by_hand:
+        if len(by_hand) < len(_BY_HAND) or values.process_id >= values.num_processes:
+            raise InputError(
+                "give --coordinator_address, --num_processes and a --process_id below that"
+            )
+        jax.distributed.initialize(
+            **by_hand,
+            cluster_detection_method="deactivate",
+            coordinator_bind_address=values.coordinator_address,
+        )
+    elif values.distributed:
+        try:
+            jax.distributed.initialize()
+        except ValueError as error:
+            raise InputError(f"--distributed found no cluster: {error}") from None
+
+
+def print_costs(
+    topology: str, decoder: Decoder, link: Link, network: Network | None = None
+) -> None:
+    """Compiles the sweep, and a network's training step, and prints what they take on one chip."""
+    mesh = ahead.tpu_mesh(topology)
+    # A program for absent devices cannot be loaded back, so caching it would only warn.
+    jax.config.update("jax_enable_compilation_cache", False)
+    terminal.say(f"{topology}: {mesh.size} chips; figures are for one chip")
+    with devices.targeting("tpu"):
+        if network is not None:
+            share, micro_batch = split_batch(network, mesh)
+            flops, memory = _cost(ahead.lower_training(network, mesh, "tpu"))
+            terminal.say(
+                f"training: {flops * share / micro_batch:.3g} FLOPs a step, "
+                f"{memory / 2**20:,.0f} MiB of memory ({share} frames, {micro_batch} at a time)"
+            )
+        flops, memory = _cost(ahead.lower_sweep(decoder, link, mesh, "tpu"))
+        terminal.say(
+            f"sweep: {flops:.3g} FLOPs to draw {counting.chunk_size(decoder):,} frames and step "
+            f"{decoder.pool_size:,} lanes once, {memory / 2**20:,.0f} MiB of memory"
+        )
+
+
+def _cost(lowered: jax.stages.Lowered) -> ahead.Cost:
+    try:
+        return ahead.cost(lowered)
+    except jax.errors.JaxRuntimeError as error:
+        if "RESOURCE_EXHAUSTED" not in str(error):
+            raise
+        raise InputError("the job does not fit a chip: " + str(error).partition("\n")[0]) from None

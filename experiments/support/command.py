@@ -1,0 +1,162 @@
+"""The frame of every command: parse the flags, run, and turn a failure into one line."""
+
+import contextlib
+import os
+import signal
+import sys
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import jax
+from absl import flags
+
+from ecc_jax import storage
+from ecc_jax.errors import EccError, InputError
+from experiments.support import flagfiles
+
+Flags = flags.FlagValues
+
+
+class Stopped(EccError):
+    """A signal ended the command, after its work was saved."""
+
+    def __init__(self, number: int, message: str) -> None:
+        super().__init__(message)
+        self.number = number
+
+
+def command(
+    usage: str | None,
+    define: Callable[[Flags], None],
+    run: Callable[..., Any],
+    takes_arguments: bool = False,
+) -> Callable[..., int]:
+    """A `main` that returns 0, 2 for bad input, 1 for another failure, or 128 plus a signal."""
+
+    def main(arguments: Sequence[str] | None = None) -> int:
+        given = list(sys.argv[1:] if arguments is None else arguments)
+        try:
+            if {"--help", "-h", "--helpfull"} & set(given):
+                print(f"{usage}\n{_help(define)}")
+                return 0
+            values, others = parse(define, given)
+            if others and not takes_arguments:
+                raise InputError(
+                    f"unexpected argument {others[0]!r}; flags are written --name=value"
+                )
+            _cache_compilations()
+            with warnings.catch_warnings():
+                warnings.showwarning = lambda message, *_, **__: _complain("warning", message)
+                run(values, *others)
+        except Stopped as stop:
+            _complain("stopped", stop)
+            return 128 + stop.number
+        except KeyboardInterrupt:
+            _complain("stopped", "interrupted")
+            return 128 + signal.SIGINT
+        except (EccError, OSError) as error:
+            _complain("error", error)
+            return 2 if isinstance(error, InputError) else 1
+        except (MemoryError, jax.errors.JaxRuntimeError) as error:
+            if not isinstance(error, MemoryError) and "out of memory" not in str(error).lower():
+                raise
+            _complain(
+                "error", "out of memory; try a smaller model, or --micro_batch and --rematerialize"
+            )
+            return 1
+        return 0
+
+    return main
+
+
+def parse(define: Callable[[Flags], None], arguments: Sequence[str]) -> tuple[Flags, list[str]]:
+    """The flags, in a registry of their own, and the arguments that are not flags."""
+    values = Flags()
+    define(values)
+    try:
+        return values, values(["", *flagfiles.expand(arguments)])[1:]
+    except flags.Error as error:
+        raise InputError(str(error)) from None
+
+
+def given(values: Flags, *names: str) -> dict[str, Any]:
+    """Those of the named flags that the user set."""
+    return {name: values[name].value for name in names if values[name].present}
+
+
+def required(values: Flags, name: str) -> Any:
+    """A flag's value, which must have been given."""
+    if not values[name].value:
+        raise InputError(f"--{name} is required")
+    return values[name].value
+
+
+def check_outputs(
+    values: Flags, outputs: Sequence[str | None], inputs: Sequence[str | None] = ()
+) -> None:
+    """Refuses to replace an input, or without --overwrite any existing file."""
+    taken = [_identity(path) for path in inputs if path]
+    for output in filter(None, outputs):
+        path = storage.resolve(output)
+        if _identity(output) in taken:
+            raise InputError(f"{output} is already an input or an output of this command")
+        if path.is_dir():
+            raise InputError(f"the output {output} is a folder")
+        if path.exists() and not values.overwrite:
+            raise InputError(f"{output} exists; pass --overwrite to replace it")
+        taken.append(_identity(output))
+
+
+def define_overwrite(values: Flags) -> None:
+    """Adds the flag that `check_outputs` reads."""
+    flags.DEFINE_bool("overwrite", False, "Replace existing output files.", values)
+
+
+@contextlib.contextmanager
+def stoppable(advice: str, is_finished: Callable[[], bool]) -> Iterator[Callable[[], bool]]:
+    """Turns SIGTERM and Ctrl-C into a request to save and stop. A second Ctrl-C stops at once."""
+    received: list[int] = []
+
+    def note(number: int, _: Any) -> None:
+        if number == signal.SIGINT and number in received:
+            raise KeyboardInterrupt
+        received.append(number)
+
+    previous = {number: signal.signal(number, note) for number in (signal.SIGINT, signal.SIGTERM)}
+    try:
+        yield lambda: bool(received)
+    finally:
+        for number, handler in previous.items():
+            signal.signal(number, handler or signal.SIG_DFL)
+    # Unfinished without a signal here means that another host received one.
+    if received or not is_finished():
+        raise Stopped(received[0] if received else signal.SIGTERM, advice)
+
+
+def _identity(path: str) -> str:
+    return path if storage.is_remote(path) else os.path.realpath(storage.resolve(path))
+
+
+def _help(define: Callable[[Flags], None]) -> str:
+    values = Flags()
+    define(values)
+    lines = ["  --flagfile: A file of flags, one a line; flags on the command line win."]
+    for name in values:
+        default = values[name].default_unparsed
+        shown = "" if default in (None, "") else f" (default: {default})"
+        lines.append(f"  --{'[no]' * bool(values[name].boolean)}{name}: {values[name].help}{shown}")
+    return "\n".join(lines)
+
+
+def _complain(kind: str, message: object) -> None:
+    line = "".join(letter if letter.isprintable() else " " for letter in str(message))
+    print(f"{kind}: {line}", file=sys.stderr)
+
+
+def _cache_compilations() -> None:
+    """Keeps compiled programs between runs, unless the user has configured JAX's cache."""
+    if jax.config.values["jax_compilation_cache_dir"] is None:
+        home = os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache"
+        jax.config.update("jax_compilation_cache_dir", str(Path(home) / "ecc_jax"))

@@ -1,0 +1,131 @@
+"""The flags that choose a decoder."""
+
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+from absl import flags
+
+import ecc_jax
+from ecc_jax import classical, codes, shipped, storage
+from ecc_jax.classical.belief_propagation import CHECK_RULES, SCHEDULES
+from ecc_jax.decoding.decoder import Decoder
+from ecc_jax.errors import InputError
+from ecc_jax.methods.solvers import SOLVERS
+from ecc_jax.model import Model
+from ecc_jax.training.workdir import in_form
+from experiments.support.command import Flags, given, required
+
+CLASSICAL: dict[str, Callable[..., Decoder]] = {
+    "bp": classical.bp,
+    "osd": classical.osd,
+    "ml": classical.ml,
+    "bm": classical.berlekamp_massey,
+    "scl": classical.scl,
+    "hard": classical.hard,
+}
+_NEURAL_OPTIONS = "iterations", "line_search", "solver"
+_CLASSICAL_OPTIONS = "schedule", "check_rule", "correction", "order", "list_size"
+_RETRY_OPTIONS = "attempts", "residual_passes", "agreement"
+
+
+def define_neural(values: Flags) -> None:
+    """Adds the flags that apply to a trained model, wrappers included."""
+    flags.DEFINE_integer(
+        "iterations", None, "Most iterations, steps or blocks a frame.", flag_values=values
+    )
+    flags.DEFINE_bool(
+        "line_search", None, "ddecc: search for each step's length (the default).", values
+    )
+    flags.DEFINE_enum(
+        "solver", None, list(SOLVERS), "sbecc: the ODE solver; euler unless set.", values
+    )
+    for name, summary in {
+        "attempts": "Retry doubtful frames under up to this many automorphisms.",
+        "residual_passes": "Within an attempt, decode the decoder's own output again this often.",
+        "agreement": "Stop retrying once the likeliest codeword was found this many times.",
+        "osd_order": "Hand unresolved frames to OSD of this order.",
+    }.items():
+        flags.DEFINE_integer(name, None, summary, flag_values=values)
+
+
+def define_classical(values: Flags) -> None:
+    """Adds the flags that apply only to classical decoders."""
+    flags.DEFINE_enum("schedule", None, SCHEDULES, "bp: flooding unless set.", values)
+    flags.DEFINE_enum("check_rule", None, CHECK_RULES, "bp: sum_product unless set.", values)
+    flags.DEFINE_float("correction", None, "bp: min-sum's factor or offset.", flag_values=values)
+    flags.DEFINE_integer("order", None, "osd: the order; 2 unless set.", flag_values=values)
+    flags.DEFINE_integer("list_size", None, "scl: 8 unless set; 1 is plain SC.", flag_values=values)
+
+
+def define(values: Flags) -> None:
+    """Adds --decoder, --code and every decoder's options."""
+    flags.DEFINE_string(
+        "decoder", None, f"A workdir, pretrained, or {', '.join(CLASSICAL)}.", values
+    )
+    flags.DEFINE_string(
+        "code", None, "A catalogue name or a matrix file; a workdir has its own.", values
+    )
+    define_neural(values)
+    define_classical(values)
+    flags.DEFINE_enum(
+        "parity_form", None, ["native", "systematic", "sparse"], "bp: the form of H.", values
+    )
+    flags.DEFINE_integer("num_checks", None, "bp: rows of the sparse H.", flag_values=values)
+    flags.DEFINE_enum(
+        "compute_dtype", None, ["float32", "bfloat16"], "Networks: matmul precision.", values
+    )
+
+
+def build(values: Flags) -> tuple[Decoder, str]:
+    """The decoder that the flags ask for, and the channel that it was made for."""
+    name = required(values, "decoder")
+    if name in CLASSICAL:
+        return _wrapped(_classical(values, name), values, {}), "awgn"
+    _refuse(given(values, *_CLASSICAL_OPTIONS, "parity_form", "num_checks"), "a neural decoder")
+    retries: dict[str, int] = {}
+    if name == "pretrained":
+        model, retries = shipped.read(required(values, "code"))
+    elif not storage.resolve(name).exists():
+        raise InputError(
+            f"unknown decoder {name!r}: it is not a workdir, pretrained, "
+            f"or one of {', '.join(CLASSICAL)}"
+        )
+    else:
+        model = ecc_jax.load(name)
+        if values.code and not codes.get(values.code).has_same_codewords(model.code):
+            raise InputError(
+                f"{name} was trained on {model.code.name}, which is not the code {values.code}"
+            )
+    return of_model(model, values, retries), model.settings.channel
+
+
+def of_model(model: Model, values: Flags, retries: dict[str, int] | None = None) -> Decoder:
+    """A model's decoder, with the options and wrappers that the flags ask for."""
+    decoder = model.decoder(**given(values, *_NEURAL_OPTIONS, "compute_dtype"))
+    return _wrapped(decoder, values, retries or {})
+
+
+def _classical(values: Flags, name: str) -> Decoder:
+    options = given(
+        values, *_NEURAL_OPTIONS, *_CLASSICAL_OPTIONS, "compute_dtype", "parity_form", "num_checks"
+    )
+    form = options.pop("parity_form", "native")
+    rows = options.pop("num_checks", 0) if form == "sparse" else 0
+    accepted = inspect.signature(CLASSICAL[name]).parameters
+    _refuse(
+        {option: value for option, value in options.items() if option not in accepted},
+        f"--decoder={name}",
+    )
+    return CLASSICAL[name](in_form(codes.get(required(values, "code")), form, rows), **options)
+
+
+def _wrapped(decoder: Decoder, values: Flags, retries: dict[str, int]) -> Decoder:
+    if retries := retries | given(values, *_RETRY_OPTIONS):
+        decoder = ecc_jax.with_retries(decoder, **{"attempts": 1} | retries)
+    return decoder if values.osd_order is None else ecc_jax.with_osd(decoder, values.osd_order)
+
+
+def _refuse(options: dict[str, Any], what: str) -> None:
+    for name in options:
+        raise InputError(f"--{name} does not apply to {what}")

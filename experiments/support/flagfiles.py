@@ -1,0 +1,65 @@
+"""Presets and flagfiles, read more forgivingly than absl does.
+
+absl turns a byte-order mark into a stray argument, keeps inline comments and quotes in the
+value, and looks for nested files in the working directory only.
+"""
+
+import re
+import shlex
+from collections.abc import Sequence
+from pathlib import Path
+
+from ecc_jax import storage
+from ecc_jax.errors import InputError, check_choice
+from ecc_jax.files import arrays, text
+
+PRESETS = Path(__file__).parents[1] / "configs"
+_DEEPEST = 16
+
+
+def presets() -> list[str]:
+    """The names of the bundled flagfiles."""
+    return sorted(path.stem for path in PRESETS.glob("*.cfg"))
+
+
+def expand(arguments: Sequence[str], beside: str = "", depth: int = 0) -> list[str]:
+    """Replaces --preset and --flagfile by their flags, placed first so that the others win."""
+    included: list[str] = []
+    others = []
+    remaining = iter(arguments)
+    for argument in remaining:
+        match = re.fullmatch(r"--?(preset|flagfile)(?:=(.*))?", argument)
+        if not match:
+            others.append(argument)
+            continue
+        value = next(remaining, "") if match[2] is None else match[2]
+        if match[1] == "preset":
+            check_choice("preset", value, presets())
+            value = str(PRESETS / f"{value}.cfg")
+        elif beside and (storage.resolve(beside).parent / value).exists():
+            value = str(storage.resolve(beside).parent / value)
+        if depth == _DEEPEST:
+            raise InputError(f"the flagfile {value} includes itself")
+        included += expand(_read(value), value, depth + 1)
+    return included + others
+
+
+def _read(path: str) -> list[str]:
+    arguments = []
+    with arrays.opened(path) as stream:
+        for number, line in text.lines(stream):
+            line = re.sub(r"^\s*(#|//).*", "", line.replace("\xa0", " ").replace("\udca0", " "))
+            line = re.sub(r"^(\s*--[\w-]+)\s*=\s*", r"\1=", re.sub(r"\s+\\$", "", line))
+            line = re.sub(
+                r"""("[^"]*"|'[^']*')|\s#.*""", lambda match: match[1] or "", line
+            ).strip()
+            if line and not line.startswith("-"):
+                raise InputError(f"line {number} is not a flag: {line[:60]!r}")
+            if re.fullmatch(r"""--[\w-]+=(?!["'])(?!.*\s--).*""", line):
+                arguments.append(line)  # as absl has it: all the rest is the value, spaces included
+                continue
+            try:
+                arguments += shlex.split(line.replace("\\", "\\\\"))
+            except ValueError as error:
+                raise InputError(f"line {number}: {error}") from None
+    return arguments

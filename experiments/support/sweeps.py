@@ -1,0 +1,114 @@
+"""The flags of a sweep, and running one with a progress bar."""
+
+import inspect
+import math
+from typing import Any
+
+from absl import flags
+
+import ecc_jax
+from ecc_jax.decoding.decoder import Decoder
+from ecc_jax.errors import InputError
+from ecc_jax.reporting.tables import summary
+from ecc_jax.simulation.estimators import ESTIMATORS
+from ecc_jax.simulation.results import UNFINISHED, Point, Result
+from ecc_jax.simulation.sweep import MAX_POINTS, checked_levels
+from ecc_jax.simulation.tally import StoppingRule
+from experiments.support import terminal
+from experiments.support.command import Flags, stoppable
+
+_RULE = {
+    "min_frame_errors": "A point goes on until it has this many frame errors,",
+    "min_frames": "and this many frames,",
+    "max_frames": "but never past this many frames.",
+}
+
+
+class _Count(flags.IntegerParser):
+    """Also takes 1e6, as people write frame counts."""
+
+    def convert(self, argument: Any) -> int:
+        if isinstance(argument, str) and "e" in argument.lower() and float(argument).is_integer():
+            return int(float(argument))
+        return int(super().convert(argument))
+
+
+def define(values: Flags) -> None:
+    """Adds the points, the stopping rule and the estimator."""
+    defaults = inspect.signature(ecc_jax.sweep).parameters
+    flags.DEFINE_string(
+        "ebn0", "4,5,6", "Eb/N0 in dB: 4,5,6 or start:stop:step, stop included.", values
+    )
+    for name, text in _RULE.items():
+        flags.DEFINE(
+            _Count(), name, defaults[name].default, text, values, flags.ArgumentSerializer()
+        )
+    flags.DEFINE_enum(
+        "estimator", "plain", list(ESTIMATORS), "stratified reaches rarer errors.", values
+    )
+
+
+def options(values: Flags) -> dict[str, Any]:
+    """`sweep`'s keywords, checked so that a mistake shows before any long work."""
+    rule = {name: values[name].value for name in _RULE}
+    StoppingRule(**rule)
+    return rule | {"ebn0_db": parse_levels(values.ebn0), "estimator": values.estimator}
+
+
+def parse_levels(text: str, flag: str = "ebn0") -> list[float]:
+    """The values of a list whose items are numbers or start:stop[:step] ranges."""
+    levels: list[float] = []
+    for item in text.split(","):
+        try:
+            start, *rest = map(float, item.split(":"))
+            stop, step = (*rest, 1.0) if len(rest) == 1 else rest or (start, 1.0)
+            count = math.floor((stop - start) / step + 1e-9) + 1
+        except (ValueError, ArithmeticError):
+            count = 0
+        if not 0 < count <= MAX_POINTS:
+            raise InputError(
+                f"--{flag} must look like 4,5,6 or 2:6:0.5 (start:stop:step), not {text!r}"
+            )
+        levels += [start + index * step for index in range(count)]
+    return checked_levels(levels)
+
+
+def run(decoder: Decoder, **keywords: Any) -> Result:
+    """Sweeps, shows progress, and prints the table, even when a signal cuts it short."""
+    saved = keywords.get("output")
+    advice = (
+        f"saved to {saved}; run the same command to resume"
+        if saved
+        else "pass --output to make a sweep resumable"
+    )
+
+    def wanted(result: Result) -> list[Point]:
+        return [result.at(level) for level in keywords["ebn0_db"]]
+
+    with stoppable(
+        advice, lambda: all(point.stop_reason != UNFINISHED for point in wanted(result))
+    ) as should_stop:
+        with terminal.progress("sweep") as show:
+            result = ecc_jax.sweep(
+                decoder,
+                should_stop=should_stop,
+                on_progress=lambda result: show(*_progress(wanted(result))),
+                **keywords,
+            )
+        terminal.say(summary(result))
+    return result
+
+
+def _progress(points: list[Point]) -> tuple[float, str]:
+    """The share of the frames that look necessary, and the errors so far."""
+
+    def needed(point: Point) -> float:
+        if point.stop_reason != UNFINISHED:
+            return point.frames
+        for_errors = point.frames * point.rule.min_frame_errors / max(point.frame_errors, 1)
+        planned = sum(tally.planned for tally in point.tallies)
+        return min(max(for_errors, point.rule.min_frames, planned), point.rule.max_frames)
+
+    frames = sum(point.frames for point in points)
+    fewest = min(point.frame_errors for point in points)
+    return frames / max(sum(map(needed, points)), 1), f"{frames:,} frames, fewest errors {fewest}"

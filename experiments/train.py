@@ -1,0 +1,127 @@
+"""Trains a decoder and sweeps its error rates. The same command again resumes the run.
+
+usage: ecc-jax train --preset=quickstart --workdir=runs/quickstart [flags]
+"""
+
+import dataclasses
+import sys
+from typing import Any
+
+from absl import flags
+
+import ecc_jax
+from ecc_jax import processes, storage
+from ecc_jax.codes import Code
+from ecc_jax.decoding.decoder import Decoder
+from ecc_jax.methods import METHODS
+from ecc_jax.model import Model, count_parameters, weight_shapes
+from ecc_jax.networks import BACKBONES
+from ecc_jax.networks.network import Network
+from ecc_jax.settings import Settings
+from ecc_jax.simulation.frames import Link
+from ecc_jax.simulation.results import Result
+from ecc_jax.simulation.sweep import checked_link
+from ecc_jax.training.workdir import plan
+from experiments.support import cluster, decoders, flagfiles, sweeps, terminal
+from experiments.support.command import Flags, command, required, stoppable
+
+
+def define(values: Flags) -> None:
+    """Adds a flag for every setting, and those of the sweep that follows."""
+    flags.DEFINE_string(
+        "preset", None, f"A bundled flagfile: {', '.join(flagfiles.presets())}.", values
+    )
+    flags.DEFINE_string("code", None, "A catalogue name or a matrix file.", values)
+    flags.DEFINE_string(
+        "workdir", None, "The run's folder; runs/CODE_METHOD_BACKBONE unless set.", values
+    )
+    definers: dict[type, Any] = {
+        str: flags.DEFINE_string,
+        int: flags.DEFINE_integer,
+        float: flags.DEFINE_float,
+        bool: flags.DEFINE_bool,
+    }
+    for field in dataclasses.fields(Settings):
+        choices = {"method": METHODS, "backbone": BACKBONES}.get(field.name) or field.metadata.get(
+            "choices"
+        )
+        summary = (f"<{'|'.join(choices)}>: " if choices else "") + field.metadata["summary"]
+        default = (
+            ",".join(map(str, field.default)) if isinstance(field.default, tuple) else field.default
+        )
+        definers[type(default)](field.name, default, summary, flag_values=values)
+    flags.DEFINE_bool(
+        "dry_run", False, "Only print the settings and the number of parameters.", values
+    )
+    flags.DEFINE_bool("evaluate", True, "Sweep afterwards, into result.json and ber.png.", values)
+    sweeps.define(values)
+    values.set_default("max_frames", 1_000_000)
+    decoders.define_neural(values)
+    cluster.define(values)
+
+
+def prepare(values: Flags) -> tuple[Code, Network, Decoder, Link]:
+    """The code, the network, and its sweep without weights: all that can fail before training."""
+    chosen = {field.name: values[field.name].value for field in dataclasses.fields(Settings)}
+    chosen["train_ebn0"] = sweeps.parse_levels(values.train_ebn0, "train_ebn0")
+    code = ecc_jax.codes.get(required(values, "code"))
+    network = plan(code, Settings(**chosen))
+    untrained = decoders.of_model(Model(network, weight_shapes(network), 0), values)
+    link = checked_link(untrained, values.channel, False, sweeps.options(values)["estimator"])
+    return code, network, untrained, link
+
+
+def run(values: Flags) -> Result | None:
+    """Trains, and sweeps."""
+    cluster.join(values)
+    code, network, untrained, link = prepare(values)
+    settings, options = network.blueprint.settings, sweeps.options(values)
+    workdir = values.workdir or f"runs/{code.name}_{settings.method}_{settings.backbone}"
+
+    terminal.say(
+        f"code: {code.name} (n = {code.n}, k = {code.k}, {network.blueprint.code.m} checks)"
+    )
+    if values.dry_run:
+        for name, value in {"workdir": workdir, **settings.applicable()}.items():
+            terminal.say(f"{name}: {value}")
+    terminal.say(f"parameters: {count_parameters(network)}")
+    if values.compile_for:
+        cluster.print_costs(values.compile_for, untrained, link, network)
+    if values.dry_run or values.compile_for:
+        return None
+
+    advice = f"saved in {workdir}; run the same command to resume"
+    with (
+        stoppable(advice, lambda: model.step >= settings.steps) as should_stop,
+        terminal.progress("train") as show,
+    ):
+        model = ecc_jax.train(
+            code,
+            workdir,
+            should_stop=should_stop,
+            on_progress=lambda now: show(
+                now.step / settings.steps, f"step {now.step:,}, loss {now.loss:.4g}"
+            ),
+            **dataclasses.asdict(settings),
+        )
+    terminal.say(f"{workdir} holds step {model.step:,} of {settings.steps:,}")
+    if not values.evaluate:
+        return None
+    folder = storage.resolve(workdir)
+    decoder = decoders.of_model(model, values)
+    result = sweeps.run(
+        decoder,
+        channel=settings.channel,
+        seed=settings.seed,
+        output=folder / "result.json",
+        **options,
+    )
+    processes.by_leader(lambda: ecc_jax.reporting.plot([result], folder / "ber.png"))
+    terminal.say(f"wrote {workdir}/result.json and {workdir}/ber.png")
+    return result
+
+
+main = command(__doc__, define, run)
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -20,7 +20,8 @@ class CountEmbedding(nn.Module):
     @nn.compact
     def __call__(self, counts: Counts) -> Float[Array, "width frames"]:
         start = nn.initializers.ones if self.starts_neutral else xavier
-        return self.param("table", start, (self.rows, self.width), jnp.float32)[counts].T
+        table = self.param("table", start, (self.rows, self.width), jnp.float32)
+        return jnp.asarray(table)[counts].T
 
 
 class ScalarEmbedding(nn.Module):

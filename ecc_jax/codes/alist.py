@@ -61,15 +61,9 @@ def _neighbour_lists(lines: list[Line], first_count: int, second_count: int) -> 
             Line(lines[0].number, [first_count, second_count][::-1]),
             *body,
         ]  # no largest degrees
-    elif len(body) in (count, count + 1):
-        lists = [
-            Line(line.number, [value for value in line.values if value]) for line in body[-count:]
-        ]
-        sizes = [len(line.values) for line in lists]
-        if lengths[1:] != [first_count, second_count] or sum(sizes[:first_count]) == sum(
-            sizes[first_count:]
-        ):
-            return lists  # no degree lists
+    elif len(body) in (count, count + 1) and lengths[1:] != [first_count, second_count]:
+        # No degree lists.
+        return [Line(number, list(filter(None, values))) for number, values in body[-count:]]
 
     # From here on, numbers count and line breaks do not: long lists are often wrapped.
     numbers = [(value, line.number) for line in body for value in line.values]

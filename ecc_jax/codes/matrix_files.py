@@ -109,7 +109,7 @@ def _dense(rows: list[tables.Row]) -> BitMatrix:
         if (wrong := (values != 0) & (values != 1)).any():
             hint = "; a .qc table needs the first line 'columns rows Z'" if -1 in values else ""
             raise InputError(
-                f"line {row.line}: value {wrong.argmax() + 1} is {row.fields[wrong.argmax()][:40]}, "
+                f"line {row.line}: value {wrong.argmax() + 1} is {values[wrong][0]:g}, "
                 f"so the matrix is not binary{hint}"
             )
         matrix[index] = values

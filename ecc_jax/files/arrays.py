@@ -2,11 +2,15 @@
 
 import contextlib
 import functools
+import io
 import math
 import re
+import subprocess
+import sys
 import warnings
 import zipfile
 from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
 from typing import IO, Any, NamedTuple
 
 import numpy as np
@@ -143,22 +147,26 @@ def _npy_variable(open_stream: Callable[[], IO[bytes]]) -> Variable:
 
 
 def _read_mat(stream: IO[bytes], name: str) -> Any:
+    stream.seek(0)
+    script = Path(__file__).with_name("matlab_child.py")
     with _parsing(".mat"):
-        stream.seek(0)
-        return _validated(scipy.io.loadmat(stream, variable_names=[name])[name])
+        child = subprocess.run(
+            [sys.executable, "-P", script, name], input=stream.read(), capture_output=True
+        )
+    if child.returncode:
+        raise InputError(f"the .mat file is truncated or damaged: {name} cannot be read")
+    converted = io.BytesIO(child.stdout)
+    return variables(converted, kind_of(converted))[""].read()
 
 
 def _read_sparse(stream: IO[bytes]) -> Any:
-    with _parsing("sparse .npz"):
+    with _parsing("sparse matrix"):
         stream.seek(0)
-        return _validated(scipy.sparse.load_npz(stream))
-
-
-def _validated(array: Any) -> Any:
-    """SciPy trusts a sparse matrix's indices, and would write out of bounds on bad ones."""
-    if hasattr(array, "check_format"):
-        array.check_format(full_check=True)
-    return array
+        matrix = scipy.sparse.load_npz(stream)
+        # SciPy trusts the indices, and would write out of bounds on bad ones.
+        if hasattr(matrix, "check_format"):
+            matrix.check_format(full_check=True)
+        return matrix
 
 
 @contextlib.contextmanager

@@ -71,6 +71,8 @@ def rows(stream: IO[bytes]) -> Iterator[Row]:
     for row in itertools.chain(head[start:], everything):
         if skip and _numbers(row.fields[:1]) is not None:
             raise InputError(f"line {row.line} has no label, unlike line {first.line}")
+        if len(row.fields) == skip:
+            raise InputError(f"line {row.line} has a label and no values")
         yield Row(row.line, row.fields[skip:])
 
 

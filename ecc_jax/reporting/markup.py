@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from rich import box
 from rich.console import Console
-from rich.table import Table
+from rich.table import Column, Table
 from rich.text import Text
 
 _LATEX = {character: f"\\{character}" for character in "&%$#_{}"} | {
@@ -35,9 +35,8 @@ class Grid(NamedTuple):
 
 def terminal(grid: Grid) -> str:
     """Aligned columns, never wrapped or cut."""
-    table = Table(
-        *map(Text, grid.header), box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, safe_box=True
-    )  # type: ignore[arg-type]
+    columns = [Column(Text(cell)) for cell in grid.header]
+    table = Table(*columns, box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
     for row in grid.rows:
         table.add_row(*map(Text, row))
     text = io.StringIO()

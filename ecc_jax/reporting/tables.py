@@ -93,33 +93,27 @@ def table(
 
 def summary(result: Result) -> str:
     """One result in full, for a terminal."""
-    header = [
-        "Eb/N0",
-        "frames",
-        "errors",
-        "BER [95%]",
-        "-ln BER",
-        "FER [95%]",
-        "message BER",
-        "ML bound",
-        "steps",
-        "stopped by",
+    points = [point for point in result.points if point.frames]
+    rates = [
+        [
+            f"{point.ebn0_db:g} dB",
+            _scientific(point.ber),
+            negative_log(point.ber).partition(" [")[0],
+            _scientific(point.fer),
+        ]
+        for point in points
     ]
-    rows = [
+    counts = [
         [
             f"{point.ebn0_db:g} dB",
             f"{point.frames:,}",
             f"{point.frame_errors:,}",
-            _scientific(point.ber),
-            negative_log(point.ber).partition(" [")[0],
-            _scientific(point.fer),
             _scientific(point.message_ber).partition(" [")[0],
             f"{point.ml_bound.estimate:.1e}" if point.ml_bound.estimate else "-",
             f"{point.mean_steps:.2f}",
             point.stop_reason,
         ]
-        for point in result.points
-        if point.frames
+        for point in points
     ]
     frames = sum(point.frames for point in result.points)
     title = (
@@ -130,7 +124,12 @@ def summary(result: Result) -> str:
         f"{frames:,} frames in {result.seconds:.1f} s, "
         f"after {result.compile_seconds:.1f} s of compiling."
     )
-    return f"{comparison.printable(title)}\n{terminal(Grid(header, rows, [speed]))}"
+    header = ["Eb/N0", "frames", "errors", "message BER", "ML bound", "steps", "stopped by"]
+    grids = (
+        Grid(["Eb/N0", "BER [95%]", "-ln BER", "FER [95%]"], rates, []),
+        Grid(header, counts, [speed]),
+    )
+    return "\n".join([comparison.printable(title), *map(terminal, grids)])
 
 
 def negative_log(rate: Rate) -> str:

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from ecc_jax import channels, devices, processes, storage
+from ecc_jax.codes import Code
 from ecc_jax.decoding.decoder import Decoder
 from ecc_jax.errors import InputError, check_choice, check_count
 from ecc_jax.simulation import counting
@@ -60,7 +61,7 @@ def sweep(
     check_count("seed", seed, 0, 2**32 - 1)
     levels = checked_levels(ebn0_db)
     result = Result(
-        _code_record(decoder), decoder.describe(), channel, fading_known, estimator, int(seed)
+        code_record(decoder.code), decoder.describe(), channel, fading_known, estimator, int(seed)
     )
     with contextlib.ExitStack() as stack:
         if output is not None:
@@ -178,8 +179,8 @@ def _point_for(result: Result, ebn0_db: float, rule: StoppingRule) -> Point:
     return point
 
 
-def _code_record(decoder: Decoder) -> dict[str, object]:
-    code = decoder.code
+def code_record(code: Code) -> dict[str, object]:
+    """What a result file says of its code."""
     names = "name", "n", "k", "m", "rate", "fingerprint", "codeword_fingerprint"
     return {name: getattr(code, name) for name in names}
 

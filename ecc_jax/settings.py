@@ -48,6 +48,12 @@ class Settings:
         choices=("dense", "per_bit"),
         only=_ATTENDING,
     )
+    initialization: str = _setting(
+        "xavier",
+        "The papers' random start, or one that treats all bits alike and learns faster.",
+        choices=("xavier", "symmetric"),
+        only=_ATTENDING,
+    )
     block_loss: str = _setting(
         "auto",
         "A loss and an early exit after every block, or only the last; auto is every for eccm.",

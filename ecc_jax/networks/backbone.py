@@ -15,6 +15,9 @@ from ecc_jax.networks.layers import Linear, layer_norm, xavier
 from ecc_jax.settings import Settings
 from ecc_jax.shapes import Mask, Tokens, Tree, Words
 
+# Normalised features are near 1, and a bit's logit must reach past the channel's 5 |y|.
+_BIT_GAIN = 4
+
 
 @dataclasses.dataclass(frozen=True)
 class Blueprint:
@@ -60,6 +63,11 @@ class Backbone(nn.Module):
         """Whether the output is a correction to what the channel alone suggests."""
         return settings.head == "per_bit"
 
+    @classmethod
+    def starts_symmetric(cls, settings: Settings) -> bool:
+        """Whether the first weights treat all bits, and all values of a condition, alike."""
+        return True
+
     def embed(
         self, values: Words, checks: Float[Array, "m frames"], scale: Float[Array, "width frames"]
     ) -> Tree:
@@ -88,21 +96,28 @@ class TokenBackbone(Backbone):
     def footprint(cls, blueprint: Blueprint) -> int:
         return blueprint.tokens * (4 * blueprint.settings.width + blueprint.tokens // 2)
 
+    @classmethod
+    def starts_symmetric(cls, settings: Settings) -> bool:
+        return settings.initialization == "symmetric" or settings.head == "per_bit"
+
     def setup(self) -> None:
         code, settings = self.blueprint.code, self.blueprint.settings
         shape = settings.width, self.blueprint.tokens
         self.final_norm = layer_norm()
-        if settings.head == "dense":
-            self.embedding = self.param("embedding", xavier, shape, jnp.float32)
-            self.token_output = Linear(1)
-            self.bit_output = Linear(code.n)
-        else:
+        if self.starts_symmetric(settings):
             # Bits start alike, and so do checks: what one token learns then serves them all.
             kinds = np.repeat([0, 1], [code.n, code.m])
             self.embedding = self.param(
                 "embedding", lambda key: jax.random.normal(key, (settings.width, 2))[:, kinds]
             )
             self.token_output = Linear(1, kernel_init=nn.initializers.zeros)
+            self.bit_output = Linear(
+                code.n, kernel_init=lambda _, shape, dtype: _BIT_GAIN * jnp.eye(*shape, dtype=dtype)
+            )
+        else:
+            self.embedding = self.param("embedding", xavier, shape, jnp.float32)
+            self.token_output = Linear(1)
+            self.bit_output = Linear(code.n)
 
     def embed(
         self, values: Words, checks: Float[Array, "m frames"], scale: Float[Array, "width frames"]
@@ -119,7 +134,9 @@ class TokenBackbone(Backbone):
 
     def read(self, hidden: tuple[Tokens, ...]) -> Words:
         if self.blueprint.settings.head == "per_bit":
-            # Normalised features are near 1, and logits must reach past the skip's 5 |y|.
-            return 4 * self.token_output(self.final_norm(hidden[0][:, : self.blueprint.code.n]))[0]
+            return (
+                _BIT_GAIN
+                * self.token_output(self.final_norm(hidden[0][:, : self.blueprint.code.n]))[0]
+            )
         scalars = [self.token_output(self.final_norm(tokens))[0] for tokens in hidden]
         return self.bit_output(jnp.concatenate(scalars))

@@ -6,7 +6,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from ecc_jax import channels
 from ecc_jax.networks import BACKBONES
-from ecc_jax.networks.backbone import Backbone, Blueprint, TokenBackbone
+from ecc_jax.networks.backbone import Backbone, Blueprint
 from ecc_jax.networks.conditions import CountEmbedding, ScalarEmbedding
 from ecc_jax.shapes import Checks, Counts, Tree, Values, Words
 
@@ -46,8 +46,8 @@ class Network(nn.Module):
                 "skip", nn.initializers.constant(self.skip_gain), (), jnp.float32
             )
         if self.condition == "count":
-            published = issubclass(self.kind, TokenBackbone) and not self.skips
-            self.counts = CountEmbedding(self.blueprint.code.m + 5, settings.width, not published)
+            neutral = self.kind.starts_symmetric(settings)
+            self.counts = CountEmbedding(self.blueprint.code.m + 5, settings.width, neutral)
         elif self.condition == "scalar":
             self.scalars = ScalarEmbedding(settings.width)
 

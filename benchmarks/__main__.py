@@ -1,0 +1,43 @@
+"""Runs the benchmarks, and prints their tables as Markdown. Keep the machine otherwise idle.
+
+usage: python -m benchmarks [sweeps] [training] [classical] [edges] [memory] [stratified]
+"""
+
+import importlib
+import sys
+
+import jax
+
+from ecc_jax import devices
+from ecc_jax.errors import check_choice
+from experiments.support.command import Flags, command
+
+# Imported on demand, since only some need torch or Sionna.
+_SUITES = {
+    "sweeps": ("networks", "sweeps"),
+    "training": ("networks", "training"),
+    "classical": ("against_sionna", "decoders"),
+    "edges": ("scaling", "edges"),
+    "memory": ("scaling", "memory"),
+    "stratified": ("scaling", "stratified"),
+}
+
+
+def run(_: Flags, *names: str) -> None:
+    """Prints each row as soon as it is measured."""
+    for name in names:
+        check_choice("benchmark", name, _SUITES)
+    devices.use_all_cores()
+    jax.config.update("jax_enable_compilation_cache", False)  # compile times are reported
+    for name in names or _SUITES:
+        module, function = _SUITES[name]
+        suite = getattr(importlib.import_module(f"benchmarks.{module}"), function)
+        print(f"\n{suite.__doc__}\n")
+        for index, cells in enumerate(suite()):
+            print("| " + " | ".join(cells) + " |", flush=True)
+            if index == 0:
+                print("|---" * len(cells) + "|")
+
+
+if __name__ == "__main__":
+    sys.exit(command(__doc__, lambda _: None, run, takes_arguments=True)())

@@ -1,0 +1,53 @@
+import importlib
+import os
+from pathlib import Path
+
+import jax
+import pytest
+
+import ecc_jax
+from tests.helpers import TINY
+
+# Two devices, so that every test takes the sharded path whatever the machine.
+jax.config.update("jax_platforms", "cpu")
+jax.config.update("jax_num_cpu_devices", 2)
+
+
+@pytest.fixture(scope="session", autouse=True)
+def private_compilation_cache(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("cache")
+    os.environ["XDG_CACHE_HOME"] = str(folder)
+    jax.config.update("jax_compilation_cache_dir", str(folder / "in_process"))
+
+
+@pytest.fixture(scope="session")
+def reference():
+    folder = os.environ.get("ECC_JAX_REFERENCE_DATA")
+    if not folder:
+        pytest.skip("ECC_JAX_REFERENCE_DATA does not point at the outside test data")
+    return Path(folder)
+
+
+@pytest.fixture(scope="session")
+def workdir(tmp_path_factory):
+    """A finished run of TINY on hamming_7_4. Copy it before changing it."""
+    folder = tmp_path_factory.mktemp("workdir")
+    ecc_jax.train("hamming_7_4", folder, **TINY)
+    return folder
+
+
+@pytest.fixture
+def run(capsys, tmp_path, monkeypatch):
+    """Runs a command in this process, in an empty folder, and returns what it printed."""
+    monkeypatch.chdir(tmp_path)
+
+    def invoke(name, *arguments, status=0):
+        capsys.readouterr()
+        returned = importlib.import_module(f"experiments.{name}").main([str(a) for a in arguments])
+        output, errors = capsys.readouterr()
+        assert returned == status, errors
+        if status:
+            assert len(errors.splitlines()) == 1, errors
+        return errors if status else output
+
+    return invoke

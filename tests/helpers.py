@@ -1,0 +1,94 @@
+import csv
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import numpy as np
+
+from ecc_jax import Model, Settings, channels
+from ecc_jax.model import weight_shapes
+from ecc_jax.training.workdir import plan
+
+ROOT = Path(__file__).parents[1]
+TINY = {
+    "backbone": "mlp",
+    "num_layers": 1,
+    "width": 16,
+    "steps": 60,
+    "batch_size": 32,
+    "learning_rate": 0.01,
+    "ema_decay": 0.9,
+    "checkpoint_every": 20,
+    "log_every": 10,
+}
+
+
+def as_flags(settings):
+    return [f"--{name}={value}" for name, value in settings.items()]
+
+
+def transmit(code, ebn0_db, frames, seed=0):
+    """Random codewords and their AWGN outputs, drawn without the library's channel."""
+    random = np.random.default_rng(seed)
+    sent = code.encode(random.integers(0, 2, (frames, code.k)))
+    noise = channels.noise_sigma(ebn0_db, code.rate) * random.normal(size=sent.shape)
+    return sent, (1 - 2.0 * sent + noise).astype(np.float32)
+
+
+def codebook(code):
+    return code.encode(np.arange(2**code.k)[:, None] >> np.arange(code.k) & 1)
+
+
+def brute_force_ml(code, signal):
+    words = codebook(code)
+    return words[np.argmax(signal.astype(float) @ (1 - 2.0 * words).T, axis=1)]
+
+
+def random_model(code, scale=0.3, **settings):
+    """Every weight random, so that no zero-initialised path hides a fault."""
+    network = plan(code, Settings(**{"width": 8, "num_heads": 2} | settings))
+    random = np.random.default_rng(0)
+    weights = jax.tree.map(
+        lambda leaf: (scale * random.normal(size=leaf.shape)).astype(np.float32),
+        weight_shapes(network),
+    )
+    return Model(network, weights, 0)
+
+
+def same_weights(first, second):
+    return all(jax.tree.leaves(jax.tree.map(np.array_equal, first.weights, second.weights)))
+
+
+def snapshot(folder):
+    return {path: path.read_bytes() for path in Path(folder).rglob("*") if path.is_file()}
+
+
+def read_tsv(path):
+    with open(path) as stream:
+        return list(csv.DictReader(stream, delimiter="\t"))
+
+
+def start(name, *arguments, devices=1, **options):
+    """A command in a process of its own."""
+    environment = os.environ | {"JAX_PLATFORMS": "cpu", "JAX_NUM_CPU_DEVICES": str(devices)}
+    return subprocess.Popen(
+        [sys.executable, "-m", f"experiments.{name}", *map(str, arguments)],
+        cwd=ROOT,
+        env=environment,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.PIPE,
+        text=True,
+        **options,
+    )
+
+
+def finish(process, status=0):
+    try:
+        output, errors = process.communicate(timeout=300)
+    finally:
+        process.kill()
+    assert process.returncode == status, errors
+    assert "Traceback" not in errors, errors
+    return output, errors

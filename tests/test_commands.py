@@ -1,0 +1,179 @@
+import json
+import re
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+
+from ecc_jax import devices
+from ecc_jax.model import count_parameters
+from ecc_jax.training import step
+from experiments import train
+from experiments.support import flagfiles, sweeps
+from experiments.support.command import parse
+from tests.helpers import TINY, as_flags, snapshot
+from tests.test_outside_curves import THOROUGH
+
+PAPERS = [name for name in flagfiles.presets() if name.startswith("paper")]
+
+
+def network_of(*arguments):
+    return train.prepare(parse(train.define, arguments)[0])[1]
+
+
+def test_train_evaluate_and_report(run):
+    output = run("train", "--code=hamming_7_4", "--workdir=w", *as_flags(TINY), "--ebn0=2:4")
+    assert re.search(r"3 dB +\d\.\d\de-\d\d \[", output)
+    assert Path("w/ber.png").read_bytes().startswith(b"\x89PNG")
+    run(
+        "evaluate",
+        "--decoder=w",
+        "--ebn0=3",
+        "--osd_order=1",
+        "--max_frames=1e3",
+        "--output=r.json",
+    )
+    stored = json.loads(Path("r.json").read_text())
+    assert stored.keys() >= {
+        "format",
+        "code",
+        "decoder",
+        "channel",
+        "seed",
+        "versions",
+        "seconds",
+        "compile_seconds",
+    }
+    [point] = stored["points"]
+    assert point["ber"] == pytest.approx(point["bit_errors"] / 7000)
+    assert point["fer_interval"][0] < point["frame_errors"] / 1000 < point["fer_interval"][1]
+    assert "direct (mlp) + OSD-1" in run("report", "w", "r.json")
+
+
+def test_a_table_skips_what_is_done(run):
+    Path("tiny.cfg").write_text("\n".join(as_flags(TINY)))
+    arguments = (
+        "--codes=hamming_7_4,bch_15_7",
+        "--decoders=hard,tiny.cfg",
+        "--workdir=t",
+        "--ebn0=3",
+        "--max_frames=500",
+    )
+    assert len(re.findall(r"(?m)^\w+_\d+ +(hard decision|tiny) ", run("table", *arguments))) == 4
+    before = snapshot("t")
+    run("table", *arguments)
+    assert snapshot("t") == before
+
+
+@pytest.mark.parametrize("preset", flagfiles.presets())
+def test_every_preset_is_valid(preset):
+    assert network_of(f"--preset={preset}").blueprint.settings.steps >= 1000
+
+
+@pytest.mark.parametrize("preset", PAPERS)
+def test_paper_presets_have_the_published_size(preset):
+    size = count_parameters(network_of(f"--preset={preset}"))
+    assert round(size / 1e6, 1) == (1.4 if preset == "paper_eccfm" else 1.2)
+
+
+@pytest.mark.skipif(not THOROUGH, reason="minutes of compiling; set ECC_JAX_THOROUGH=1")
+@pytest.mark.parametrize("code", ["bch_63_45", "ldpc_529_440"])
+@pytest.mark.parametrize("preset", PAPERS)
+def test_paper_presets_take_a_step(preset, code):
+    network, mesh = (
+        network_of(f"--preset={preset}", f"--code={code}", "--batch_size=2"),
+        devices.mesh(1),
+    )
+    before = step.fresh_state(network)
+    after, loss = step.compiled_steps(network, mesh)(devices.replicate(before, mesh), np.int32(1))
+    assert 0 < loss < 100
+    assert not all(jax.tree.leaves(jax.tree.map(np.array_equal, before.weights, after.weights)))
+
+
+@pytest.mark.parametrize(
+    ("code", "form"), [("polar_64_32", "systematic"), ("ldpc_49_24", "native")]
+)
+def test_the_diffusion_papers_reduce_only_dense_codes(code, form):
+    assert (
+        network_of("--preset=paper_ddecc", f"--code={code}").blueprint.settings.parity_form == form
+    )
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
+def test_flagfiles_as_people_save_them(run, encoding):
+    Path("configs").mkdir()
+    Path("configs/base.cfg").write_text("--num_layers 3\n--width=64\n")
+    text = '--code="hamming_7_4"  # für später\r\n--flagfile=base.cfg\r\n'
+    text += "\r\n--width = 16\r\n--workdir=my run\r\n"
+    Path("configs/run.cfg").write_bytes(text.encode(encoding))
+    output = run("train", "--seed=5", "--flagfile", "configs/run.cfg", "--dry_run")
+    assert {"num_layers: 3", "width: 16", "seed: 5", "workdir: my run"} <= set(output.splitlines())
+    assert re.search(r"(?m)^parameters: \d+$", output)
+
+
+def test_the_command_line_wins_wherever_the_preset_stands():
+    assert network_of("--steps=7", "--preset=quickstart").blueprint.settings.steps == 7
+
+
+@pytest.mark.parametrize(
+    ("text", "levels"),
+    [
+        ("4,5,6", [4, 5, 6]),
+        ("2:3:0.5", [2, 2.5, 3]),
+        ("0:0.3:0.1", [0, 0.1, 0.2, 0.3]),
+        ("-1:1,6", [-1, 0, 1, 6]),
+        ("5,5", [5]),
+    ],
+)
+def test_ebn0_lists_and_ranges(text, levels):
+    assert sweeps.parse_levels(text) == levels
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("train --preset=quickstrat", "did you mean quickstart"),
+        ("train --code=nope", "unknown code"),
+        ("train", "--code is required"),
+        ("train --preset=quickstart --width=30", "multiple of num_heads"),
+        ("train --preset=quickstart stray", "unexpected argument 'stray'"),
+        ("train --preset=quickstart --widht=3", "widht"),
+        ("train --preset=quickstart --steps=0", "at least 1"),
+        ("train --preset=quickstart --steps=many", "steps"),
+        ("train --preset=quickstart --learning_rate=nan", "finite"),
+        ("train --preset=quickstart --method=ddec", "did you mean ddecc"),
+        ("train --preset=quickstart --layout=mamba", "applies only to eccm"),
+        ("train --preset=quickstart --solver=heun", "does not apply"),
+        ("train --preset=quickstart --ebn0=6:2", "--ebn0"),
+        ("train --preset=quickstart --max_frames=0", "max_frames"),
+        ("train --preset=quickstart --process_id=1", "--coordinator_address"),
+        ("train --flagfile=missing.cfg", "cannot read"),
+        ("evaluate --decoder=bp", "--code is required"),
+        ("evaluate --decoder=pb --code=bch_15_7", "unknown decoder"),
+        ("evaluate --decoder=.", "not a workdir"),
+        ("evaluate --decoder=bp --code=bch_15_7 --order=2", "--order does not apply"),
+        ("evaluate --decoder=osd --code=bch_15_7 --noline_search", "--line_search does not apply"),
+        ("evaluate --decoder=bp --code=bch_15_7 --ebn0=nan", "--ebn0"),
+        ("evaluate --decoder=bp --code=bch_15_7 --seed=-1", "seed"),
+        ("evaluate --decoder=bp --code=bch_15_7 --fading_known", "rayleigh"),
+        ("evaluate --decoder=bp --code=bch_15_7 --output=.", "cannot read"),
+        ("evaluate --decoder=pretrained --code=bch_15_7", "no pretrained decoder"),
+        ("evaluate --decoder=WORKDIR --code=bch_7_4", "was trained on hamming_7_4"),
+        ("evaluate --decoder=WORKDIR --list_size=4", "does not apply"),
+        ("table --codes=bch_15_7,nope --decoders=hard --workdir=t", "unknown code"),
+        ("report", "at least one"),
+        ("report missing.json", "cannot read"),
+    ],
+)
+def test_bad_input_gets_one_line_and_writes_nothing(run, tmp_path, workdir, line, message):
+    assert message in run(*line.replace("WORKDIR", str(workdir)).split(), status=2)
+    assert not list(tmp_path.iterdir())
+
+
+def test_codes_lists_describes_and_writes(run):
+    assert re.search(r"ldpc_49_24 +49 +24 +28", run("codes"))
+    run("codes", "bch_31_16", "--alist=mine.alist")
+    assert {"k: 16", "ones: 120", "same codewords as: bch_31_16"} <= set(
+        run("codes", "mine.alist").splitlines()
+    )

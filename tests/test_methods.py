@@ -1,0 +1,141 @@
+import itertools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import ecc_jax
+from ecc_jax import InputError, codes, diagnostics, solvers, tanner
+from ecc_jax.methods import METHODS
+from ecc_jax.methods.method import draw
+from ecc_jax.networks.network import Network
+from tests.helpers import random_model, transmit
+
+HAMMING, BCH = codes.get("hamming_7_4"), codes.get("bch_15_7")
+
+
+@pytest.mark.parametrize(("name", "order"), [("euler", 1), ("heun", 2), ("dpm", 2), ("dpm3", 3)])
+def test_solvers_have_their_order(name, order):
+    def error(steps):
+        # dx/dt = x cos t has the solution exp(sin t).
+        with jax.enable_x64():
+            end = solvers.solve(
+                solvers.SOLVERS[name], lambda x, t: x * jnp.cos(t), jnp.ones(()), 0.0, 1.0, steps
+            )
+            return abs(float(end) - np.exp(np.sin(1)))
+
+    assert np.log2(error(200) / error(400)) == pytest.approx(order, abs=0.1)
+
+
+def test_soft_syndrome_equals_brute_force():
+    llr = np.random.default_rng(0).normal(1, 2, 7)
+    words = np.array(list(itertools.product((0, 1), repeat=7)))
+    chances = np.prod(1 / (1 + np.exp(np.where(words, llr, -llr))), axis=1)
+    holds = chances @ (words @ HAMMING.parity_check.T % 2 == 0)
+    value = tanner.soft_syndrome(HAMMING, jnp.asarray(llr[:, None]))
+    assert float(value[0]) == pytest.approx(-np.log(holds).mean(), rel=1e-5)
+
+
+@pytest.mark.parametrize("size", [0.0, 40.0, 1e30, np.inf])
+def test_soft_syndrome_stays_finite(size):
+    llr = jnp.full((7, 1), size).at[0].multiply(-1)
+    value, gradient = jax.value_and_grad(lambda x: tanner.soft_syndrome(HAMMING, x).sum())(llr)
+    assert 0 < value < 14
+    assert np.isfinite(gradient).all()
+
+
+@pytest.mark.parametrize(
+    ("settings", "options", "symmetric"),
+    [
+        ({"method": "direct"}, {}, True),
+        ({"method": "direct", "block_loss": "every"}, {}, True),
+        ({"method": "ddecc"}, {}, True),
+        ({"method": "eccfm"}, {"iterations": 2}, True),
+        ({"method": "sbecc", "score_input": "magnitude"}, {"solver": "heun"}, True),
+        ({"method": "sbecc"}, {}, False),
+    ],
+)
+def test_decoders_on_magnitudes_err_alike_for_every_codeword(settings, options, symmetric):
+    decoder = random_model(BCH, backbone="mlp", **settings).decoder(**options)
+    sent, signal = transmit(BCH, 3, 128)
+    both = np.stack([signal, signal * (1 - 2.0 * sent)])
+    random_word, zero_word = ecc_jax.decode(decoder, both, ebn0_db=3).bits
+    assert zero_word.any()
+    assert np.array_equal(random_word ^ sent, zero_word) == symmetric
+
+
+@pytest.mark.parametrize(
+    "ablation",
+    [
+        {"method": "sbecc", "sigma_condition": True},
+        {"method": "sbecc", "score_input": "magnitude"},
+        {"method": "eccfm", "syndrome_condition": "hard"},
+        {"method": "eccfm", "regularizer_weight": 0.0},
+        {"method": "eccfm", "consistency_loss": "vanilla"},
+        {"method": "direct", "channel": "rayleigh"},
+        {"backbone": "eccm", "scan_mask": "g"},
+        {"backbone": "eccm", "block_loss": "last"},
+        {"backbone": "eccm", "layout": "attention"},
+        {"backbone": "eccm", "layout": "mamba"},
+    ],
+    ids=lambda settings: "-".join(map(str, settings.values())),
+)
+def test_each_ablation_changes_the_loss(ablation):
+    def losses(settings):
+        model = random_model(HAMMING, width=10, **{"backbone": "mlp"} | settings)
+        loss, keys = METHODS[model.settings.method].loss, jax.random.split(jax.random.key(0), 8)
+        return jax.jit(lambda w: loss(model.network, w, draw(model.network.blueprint, keys)))(
+            model.weights
+        )
+
+    changed = losses(ablation)
+    assert np.isfinite(changed).all()
+    assert not np.allclose(changed, losses(dict(list(ablation.items())[:1])))
+
+
+def test_early_exit_stops_at_the_first_explaining_block_and_skips_the_rest(monkeypatch):
+    model = random_model(HAMMING, 0.6, backbone="mlp", num_layers=4, block_loss="every")
+    signal = transmit(HAMMING, 0, 4096)[1]
+    path = diagnostics.trajectory(model.decoder(), signal, 0)
+    expected = np.minimum(np.sum(path.hard_syndrome > 0, axis=0), 4)
+    assert set(expected) == {0, 1, 2, 3, 4}
+
+    computed, block = [], Network.block
+
+    def counting_block(self, hidden, index):
+        jax.debug.callback(lambda: computed.append(hidden.shape[-1]))
+        return block(self, hidden, index)
+
+    monkeypatch.setattr(Network, "block", counting_block)
+    monkeypatch.setattr("ecc_jax.devices.lanes_for", lambda footprint: 8)
+    decoded = jax.block_until_ready(model.decoder()(signal))
+    jax.effects_barrier()
+    assert np.array_equal(decoded.steps, expected)
+    assert np.array_equal(decoded.bits, path.belief[-1] < 0)
+    assert expected.sum() <= sum(computed) < min(1.1 * expected.sum(), 4 * np.sum(expected > 0))
+
+
+def test_rates_by_step_end_at_the_sweeps_rate():
+    decoder = ecc_jax.classical.bp(BCH, 5)
+    rates = diagnostics.error_rates_by_step(decoder, 3, frames=1000)
+    point = ecc_jax.sweep(decoder, 3, max_frames=1000).points[0]
+    assert [rate.steps for rate in rates] == [0, 1, 2, 3, 4, 5]
+    assert (rates[-1].ber, rates[-1].fer) == (point.ber, point.fer)
+    assert rates[0].fer.low > rates[-1].fer.high
+    assert sum(steps * share for steps, share in point.exit_steps.items()) == pytest.approx(
+        point.mean_steps
+    )
+
+
+@pytest.mark.parametrize(
+    ("method", "options"),
+    [
+        ("direct", {"iterations": 3}),
+        ("ddecc", {"solver": "heun"}),
+        ("sbecc", {"line_search": True}),
+    ],
+)
+def test_options_of_another_method_are_refused(method, options):
+    with pytest.raises(InputError, match="does not apply"):
+        random_model(HAMMING, method=method).decoder(**options)

@@ -1,0 +1,232 @@
+import json
+import logging
+from collections import Counter
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.integrate
+import scipy.stats
+
+import ecc_jax
+from ecc_jax import Code, InputError, Result, channels, classical, codes
+from ecc_jax.simulation.frames import Link, draw_frames, stream_key, stream_label
+from tests.helpers import TINY
+
+BCH = codes.get("bch_15_7")
+BP, HARD = classical.bp(BCH, 5), classical.hard(BCH)
+
+
+def exactly(decoder, levels, frames, **options):
+    return ecc_jax.sweep(decoder, levels, min_frames=frames, max_frames=frames, **options)
+
+
+def counts(result):
+    return [{**tally.to_json(), "planned": 0} for point in result.points for tally in point.tallies]
+
+
+def frames_of(code, ebn0_db, first, count):
+    keys = jnp.broadcast_to(
+        stream_key(jnp.array(stream_label(0, ebn0_db, first=first), jnp.uint32)), count
+    )
+    sigma = jnp.full(count, channels.noise_sigma(ebn0_db, code.rate), jnp.float32)
+    indices = ((first + np.arange(count)) % 2**32).astype(np.uint32)
+    return jax.jit(draw_frames, static_argnums=(0, 1))(
+        code, Link(), keys, indices, sigma, indices * 0
+    )
+
+
+@pytest.mark.parametrize("channel", ["awgn", "rayleigh"])
+def test_the_uncoded_sweep_matches_the_closed_form(channel):
+    for point in exactly(HARD, [0, 4, 8], 200_000, channel=channel).points:
+        snr = 2 * 7 / 15 * 10 ** (point.ebn0_db / 10)
+        flip = (
+            scipy.stats.norm.sf(snr**0.5)
+            if channel == "awgn"
+            else (1 - (snr / (1 + snr)) ** 0.5) / 2
+        )
+        for rate, expected, trials in (
+            (point.ber, flip, 15),
+            (point.message_ber, flip, 7),
+            (point.fer, 1 - (1 - flip) ** 15, 1),
+        ):
+            assert (
+                abs(rate.estimate - expected)
+                < 4 * (expected * (1 - expected) / trials / 200_000) ** 0.5
+            )
+
+
+@pytest.fixture(scope="module")
+def frame_by_frame():
+    step, expected = jax.jit(BP.step), []
+    for level in (1, 4):
+        sent, batch = jax.device_get(frames_of(BCH, level, 0, 300))
+        assert len(np.unique(sent, axis=0)) > 100
+        bursts, exits = Counter(), Counter()
+        for index in range(300):
+            state = BP.init(jax.tree.map(lambda leaf, i=index: leaf[i][..., None], batch))
+            while BCH.syndrome(state.belief[:, 0] < 0).any() and state.steps[0] < 5:
+                state = jax.device_get(step(state))
+            bursts[int(np.sum((state.belief[:, 0] < 0) != sent[index]))] += 1
+            exits[int(state.steps[0])] += 1
+        del bursts[0]
+        expected.append((bursts, exits))
+    return expected
+
+
+@pytest.mark.parametrize(("lanes", "chunk"), [(1, 64), (7, 50), (64, 1000), (5000, 128)])
+def test_the_pool_counts_as_a_plain_loop_does(frame_by_frame, monkeypatch, lanes, chunk):
+    monkeypatch.setattr("ecc_jax.simulation.counting.chunk_size", lambda decoder: chunk)
+    tallies = [point.tallies[0] for point in exactly(BP.replace(lanes=lanes), [1, 4], 300).points]
+    assert [(tally.bursts, tally.exit_steps) for tally in tallies] == frame_by_frame
+    assert [tally.steps for tally in tallies] == [
+        sum(exits.elements()) for _, exits in frame_by_frame
+    ]
+
+
+def test_nothing_is_compiled_twice(caplog, tmp_path):
+    def compilations(action):
+        caplog.clear()
+        with jax.log_compiles(), caplog.at_level(logging.WARNING):
+            action()
+        return Counter(
+            record.message.split()[1]
+            for record in caplog.records
+            if record.message.startswith("Compiling")
+        )
+
+    def sweep(levels, **options):
+        return lambda: ecc_jax.sweep(classical.bp("bch_15_7", 3), levels, **options)
+
+    def train(folder):
+        return lambda: ecc_jax.train("bch_15_7", tmp_path / folder, **TINY)
+
+    assert compilations(sweep([2, 5], min_frame_errors=900))["jit(count)"] == 1
+    assert not compilations(sweep([0, 1, 3], seed=7, max_frames=1234))
+    assert compilations(train("first"))["jit(steps)"] == 1
+    assert not compilations(train("second"))
+
+
+def test_points_stop_by_their_own_rules():
+    easy, middle, never = ecc_jax.sweep(
+        BP, [0, 5, 14], min_frame_errors=100, min_frames=1000, max_frames=50_000
+    ).points
+    assert (easy.frames, easy.stop_reason) == (1000, "min_frame_errors")
+    assert (middle.stop_reason, 100 <= middle.frame_errors < 200) == ("min_frame_errors", True)
+    assert (never.frames, never.frame_errors, never.stop_reason) == (50_000, 0, "max_frames")
+    stored = never.to_json()
+    assert stored["is_upper_bound"]
+    assert stored["ber"] == stored["fer"] == pytest.approx(1 - 0.025 ** (1 / 50_000))
+
+
+def test_extending_a_result_equals_one_longer_sweep(tmp_path):
+    path = tmp_path / "result.json"
+    exactly(BP, [2], 500, output=path)
+    exactly(BP, [3, 2], 2000, output=path)
+    exactly(BP, [3], 100, output=path)
+    assert counts(Result.load(path)) == counts(exactly(BP, [2, 3], 2000))
+
+
+@pytest.mark.parametrize("estimator", ["plain", "stratified"])
+def test_a_sweep_stopped_after_every_call_ends_the_same(tmp_path, estimator):
+    options = {"min_frame_errors": 300, "min_frames": 500, "estimator": estimator}
+    for runs in range(1, 200):  # noqa: B007
+        result = ecc_jax.sweep(
+            BP, [3, 5], output=tmp_path / "r.json", should_stop=lambda: True, **options
+        )
+        if all(point.stop_reason != "unfinished" for point in result.points):
+            break
+    assert runs > 3
+    assert counts(result) == counts(ecc_jax.sweep(BP, [3, 5], **options))
+
+
+def test_counts_and_frame_numbers_pass_two_to_the_32(tmp_path):
+    path, first = tmp_path / "result.json", 2**32 - 100
+    [point] = (result := exactly(HARD, 0, 1)).points
+    point.tallies[0].frames, point.tallies[0].bursts = first, Counter({15: first})
+    result.save(path)
+    [point] = exactly(HARD, 0, first + 300, output=path).points
+    parts = [frames_of(BCH, 0, first, 100), frames_of(BCH, 0, 2**32, 200)]
+    assert point.bit_errors == 15 * first + sum(
+        int(np.sum((batch.llr < 0) != sent)) for sent, batch in parts
+    )
+    assert not np.array_equal(parts[1][0], frames_of(BCH, 0, 0, 200)[0])
+
+
+def test_the_ml_bound_is_exact_for_ml_and_below_it_otherwise():
+    best, worse = (exactly(decoder, 2, 5000).points[0] for decoder in (classical.ml(BCH), BP))
+    assert best.ml_bound == best.fer
+    assert 0 < worse.ml_bound.estimate < best.fer.estimate < worse.fer.estimate
+
+
+def test_message_errors_follow_the_users_generator():
+    code = Code.from_generator([np.roll([1, 1, 0, 1, 0, 0, 0], shift) for shift in range(4)])
+    sent, batch = frames_of(code, 0, 0, 500)
+    wrong = np.sum(code.message(sent) != code.message(batch.llr < 0))
+    assert exactly(classical.hard(code), 0, 500).points[0].message_ber.estimate == pytest.approx(
+        wrong / 2000
+    )
+
+
+def test_punctured_bits_are_erased_and_raise_the_rate():
+    code = Code([[1, 1, 0], [0, 1, 1]], punctured=[0, 0, 1])
+    rate = exactly(classical.bp(code), 2, 100_000).points[0].fer
+    assert rate.estimate == pytest.approx(scipy.stats.norm.sf((2 * 10**0.2) ** 0.5), rel=0.06)
+
+
+def test_known_fading_helps_and_is_recorded():
+    blind, told = (
+        exactly(BP, 4, 20_000, channel="rayleigh", fading_known=known) for known in (False, True)
+    )
+    assert told.points[0].fer.high < blind.points[0].fer.low
+    assert (blind.label, told.label) == ("BP-5", "BP-5, fading known")
+
+
+@pytest.mark.parametrize("signal", [-3.0, 0.0, 0.01, 0.7, 2.2, 2.3, 6.0])
+def test_the_llr_for_unknown_fading_equals_quadrature(signal):
+    def likelihood(symbol):
+        def integrand(h):
+            return h * np.exp(-(h**2) / 2 - (signal - symbol * h) ** 2 / (2 * 0.25))
+
+        return scipy.integrate.quad(integrand, 0, 15, epsabs=0)[0]
+
+    expected = np.log(likelihood(1) / likelihood(-1))
+    assert channels.unknown_fading_llr(jnp.float32(signal), 0.5) == pytest.approx(
+        expected, abs=2e-3
+    )
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        {"seed": 1},
+        {"channel": "rayleigh"},
+        {"decoder": HARD},
+        {"decoder": classical.bp(BCH.systematic(), 5)},
+    ],
+)
+def test_another_sweeps_file_is_left_alone(tmp_path, change):
+    path = tmp_path / "result.json"
+    exactly(BP, 2, 100, output=path)
+    before = path.read_bytes()
+    with pytest.raises(InputError, match="another"):
+        exactly(**{"decoder": BP, "levels": 2, "frames": 200, "output": path} | change)
+    assert path.read_bytes() == before
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"format": 2}, "upgrade"),
+        ({"kind": "notes"}, "not an ecc_jax result"),
+        ({"points": [{}]}, "damaged"),
+        ({"code": 5}, "damaged"),
+    ],
+)
+def test_foreign_result_files_are_refused(tmp_path, change, message):
+    path = tmp_path / "result.json"
+    exactly(BP, 2, 100, output=path)
+    path.write_text(json.dumps(json.loads(path.read_text()) | change))
+    with pytest.raises(InputError, match=message):
+        Result.load(path)

@@ -71,5 +71,5 @@ def _compare(
     errors = " / ".join(str((word != sent).any(axis=1).sum()) for word in words)
     check = f"{(words[0] == words[1]).all(axis=1).mean():.1%} alike; frame errors {errors}"
     return timing.row(
-        f"{decoder.describe()['name']}, {decoder.code.name} ({mode})", *timings, check=check
+        f"{decoder.describe()['name']}, {decoder.code.name} ({mode})", timings, check=check
     )

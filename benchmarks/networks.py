@@ -51,7 +51,7 @@ def sweeps() -> Iterator[list[str]]:
                 axis=1
             )
             yield timing.row(
-                f"{name}, {ebn0} dB ({mode})", *timings, check=f"{alike.mean():.1%} alike"
+                f"{name}, {ebn0} dB ({mode})", timings, check=f"{alike.mean():.1%} alike"
             )
 
 
@@ -84,7 +84,7 @@ def training() -> Iterator[list[str]]:
             check = (
                 f"outputs within {difference:.0e}; {flops / peak:.0%} of {peak / 1e9:.0f} GFLOP/s"
             )
-            yield timing.row(f"{name}, N={layers}, d={width}", ours, theirs, check)
+            yield timing.row(f"{name}, N={layers}, d={width}", [ours, theirs], check)
 
 
 def _decode(peer: EagerModel, signal: Tensor, size: int) -> float:

@@ -56,8 +56,9 @@ def interleave(*sides: Work) -> list[Timing]:
     ]
 
 
-def row(case: str, ours: Timing, peer: Timing, check: str) -> list[str]:
-    """A row under `HEADER`."""
+def row(case: str, timings: list[Timing], check: str) -> list[str]:
+    """A row under `HEADER`, from our timing and the peer's."""
+    ours, peer = timings
     return [
         case,
         str(ours),

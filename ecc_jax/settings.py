@@ -165,7 +165,8 @@ class Settings:
 
 def _checked(field: dataclasses.Field[Any], value: Any) -> Any:
     """The value in its field's own type, if it keeps the field's rules."""
-    name, rules, kind = field.name, field.metadata, type(field.default)
+    name, rules = field.name, field.metadata
+    kind: Any = type(field.default)
     if "choices" in rules:
         check_choice(name, value, rules["choices"])
     if kind is int:

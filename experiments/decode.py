@@ -39,7 +39,7 @@ def define(values: Flags) -> None:
 def run(values: Flags) -> None:
     """Streams the input through the decoder."""
     source = required(values, "input")
-    paths = {name: values[name].value for name in _OUTPUTS if values[name].value}
+    paths = {name: str(values[name].value) for name in _OUTPUTS if values[name].value}
     paths = paths or {"output": required(values, "output")}
     check_outputs(values, list(paths.values()), [source, values.code])
     for path in paths.values():
@@ -62,7 +62,7 @@ def run(values: Flags) -> None:
             bits = np.asarray(
                 batches.decode(decoder, block, ebn0_db=ebn0, kind=values.input_kind).bits
             )
-            valid = ~code.syndrome(bits).any(axis=1)
+            valid = code.syndrome(bits).max(axis=1) == 0
             outputs = dict(zip(_OUTPUTS, (bits, code.message(bits), valid), strict=True))
             for name, write in writers.items():
                 write(outputs[name])

@@ -42,9 +42,9 @@ def define(values: Flags) -> None:
         bool: flags.DEFINE_bool,
     }
     for field in dataclasses.fields(Settings):
-        choices = {"method": METHODS, "backbone": BACKBONES}.get(field.name) or field.metadata.get(
-            "choices"
-        )
+        choices: Any = {"method": METHODS, "backbone": BACKBONES}.get(
+            field.name
+        ) or field.metadata.get("choices")
         summary = (f"<{'|'.join(choices)}>: " if choices else "") + field.metadata["summary"]
         default = (
             ",".join(map(str, field.default)) if isinstance(field.default, tuple) else field.default
@@ -62,7 +62,9 @@ def define(values: Flags) -> None:
 
 def prepare(values: Flags) -> tuple[Code, Network, Decoder, Link]:
     """The code, the network, and its sweep without weights: all that can fail before training."""
-    chosen = {field.name: values[field.name].value for field in dataclasses.fields(Settings)}
+    chosen: dict[str, Any] = {
+        field.name: values[field.name].value for field in dataclasses.fields(Settings)
+    }
     chosen["train_ebn0"] = sweeps.parse_levels(values.train_ebn0, "train_ebn0")
     code = ecc_jax.codes.get(required(values, "code"))
     network = plan(code, Settings(**chosen))

@@ -79,7 +79,7 @@ def _structure(code: Code) -> _Structure:
     if code.n & (code.n - 1) == 0:
         options = []
         for order in (polar_codes.bit_reversal(code.n), np.arange(code.n)):
-            used = polar_codes.transform(code.generator[:, order]).any(axis=0)
+            used = polar_codes.transform(code.generator[:, order]).max(axis=0) > 0
             risk = scipy.special.logsumexp(polar_codes.log_bhattacharyya(code.n)[used])
             options.append((risk, _Structure(order, ~used, int(used.sum()) - code.k)))
         structure = min(options, key=lambda option: option[0])[1]

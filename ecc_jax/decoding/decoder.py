@@ -153,7 +153,8 @@ def receive(
     """A batch with finite values; the LLRs default to those of AWGN."""
     if llr is None:
         llr = 2 * signal / jnp.square(sigma)[:, None]
-    return Received(*(jnp.clip(part, -LARGEST_LLR, LARGEST_LLR) for part in (signal, llr)), sigma)
+    signal, llr = (jnp.clip(part, -LARGEST_LLR, LARGEST_LLR) for part in (signal, llr))
+    return Received(signal, llr, sigma)
 
 
 def belief_of(bits: Bits, reliability: Words) -> Words:

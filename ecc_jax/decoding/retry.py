@@ -94,8 +94,8 @@ class Retry(Wrapper):
 
         def one_pass(_: int, so_far: Decoded) -> Decoded:
             bits = so_far.belief < 0
-            signs = Received(*(belief_of(bits, part) for part in received[:2]), received.sigma)
-            belief, steps = self.run_inner(signs, wanted)
+            signal, llr = belief_of(bits, received.signal), belief_of(bits, received.llr)
+            belief, steps = self.run_inner(Received(signal, llr, received.sigma), wanted)
             return Decoded(jnp.where(steps > 0, belief, so_far.belief), so_far.steps + steps)
 
         start = Decoded(received.llr, jnp.zeros(wanted.shape, jnp.int32))

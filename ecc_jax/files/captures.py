@@ -66,12 +66,13 @@ def bit_writer(
     path: storage.PathLike,
 ) -> Iterator[Callable[[Shaped[np.ndarray, "frames ..."]], None]]:
     """Appends blocks of bits to a .npy, .txt or .csv file, which appears only when complete."""
-    suffix, blocks = output_suffix(path), []
+    suffix = output_suffix(path)
+    header: dict[str, Any] = {"fortran_order": False, "shape": (0,)}
     with tempfile.TemporaryFile() as spool:
 
         def append(block: Shaped[np.ndarray, "frames ..."]) -> None:
-            frames = len(block) + (blocks.pop()[0][0] if blocks else 0)
-            blocks.append(((frames, *block.shape[1:]), block.dtype.str))
+            shape = header["shape"][0] + len(block), *block.shape[1:]
+            header.update(shape=shape, descr=block.dtype.str)
             if suffix == ".npy":
                 spool.write(block.tobytes())
             else:
@@ -81,8 +82,6 @@ def bit_writer(
         spool.seek(0)
         with storage.atomic_writer(path) as stream:
             if suffix == ".npy":
-                [(shape, dtype)] = blocks
-                header = {"descr": dtype, "fortran_order": False, "shape": shape}
                 np.lib.format.write_array_header_1_0(stream, header)
             shutil.copyfileobj(spool, stream)
 

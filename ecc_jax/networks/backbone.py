@@ -112,7 +112,10 @@ class TokenBackbone(Backbone):
             )
             self.token_output = Linear(1, kernel_init=nn.initializers.zeros)
             self.bit_output = Linear(
-                code.n, kernel_init=lambda _, shape, dtype: _BIT_GAIN * jnp.eye(*shape, dtype=dtype)
+                code.n,
+                kernel_init=lambda _, shape, dtype: (
+                    _BIT_GAIN * jnp.eye(shape[0], shape[1], dtype=dtype)
+                ),
             )
         else:
             self.embedding = self.param("embedding", xavier, shape, jnp.float32)

@@ -35,7 +35,7 @@ class Request(NamedTuple):
     sigma: Float[np.ndarray | Array, "streams"]
     flips: Int[np.ndarray | Array, "streams"]
     first: UInt32[np.ndarray | Array, "streams"]
-    count: Int[np.ndarray | Array, "streams"]
+    frames: Int[np.ndarray | Array, "streams"]
 
 
 class Histograms(NamedTuple):
@@ -54,7 +54,7 @@ class Job(NamedTuple):
     ebn0_db: float
     sigma: float
     tally: Tally
-    count: int
+    frames: int
 
 
 def request(jobs: Sequence[Job], seed: int, slots: int) -> Request:
@@ -69,7 +69,7 @@ def request(jobs: Sequence[Job], seed: int, slots: int) -> Request:
         np.array([job.sigma for job in jobs], np.float32),
         np.array([job.tally.flips for job in jobs], np.int32),
         np.array([job.tally.frames % 2**32 for job in jobs], np.uint32),
-        np.array([job.count for job in jobs], np.int32),
+        np.array([job.frames for job in jobs], np.int32),
     )
 
 
@@ -102,9 +102,9 @@ def compiled_count(link: Link, chunk: int, mesh: Mesh) -> Any:
     """A function of (decoder, request) that returns every device's `Histograms`."""
 
     def count(decoder: Decoder, request: Request) -> Histograms:
-        code, slots = decoder.code, len(request.count)
-        keys = jax.vmap(stream_key)(request.labels)
-        ends = jnp.cumsum(request.count)
+        code, slots = decoder.code, len(request.frames)
+        keys = jax.vmap(stream_key)(jnp.asarray(request.labels))
+        ends = jnp.cumsum(request.frames)
         device = jax.lax.axis_index(devices.AXIS)
 
         def add_chunk(number: Array, totals: Histograms) -> Histograms:
@@ -114,7 +114,7 @@ def compiled_count(link: Link, chunk: int, mesh: Mesh) -> Any:
                 ends, places, side="right", method="compare_all" if slots <= LEAST_SLOTS else "scan"
             )
             known = jnp.minimum(streams, slots - 1)
-            indices = request.first[known] + (places - (ends - request.count)[known]).astype(
+            indices = request.first[known] + (places - (ends - request.frames)[known]).astype(
                 jnp.uint32
             )
             sent, received = draw_frames(

@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax.scipy.special import ndtr, ndtri
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, UInt32
 
@@ -80,7 +79,7 @@ def awgn_with_flips(
         return left - chosen.astype(jnp.float32), chosen
 
     _, flipped = jax.lax.scan(
-        select, flips.astype(jnp.float32), (chances, np.arange(n, 0, -1, dtype=np.float32))
+        select, flips.astype(jnp.float32), (chances, jnp.arange(n, 0, -1, dtype=jnp.float32))
     )
     # Each side of the threshold is drawn from its far tail, where float32 quantiles are finest.
     side = channels.modulate(flipped)

@@ -3,7 +3,7 @@
 import contextlib
 import math
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 
 import jax
 import numpy as np
@@ -98,9 +98,9 @@ def checked_link(decoder: Decoder, channel: str, fading_known: bool, estimator: 
 
 def checked_levels(ebn0_db: float | Iterable[float]) -> list[float]:
     """The Eb/N0 values, ascending and without repeats."""
-    values = list(ebn0_db) if isinstance(ebn0_db, Iterable) and np.ndim(ebn0_db) else [ebn0_db]
     try:
-        levels = sorted({round(float(value), 6) + 0.0 for value in values})  # type: ignore[arg-type]
+        values = np.ravel(list(ebn0_db) if isinstance(ebn0_db, Iterator) else np.asarray(ebn0_db))
+        levels = sorted({round(float(value), 6) + 0.0 for value in values})
     except (TypeError, ValueError):
         raise InputError(f"ebn0 must be numbers, not {ebn0_db!r}") from None
     if not 0 < len(levels) <= MAX_POINTS or not all(abs(level) <= 100 for level in levels):
@@ -137,7 +137,7 @@ def _simulate(
             time.monotonic() - began, should_stop(), time.monotonic() - saved > _SECONDS_A_SAVE
         )
         result.seconds += float(took)
-        fitting = processes.next_size(sum(job.count for job in jobs), took, _SECONDS_A_CALL)
+        fitting = processes.next_size(sum(job.frames for job in jobs), took, _SECONDS_A_CALL)
         size = min(max(fitting, size if took < _SECONDS_A_CALL else 1), most)
         if overdue:
             save()
@@ -156,12 +156,12 @@ def _next_jobs(points: list[Point], size: int) -> list[counting.Job]:
             left = min(tally.planned - tally.frames, 2**32 - tally.frames % 2**32)
             if left > 0:
                 jobs.append(counting.Job(point.ebn0_db, point.estimator.sigma, tally, left))
-    wanted = np.array([job.count for job in jobs], float)
+    wanted = np.array([job.frames for job in jobs], float)
     if wanted.sum() <= size:
         return jobs
     shares = apportion(size, wanted)
     return [
-        job._replace(count=min(share, job.count)) for job, share in zip(jobs, shares, strict=True)
+        job._replace(frames=min(share, job.frames)) for job, share in zip(jobs, shares, strict=True)
     ]
 
 

@@ -44,7 +44,7 @@ class Tally:
     @classmethod
     def from_json(cls, values: dict[str, Any]) -> "Tally":
         """The inverse of `to_json`."""
-        histograms = {
+        histograms: dict[str, Any] = {
             name: Counter({int(key): count for key, count in values[name].items()})
             for name in _HISTOGRAMS
         }

@@ -50,7 +50,7 @@ def define(values: Flags) -> None:
 
 def options(values: Flags) -> dict[str, Any]:
     """`sweep`'s keywords, checked so that a mistake shows before any long work."""
-    rule = {name: values[name].value for name in _RULE}
+    rule: dict[str, Any] = {name: values[name].value for name in _RULE}
     StoppingRule(**rule)
     return rule | {"ebn0_db": parse_levels(values.ebn0), "estimator": values.estimator}
 

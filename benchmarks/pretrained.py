@@ -1,0 +1,171 @@
+"""Rebuilds the table in docs/pretrained.md and the README's plot.
+
+usage: python -m benchmarks.pretrained [CODE ...]
+
+The sweeps resume from their result files in docs/results/pretrained, so delete those to
+measure afresh. Naming codes only runs their sweeps.
+"""
+
+import math
+import re
+import sys
+from pathlib import Path
+from typing import NamedTuple
+
+import ecc_jax
+from ecc_jax import classical, codes, shipped
+from ecc_jax.reporting import markup, published
+from ecc_jax.reporting.tables import negative_log
+from ecc_jax.simulation.results import Result
+from experiments.support.command import Flags, command
+
+DOCS = Path(__file__).parents[1] / "docs"
+RESULTS = DOCS / "results" / "pretrained"
+_LEVELS = 4, 5, 6
+_PLOTTED_CODE = "bch_63_45"
+
+
+class Entry(NamedTuple):
+    """A row of the table, and the most frames that it gets at each Eb/N0."""
+
+    file: str
+    label: str
+    decoder: ecc_jax.Decoder
+    frames: tuple[int, ...]
+
+
+def entries(name: str) -> list[Entry]:
+    """The decoders that a code's shipped one is judged against."""
+    model, retries = shipped.read(name)
+    ours = ecc_jax.pretrained(name)
+    # Order 2 already makes only ML's errors on the codes of small distance.
+    order = 3 if name in ("bch_63_36", "ldpc_121_80") else 2
+    slow = 10 if name == "ldpc_121_80" else 1
+    rows = [
+        Entry("single", "one network call", model.decoder(), (200_000, 300_000, 300_000)),
+        Entry("shipped", "shipped: with retries", ours, (500_000, 2_000_000, 500_000)),
+        Entry(
+            "shipped_osd",
+            "shipped, then OSD-1",
+            ecc_jax.with_osd(ours, 1),
+            (300_000, 300_000, 300_000),
+        ),
+        Entry("osd1", "OSD-1", classical.osd(name, 1), (500_000, 2_000_000, 2_000_000)),
+        Entry("bp", "BP-50", classical.bp(name, 50), (500_000, 2_000_000, 2_000_000)),
+        Entry(
+            "near_ml",
+            f"near-ML: OSD-{order}",
+            classical.osd(name, order),
+            (500_000 // slow, 1_000_000 // slow**2, 1_000_000 // slow**2),
+        ),
+    ]
+    if model.settings.backbone == "message_passing":
+        # What the same H and the same retries give without any learning.
+        control = classical.bp(
+            model.code,
+            model.settings.num_layers,
+            check_rule="normalized_min_sum",
+            correction=0.5 if name.startswith("bch") else 0.75,
+        )
+        rows.append(
+            Entry(
+                "control",
+                "untrained min-sum, same H and retries",
+                ecc_jax.with_retries(control, **retries),
+                (300_000,),
+            )
+        )
+    return rows
+
+
+def measure(name: str) -> list[tuple[Entry, Result]]:
+    """Runs whatever the result files lack."""
+    measured = []
+    for entry in entries(name):
+        for level, frames in zip(_LEVELS, entry.frames, strict=False):
+            result = ecc_jax.sweep(
+                entry.decoder,
+                level,
+                min_frame_errors=300,
+                max_frames=frames,
+                output=RESULTS / name / f"{entry.file}.json",
+            )
+        print(name, entry.label, [negative_log(point.ber) for point in result.points], flush=True)
+        measured.append((entry, result))
+    return measured
+
+
+def rows_of(name: str, measured: list[tuple[Entry, Result]]) -> list[list[str]]:
+    """A code's part of the table."""
+    model, _ = shipped.read(name)
+    blocks = "blocks" if model.settings.backbone == "message_passing" else "calls"
+    rows = []
+    for entry, result in measured:
+        cells = {point.ebn0_db: negative_log(point.ber) for point in result.points}
+        unit = (
+            blocks
+            if entry.decoder.reads_signal
+            else "iterations"
+            if entry.decoder.iterations > 1
+            else ""
+        )
+        work = f"{result.at(4).mean_steps:.1f} {unit}" if unit else ""
+        rows.append(
+            [name, entry.label, *(cells.get(level, "") for level in _LEVELS), work, _speed(entry)]
+        )
+    neural = [row for row in published.figures(measured[0][1].code) if "N=" in row.decoder]
+    best = [
+        max((row.figures.get(level, -math.inf), row.decoder.split()[0]) for row in neural)
+        for level in _LEVELS
+    ]
+    return [
+        *rows,
+        [name, "best published (not ours)", *(f"{value:.2f} {who}" for value, who in best), "", ""],
+    ]
+
+
+def run(_: Flags, *names: str) -> None:
+    """Measures, and then rewrites the table between its markers."""
+    everything = {name: measure(name) for name in names or codes.NAMES if name in shipped.names()}
+    if names:
+        return
+    header = [
+        "code",
+        "decoder",
+        *(f"{level} dB" for level in _LEVELS),
+        "a frame at 4 dB",
+        "frames/s at 4 dB",
+    ]
+    rows = [row for name, measured in everything.items() for row in rows_of(name, measured)]
+    table, page = markup.markdown(markup.Grid(header, rows, [])), DOCS / "pretrained.md"
+    page.write_text(
+        re.sub(
+            r"(?s)(?<=<!-- table -->\n).*(?=<!-- end -->)",
+            lambda _: f"\n{table}\n",
+            page.read_text(),
+        )
+    )
+    shown = [
+        pair
+        for pair in everything[_PLOTTED_CODE]
+        if pair[0].file in ("single", "shipped", "bp", "near_ml")
+    ]
+    ecc_jax.reporting.plot(
+        [result for _, result in shown],
+        DOCS / "bch_63_45.png",
+        labels=[entry.label for entry, _ in shown],
+        published=True,
+    )
+
+
+def _speed(entry: Entry) -> str:
+    """Frames a second at 4 dB, timed now, over about a second after compiling."""
+    frames, seconds = 500, 0.0
+    while seconds < 0.5:
+        frames *= 4
+        seconds = ecc_jax.sweep(entry.decoder, 4, min_frames=frames, max_frames=frames).seconds
+    return f"{float(f'{frames / seconds:.2g}'):,.0f}"
+
+
+if __name__ == "__main__":
+    sys.exit(command(__doc__, lambda _: None, run, takes_arguments=True)())

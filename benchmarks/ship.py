@@ -1,0 +1,41 @@
+"""Puts finished `fast_CODE` runs into the package as its pretrained decoders.
+
+usage: python -m benchmarks.ship --hardware="one core of ..." WORKDIR ...
+"""
+
+import sys
+
+from absl import flags
+
+import ecc_jax
+from ecc_jax import shipped, storage
+from ecc_jax.training import metrics
+from experiments import train
+from experiments.support.command import Flags, command, given, parse, required
+
+
+def define(values: Flags) -> None:
+    """Adds the flags."""
+    flags.DEFINE_string("hardware", None, "What the runs trained on, for their cards.", values)
+
+
+def run(values: Flags, *workdirs: str) -> None:
+    """Ships each model, if its code's preset really is what made it."""
+    for workdir in workdirs:
+        model = ecc_jax.load(workdir)
+        preset = f"fast_{model.code.name}"
+        recipe, _ = parse(train.define, [f"--preset={preset}"])
+        settings = train.prepare(recipe)[1].blueprint.settings
+        if settings.differences(model.settings) or model.step < settings.steps:
+            raise ecc_jax.InputError(f"{workdir} is not a finished run of {preset}")
+        shipped.write(
+            model,
+            given(recipe, "attempts", "residual_passes", "agreement"),
+            preset=preset,
+            training_seconds=round(metrics.read(storage.resolve(workdir))[-1].seconds),
+            hardware=required(values, "hardware"),
+        )
+
+
+if __name__ == "__main__":
+    sys.exit(command(__doc__, define, run, takes_arguments=True)())

@@ -1,0 +1,64 @@
+import dataclasses
+import re
+import shlex
+import subprocess
+import sys
+import zipfile
+
+from ecc_jax import Result, Settings, shipped
+from experiments.support import flagfiles
+from tests.helpers import ROOT
+
+
+def blocks(page, language):
+    found = re.findall(rf"(?s)```{language}\n(.*?)```", (ROOT / page).read_text())
+    assert found
+    return found
+
+
+def test_the_tutorial_runs(run, tmp_path):
+    for block in blocks("docs/tutorial.md", "bash"):
+        for line in block.replace("\\\n", " ").splitlines():
+            run(*shlex.split(line)[1:])
+    for block in blocks("docs/tutorial.md", "python"):
+        exec(block, {})
+    assert (tmp_path / "comparison.png").stat().st_size > 10_000
+    trained, bp = (Result.load(path).at(4).fer for path in ("mine/result.json", "bp.json"))
+    assert trained.high < bp.low
+
+
+def test_the_readmes_example_decodes():
+    names = {}
+    exec(blocks("README.md", "python")[0], names)
+    assert (names["bits"] != names["sent"]).mean() < 0.1 * (
+        (names["received"] < 0) != names["sent"]
+    ).mean()
+
+
+def test_every_setting_is_documented_and_every_link_leads_somewhere():
+    table = (ROOT / "docs/training.md").read_text()
+    for field in dataclasses.fields(Settings):
+        assert f"| `{field.name}` |" in table
+    for page in [*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")]:
+        for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text()):
+            assert (page.parent / target).exists(), (page, target)
+
+
+def test_the_wheel_carries_the_presets_the_weights_and_the_command(tmp_path):
+    build = [
+        sys.executable,
+        "-m",
+        "hatchling",
+        "build",
+        "--target=wheel",
+        f"--directory={tmp_path}",
+    ]
+    subprocess.run(build, cwd=ROOT, check=True, capture_output=True)
+    [path] = tmp_path.glob("*.whl")
+    with zipfile.ZipFile(path) as wheel:
+        names = set(wheel.namelist())
+        [entry_points] = [wheel.read(name) for name in names if name.endswith("entry_points.txt")]
+    assert {f"experiments/configs/{name}.cfg" for name in flagfiles.presets()} <= names
+    assert {f"ecc_jax/weights/{name}.npz" for name in shipped.names()} <= names
+    assert b"ecc-jax = experiments.__main__:main" in entry_points
+    assert path.stat().st_size < 20e6

@@ -1,0 +1,49 @@
+import json
+
+import numpy as np
+import pytest
+
+import ecc_jax
+from ecc_jax import Settings, classical, codes, shipped
+from tests.helpers import transmit
+from tests.test_commands import network_of
+
+CODES = [
+    "bch_31_16",
+    "bch_63_36",
+    "bch_63_45",
+    "bch_63_51",
+    "ldpc_121_80",
+    "ldpc_49_24",
+    "polar_64_32",
+    "polar_64_48",
+]
+
+
+@pytest.mark.parametrize("name", CODES)
+def test_each_card_names_the_preset_that_made_it(name):
+    card = json.loads((shipped.FOLDER / f"{name}.json").read_text())
+    blueprint = network_of(f"--preset={card['preset']}").blueprint
+    assert not blueprint.settings.differences(Settings.from_dict(card["settings"]))
+    assert blueprint.code == shipped.read(name)[0].code
+    assert 0 < card["training_seconds"] < 3600
+
+
+@pytest.mark.parametrize("name", CODES)
+def test_each_beats_converged_bp_on_independent_frames(name):
+    sent, signal = transmit(codes.get(name), 2.5, 256, seed=77)
+    ours, theirs = (
+        (ecc_jax.decode(decoder, signal, ebn0_db=2.5).bits != sent).any(axis=1).sum()
+        for decoder in (ecc_jax.pretrained(name), classical.bp(name))
+    )
+    assert ours < theirs
+
+
+def test_a_users_file_of_the_same_code_gets_the_decoder(run):
+    code = codes.get("polar_64_48")
+    codes.write_alist(code.systematic(), "mine.alist")
+    sent, signal = transmit(code, 7, 100)
+    np.save("y.npy", signal)
+    run("decode", "--decoder=pretrained", "--code=mine.alist", "--input=y.npy", "--output=x.npy")
+    assert (sent != (signal < 0)).any()
+    assert np.array_equal(np.load("x.npy"), sent)

@@ -48,8 +48,3 @@ def held_by_leader(context: contextlib.AbstractContextManager[Any]) -> Iterator[
     with contextlib.ExitStack() as stack:
         by_leader(lambda: stack.enter_context(context))
         yield
-
-
-def next_size(size: int, seconds: float, target_seconds: float) -> int:
-    """How much work to give the next compiled call, so that it takes about the target time."""
-    return max(1, int(size * min(8.0, target_seconds / max(float(seconds), 1e-6))))

@@ -21,6 +21,7 @@ def _setting(default: Any, summary: str, **rules: Any) -> Any:
     return dataclasses.field(default=default, metadata={"summary": summary, **rules})
 
 
+PARTS = ("method", "backbone", "parity_form")
 _ATTENDING = ("ecct", "crossmpt", "eccm")
 
 
@@ -53,6 +54,12 @@ class Settings:
         "The papers' random start, or one that treats all bits alike and learns faster.",
         choices=("xavier", "symmetric"),
         only=_ATTENDING,
+    )
+    stream_scale: float = _setting(
+        1.0,
+        "Scales the start and the steps of the weights that write tokens; 0.003 learns faster.",
+        least=1e-6,
+        only=("ecct",),
     )
     block_loss: str = _setting(
         "auto",
@@ -127,7 +134,10 @@ class Settings:
             value = _checked(field, getattr(self, field.name))
             object.__setattr__(self, field.name, value)
         for field in dataclasses.fields(self):
-            if not self._applies(field) and getattr(self, field.name) != field.default:
+            if (
+                field.name in inapplicable(vars(self))
+                and getattr(self, field.name) != field.default
+            ):
                 raise InputError(
                     f"{field.name} applies only to {', '.join(field.metadata['only'])}"
                 )
@@ -143,11 +153,8 @@ class Settings:
 
     def applicable(self) -> dict[str, Any]:
         """The settings that this method, backbone and form of H read."""
-        return {
-            field.name: getattr(self, field.name)
-            for field in dataclasses.fields(self)
-            if self._applies(field)
-        }
+        unused = inapplicable(vars(self))
+        return {name: value for name, value in vars(self).items() if name not in unused}
 
     def differences(self, other: "Settings") -> list[str]:
         """The names of the settings that make `other` a different run."""
@@ -158,9 +165,12 @@ class Settings:
             and getattr(self, field.name) != getattr(other, field.name)
         ]
 
-    def _applies(self, field: dataclasses.Field[Any]) -> bool:
-        parts = {self.method, self.backbone, self.parity_form}
-        return not parts.isdisjoint(field.metadata.get("only", parts))
+
+def inapplicable(values: Mapping[str, Any]) -> list[str]:
+    """The names of the settings that only other parts than the chosen ones read."""
+    parts = {values[name] for name in PARTS}
+    fields = dataclasses.fields(Settings)
+    return [field.name for field in fields if parts.isdisjoint(field.metadata.get("only", parts))]
 
 
 def _checked(field: dataclasses.Field[Any], value: Any) -> Any:

@@ -17,7 +17,7 @@ from ecc_jax.methods import METHODS
 from ecc_jax.model import Model, count_parameters, weight_shapes
 from ecc_jax.networks import BACKBONES
 from ecc_jax.networks.network import Network
-from ecc_jax.settings import Settings
+from ecc_jax.settings import PARTS, Settings, inapplicable
 from ecc_jax.simulation.frames import Link
 from ecc_jax.simulation.results import Result
 from ecc_jax.simulation.sweep import checked_link
@@ -66,6 +66,11 @@ def prepare(values: Flags) -> tuple[Code, Network, Decoder, Link]:
         field.name: values[field.name].value for field in dataclasses.fields(Settings)
     }
     chosen["train_ebn0"] = sweeps.parse_levels(values.train_ebn0, "train_ebn0")
+    if not all(values[part].using_default_value for part in PARTS):
+        # Swapping a preset's method or backbone drops the preset's settings for the old one.
+        for name in inapplicable(chosen):
+            if values[name].using_default_value:
+                del chosen[name]
     code = ecc_jax.codes.get(required(values, "code"))
     network = plan(code, Settings(**chosen))
     untrained = decoders.of_model(Model(network, weight_shapes(network), 0), values)

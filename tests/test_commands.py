@@ -112,6 +112,13 @@ def test_flagfiles_as_people_save_them(run, encoding):
     assert re.search(r"(?m)^parameters: \d+$", output)
 
 
+def test_swapping_a_presets_parts_drops_their_settings():
+    settings = network_of(
+        "--preset=quickstart", "--method=sbecc", "--backbone=mlp"
+    ).blueprint.settings
+    assert (settings.variance_step, settings.head, settings.batch_size) == (0, "dense", 64)
+
+
 def test_the_command_line_wins_wherever_the_preset_stands():
     assert network_of("--steps=7", "--preset=quickstart").blueprint.settings.steps == 7
 

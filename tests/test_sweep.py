@@ -11,6 +11,7 @@ import scipy.stats
 
 import ecc_jax
 from ecc_jax import Code, InputError, Result, channels, classical, codes
+from ecc_jax.pacing import Pacer
 from ecc_jax.simulation.frames import Link, draw_frames, stream_key, stream_label
 from tests.helpers import TINY
 
@@ -106,6 +107,16 @@ def test_nothing_is_compiled_twice(caplog, tmp_path):
     assert not compilations(sweep([0, 1, 3], seed=7, max_frames=1234))
     assert compilations(train("first"))["jit(steps)"] == 1
     assert not compilations(train("second"))
+
+
+@pytest.mark.parametrize(("drain", "longest"), [(0, 5), (3, 21)])
+def test_a_slow_drain_does_not_shrink_the_calls(drain, longest):
+    pacer = Pacer(64, 10**9, has_fixed_cost=True)
+    for _ in range(20):
+        seconds = drain + pacer.size / 1000
+        pacer.record(pacer.size, seconds)
+    assert drain < 0.4 * seconds
+    assert 1 < seconds < longest
 
 
 def test_points_stop_by_their_own_rules():

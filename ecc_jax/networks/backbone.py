@@ -104,6 +104,9 @@ class TokenBackbone(Backbone):
         code, settings = self.blueprint.code, self.blueprint.settings
         shape = settings.width, self.blueprint.tokens
         self.final_norm = layer_norm()
+        if settings.head == "per_bit":
+            # Without it a bit's token is a multiple of one vector, and LayerNorm erases its size.
+            self.offset = self.param("offset", nn.initializers.normal(0.3), (settings.width,))
         if self.starts_symmetric(settings):
             # Bits start alike, and so do checks: what one token learns then serves them all.
             kinds = np.repeat([0, 1], [code.n, code.m])
@@ -127,13 +130,10 @@ class TokenBackbone(Backbone):
     ) -> Tree:
         """The bits' tokens and the checks' tokens."""
         n = len(values)
-        return tuple(
-            vectors[:, :, None] * inputs[None] * scale[:, None]
-            for vectors, inputs in (
-                (self.embedding[:, :n], values),
-                (self.embedding[:, n:], checks),
-            )
-        )
+        bits = self.embedding[:, :n, None] * values[None]
+        if self.blueprint.settings.head == "per_bit":
+            bits += self.offset[:, None, None]
+        return bits * scale[:, None], self.embedding[:, n:, None] * checks[None] * scale[:, None]
 
     def read(self, hidden: tuple[Tokens, ...]) -> Words:
         if self.blueprint.settings.head == "per_bit":

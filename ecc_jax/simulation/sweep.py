@@ -12,13 +12,13 @@ from ecc_jax import channels, devices, processes, storage
 from ecc_jax.codes import Code
 from ecc_jax.decoding.decoder import Decoder
 from ecc_jax.errors import InputError, check_choice, check_count
+from ecc_jax.pacing import Pacer
 from ecc_jax.simulation import counting
 from ecc_jax.simulation.estimators import ESTIMATORS, apportion
 from ecc_jax.simulation.frames import Link
 from ecc_jax.simulation.results import UNFINISHED, Point, Result, package_versions
 from ecc_jax.simulation.tally import StoppingRule
 
-_SECONDS_A_CALL = 2.0
 _SECONDS_A_SAVE = 2.0
 MAX_POINTS = 1000
 
@@ -129,16 +129,16 @@ def _simulate(
     jax.block_until_ready(count(placed, counting.request([], result.seed, slots)))
     result.compile_seconds += time.monotonic() - began
 
-    size, saved, stop = 4 * decoder.pool_size * mesh.size, time.monotonic(), False
-    while not stop and (jobs := _next_jobs(points, size)):
+    pacer = Pacer(4 * decoder.pool_size * mesh.size, most, has_fixed_cost=decoder.iterations > 1)
+    saved, stop = time.monotonic(), False
+    while not stop and (jobs := _next_jobs(points, pacer.size)):
         began = time.monotonic()
         counting.record(jobs, count(placed, counting.request(jobs, result.seed, slots)))
         took, stop, overdue = processes.largest_of_all(
             time.monotonic() - began, should_stop(), time.monotonic() - saved > _SECONDS_A_SAVE
         )
         result.seconds += float(took)
-        fitting = processes.next_size(sum(job.frames for job in jobs), took, _SECONDS_A_CALL)
-        size = min(max(fitting, size if took < _SECONDS_A_CALL else 1), most)
+        pacer.record(sum(job.frames for job in jobs), took)
         if overdue:
             save()
             saved = time.monotonic()

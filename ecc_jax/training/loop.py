@@ -15,14 +15,13 @@ from ecc_jax.codes import Code
 from ecc_jax.errors import DivergedError
 from ecc_jax.model import Model
 from ecc_jax.networks.network import Network
+from ecc_jax.pacing import Pacer
 from ecc_jax.settings import Settings
 from ecc_jax.training import checkpoints, step
 from ecc_jax.training.metrics import MetricsLog, Progress
 from ecc_jax.training.step import TrainState
 from ecc_jax.training.workdir import claimed, model_of, plan
 
-# Short enough to save within a preemption's notice, long enough to hide the round trip.
-_SECONDS_A_CALL = 2.0
 _SECONDS_A_FLUSH = 60.0
 
 
@@ -70,10 +69,13 @@ def _run(
     log = MetricsLog(folder, done)
     seconds = log.rows[-1].seconds if log.rows else 0.0
     jax.block_until_ready(take_steps(state, np.int32(0)))  # compiles, outside the clock
-    logged, saved, total, size, flushed, stop = done, done, 0.0, 1, time.monotonic(), False
+    logged, saved, total, flushed, stop = done, done, 0.0, time.monotonic(), False
+    pacer = Pacer(1, settings.steps)
     while done < settings.steps and not stop:
         periods = settings.checkpoint_every, settings.log_every
-        count = min(size, settings.steps - done, *(period - done % period for period in periods))
+        count = min(
+            pacer.size, settings.steps - done, *(period - done % period for period in periods)
+        )
         began = time.monotonic()
         state, loss = take_steps(state, np.int32(count))
         if not math.isfinite(loss):
@@ -86,7 +88,7 @@ def _run(
             time.monotonic() - began, should_stop(), began - flushed > _SECONDS_A_FLUSH
         )
         done, total, seconds = done + count, total + float(loss), seconds + float(took)
-        size = processes.next_size(count, took, _SECONDS_A_CALL)
+        pacer.record(count, took)
 
         saving = stop or done == settings.steps or done % settings.checkpoint_every == 0
         rate = float(step.schedule(settings)(done - 1))

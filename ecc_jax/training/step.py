@@ -43,16 +43,35 @@ def schedule(settings: Settings) -> optax.Schedule:
 def optimizer(settings: Settings) -> optax.GradientTransformation:
     """Adam, after optional clipping."""
     clip = settings.gradient_clip
-    return optax.chain(
+    adam = optax.chain(
         optax.clip_by_global_norm(clip) if clip else optax.identity(),
         optax.adam(schedule(settings), b2=settings.adam_beta2),
     )
+    if settings.stream_scale == 1:
+        return adam
+    rescale = optax.stateless(lambda tree, _: _scale_stream(settings, tree))
+    return optax.chain(rescale, adam, rescale)
+
+
+def _scale_stream(settings: Settings, tree: Tree) -> Tree:
+    """Scales the leaves that write to the tokens.
+
+    A bit's token is |y| times a vector, so ECCT's first LayerNorm erases |y|, unless tokens
+    are as small as the root of its epsilon. This trains the same network in that regime.
+    """
+
+    def scale(path: Tree, leaf: Array) -> Array:
+        names = {part.key for part in path}
+        writes = names & {"embedding", "output", "contract", "middle_norm"} and "backbone" in names
+        return leaf * settings.stream_scale if writes else leaf
+
+    return jax.tree.map_with_path(scale, tree)
 
 
 def initial_state(network: Network) -> TrainState:
     """The state before the first step."""
     settings = network.blueprint.settings
-    weights = network.initial_weights(_stream(settings, _WEIGHT_STREAM))
+    weights = _scale_stream(settings, network.initial_weights(_key(settings, _WEIGHT_STREAM)))
     average = weights if settings.ema_decay else None
     return TrainState(jnp.int32(0), weights, average, optimizer(settings).init(weights))
 
@@ -90,7 +109,7 @@ def compiled_steps(network: Network, mesh: Mesh) -> Any:
 
     def step(_: Array, carry: tuple[TrainState, Array]) -> tuple[TrainState, Array]:
         state, total = carry
-        key = jax.random.fold_in(_stream(settings, _DATA_STREAM), state.step)
+        key = jax.random.fold_in(_key(settings, _DATA_STREAM), state.step)
         frames = jax.lax.axis_index(devices.AXIS) * share + jnp.arange(share)
         keys = jax.vmap(jax.random.fold_in, (None, 0))(key, frames).reshape(-1, micro_batch)
         loss, gradient = jax.lax.psum(_accumulate(network, state.weights, keys), devices.AXIS)
@@ -134,7 +153,7 @@ def _update(settings: Settings, state: TrainState, gradient: Tree) -> TrainState
     return TrainState(state.step + 1, weights, average, moments)
 
 
-def _stream(settings: Settings, number: int) -> PRNGKeyArray:
+def _key(settings: Settings, number: int) -> PRNGKeyArray:
     return jax.random.fold_in(jax.random.key(jnp.uint32(settings.seed)), number)
 
 

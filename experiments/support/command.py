@@ -75,8 +75,14 @@ def parse(define: Callable[[Flags], None], arguments: Sequence[str]) -> tuple[Fl
     """The flags, in a registry of their own, and the arguments that are not flags."""
     values = Flags()
     define(values)
+    included, direct = flagfiles.expand(arguments)
     try:
-        return values, values(["", *flagfiles.expand(arguments)])[1:]
+        for stray in values(["", *included])[1:]:
+            raise InputError(f"unexpected argument {stray!r} in a flagfile")
+        # A file's flags act as defaults: the command line wins, and can be told from them.
+        for name in values:
+            values[name].using_default_value = True
+        return values, values(["", *direct])[1:]
     except flags.Error as error:
         raise InputError(str(error)) from None
 

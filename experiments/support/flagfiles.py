@@ -22,8 +22,10 @@ def presets() -> list[str]:
     return sorted(path.stem for path in PRESETS.glob("*.cfg"))
 
 
-def expand(arguments: Sequence[str], beside: str = "", depth: int = 0) -> list[str]:
-    """Replaces --preset and --flagfile by their flags, placed first so that the others win."""
+def expand(
+    arguments: Sequence[str], beside: str = "", depth: int = 0
+) -> tuple[list[str], list[str]]:
+    """The flags that --preset and --flagfile bring in, and the other arguments."""
     included: list[str] = []
     others = []
     remaining = iter(arguments)
@@ -40,8 +42,9 @@ def expand(arguments: Sequence[str], beside: str = "", depth: int = 0) -> list[s
             value = str(storage.resolve(beside).parent / value)
         if depth == _DEEPEST:
             raise InputError(f"the flagfile {value} includes itself")
-        included += expand(_read(value), value, depth + 1)
-    return included + others
+        nested, own = expand(_read(value), value, depth + 1)
+        included += nested + own
+    return included, others
 
 
 def _read(path: str) -> list[str]:

@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 import ecc_jax
-from ecc_jax import classical, codes, shipped
+from ecc_jax import classical, codes, devices, shipped
 from ecc_jax.reporting import markup, published
 from ecc_jax.reporting.tables import negative_log
 from ecc_jax.simulation.results import Result
@@ -39,25 +39,18 @@ def entries(name: str) -> list[Entry]:
     model, retries = shipped.read(name)
     ours = ecc_jax.pretrained(name)
     # Order 2 already makes only ML's errors on the codes of small distance.
-    order = 3 if name in ("bch_63_36", "ldpc_121_80") else 2
-    slow = 10 if name == "ldpc_121_80" else 1
+    best: ecc_jax.Decoder = classical.osd(name, 3 if name == "bch_63_36" else 2)
+    label = f"near-ML: {best.describe()['name']}"
+    if name == "ldpc_121_80":
+        best, label = ecc_jax.with_osd(classical.bp(name, 50), 3), "nearest ML: BP-50, then OSD-3"
+    short, long = (300_000, 200_000, 100_000), (300_000, 1_500_000, 500_000)
     rows = [
-        Entry("single", "one network call", model.decoder(), (200_000, 300_000, 300_000)),
-        Entry("shipped", "shipped: with retries", ours, (500_000, 2_000_000, 500_000)),
-        Entry(
-            "shipped_osd",
-            "shipped, then OSD-1",
-            ecc_jax.with_osd(ours, 1),
-            (300_000, 300_000, 300_000),
-        ),
-        Entry("osd1", "OSD-1", classical.osd(name, 1), (500_000, 2_000_000, 2_000_000)),
-        Entry("bp", "BP-50", classical.bp(name, 50), (500_000, 2_000_000, 2_000_000)),
-        Entry(
-            "near_ml",
-            f"near-ML: OSD-{order}",
-            classical.osd(name, order),
-            (500_000 // slow, 1_000_000 // slow**2, 1_000_000 // slow**2),
-        ),
+        Entry("single", "one network call", model.decoder(), short),
+        Entry("shipped", "shipped: with retries", ours, long),
+        Entry("shipped_osd", "shipped, then OSD-1", ecc_jax.with_osd(ours, 1), short),
+        Entry("osd1", "OSD-1", classical.osd(name, 1), long),
+        Entry("bp", "BP-50", classical.bp(name, 50), long),
+        Entry("near_ml", label, best, short if name == "bch_63_36" else long),
     ]
     if model.settings.backbone == "message_passing":
         # What the same H and the same retries give without any learning.
@@ -72,7 +65,7 @@ def entries(name: str) -> list[Entry]:
                 "control",
                 "untrained min-sum, same H and retries",
                 ecc_jax.with_retries(control, **retries),
-                (300_000,),
+                (100_000,),
             )
         )
     return rows
@@ -90,6 +83,8 @@ def measure(name: str) -> list[tuple[Entry, Result]]:
                 max_frames=frames,
                 output=RESULTS / name / f"{entry.file}.json",
             )
+        if not (speed := RESULTS / name / f"{entry.file}.speed").exists():
+            speed.write_text(f"{_frames_a_second(entry.decoder):.2g}\n")
         print(name, entry.label, [negative_log(point.ber) for point in result.points], flush=True)
         measured.append((entry, result))
     return measured
@@ -111,7 +106,13 @@ def rows_of(name: str, measured: list[tuple[Entry, Result]]) -> list[list[str]]:
         )
         work = f"{result.at(4).mean_steps:.1f} {unit}" if unit else ""
         rows.append(
-            [name, entry.label, *(cells.get(level, "") for level in _LEVELS), work, _speed(entry)]
+            [
+                name,
+                entry.label,
+                *(cells.get(level, "") for level in _LEVELS),
+                work,
+                f"{float((RESULTS / name / f'{entry.file}.speed').read_text()):,.0f}",
+            ]
         )
     neural = [row for row in published.figures(measured[0][1].code) if "N=" in row.decoder]
     best = [
@@ -134,7 +135,7 @@ def run(_: Flags, *names: str) -> None:
         "decoder",
         *(f"{level} dB" for level in _LEVELS),
         "a frame at 4 dB",
-        "frames/s at 4 dB",
+        "frames/s a core at 4 dB",
     ]
     rows = [row for name, measured in everything.items() for row in rows_of(name, measured)]
     table, page = markup.markdown(markup.Grid(header, rows, [])), DOCS / "pretrained.md"
@@ -158,13 +159,13 @@ def run(_: Flags, *names: str) -> None:
     )
 
 
-def _speed(entry: Entry) -> str:
-    """Frames a second at 4 dB, timed now, over about a second after compiling."""
-    frames, seconds = 500, 0.0
+def _frames_a_second(decoder: ecc_jax.Decoder) -> float:
+    """On each device, at 4 dB, over about a second."""
+    frames, seconds = 2000, 0.0
     while seconds < 0.5:
         frames *= 4
-        seconds = ecc_jax.sweep(entry.decoder, 4, min_frames=frames, max_frames=frames).seconds
-    return f"{float(f'{frames / seconds:.2g}'):,.0f}"
+        seconds = ecc_jax.sweep(decoder, 4, min_frames=frames, max_frames=frames).seconds
+    return frames / seconds / devices.mesh().size
 
 
 if __name__ == "__main__":

@@ -152,7 +152,11 @@ def test_retries_keep_the_likeliest_codeword_of_all_attempts():
     ours = ecc_jax.decode(ecc_jax.with_retries(inner, 12, agreement=99), signal, ebn0_db=1)
     assert found.sum() > np.isfinite(scores[:, 0]).sum()
     assert np.array_equal(ours.bits[found], words[np.arange(20), scores.argmax(axis=1)][found])
-    assert np.array_equal(ours.steps, tries.steps.sum(axis=1))
+    # A frame that stopped before its last attempt must hold the ML codeword.
+    early = ours.steps < tries.steps.sum(axis=1)
+    assert 0 < early.sum() < len(signal)
+    assert np.array_equal(ours.steps[~early], tries.steps.sum(axis=1)[~early])
+    assert np.array_equal(ours.bits[early], brute_force_ml(BCH, signal)[early])
 
 
 def test_a_residual_pass_decodes_the_corrected_signs_again():

@@ -33,6 +33,11 @@ def lightest(parity_check: BitMatrix, rows: int) -> BitMatrix:
     return candidates[taken]
 
 
+def least_weight(basis: BitMatrix) -> int:
+    """The lightest word found in the rows' span: for a short code, all but surely its distance."""
+    return int(_light_words(basis).sum(axis=1).min())
+
+
 def _light_words(parity_check: BitMatrix) -> BitMatrix:
     """H's rows, and the rows of its reduced form under random orders of the columns."""
     random = np.random.RandomState(0)

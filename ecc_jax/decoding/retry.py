@@ -8,7 +8,9 @@ import numpy as np
 from flax import struct
 
 from ecc_jax import tanner
+from ecc_jax.codes import light_checks
 from ecc_jax.decoding.decoder import (
+    LARGEST_LLR,
     Decoded,
     Decoder,
     Received,
@@ -18,7 +20,9 @@ from ecc_jax.decoding.decoder import (
     static,
 )
 from ecc_jax.errors import InputError, check_count
-from ecc_jax.shapes import Counts, Flags, Values
+from ecc_jax.shapes import Bits, Counts, Flags, Values, Words
+
+_LONGEST_FOR_DISTANCE = 256
 
 
 class Wrapper(Decoder):
@@ -52,6 +56,8 @@ class Retry(Wrapper):
 
     residual_passes: int = static(0)
     agreement: int = static(1)
+    distance: int = static(0)
+    """The code's minimum distance, or 0 if it is not known."""
 
     @property
     def pool_size(self) -> int:
@@ -81,6 +87,8 @@ class Retry(Wrapper):
         mean = state.belief + (belief - state.belief) / (attempts + 1).astype(jnp.float32)
         belief = jnp.where(better, belief, jnp.where(votes > 0, state.belief, mean))
         done = (votes >= self.agreement) | (attempts + 1 >= self.iterations)
+        if self.distance:
+            done |= better & _cannot_be_beaten(belief < 0, received.llr, self.distance)
         search = _Search(received, attempts + 1, jnp.where(better, cost, least), votes)
         return State(belief, state.steps + steps, done, search)
 
@@ -102,6 +110,18 @@ class Retry(Wrapper):
         return jax.lax.fori_loop(0, self.residual_passes + 1, one_pass, start)
 
 
+def _cannot_be_beaten(bits: Bits, llr: Words, distance: int) -> Flags:
+    """Taipale and Pursley's test that a codeword is the likeliest.
+
+    Any other differs in `distance` places, so it must overrule at least `distance` - w of the
+    bits that this one, with its w flips, keeps.
+    """
+    flipped = bits != (llr < 0)
+    cheapest = -jax.lax.top_k(jnp.where(flipped, -LARGEST_LLR, -jnp.abs(llr)).T, distance)[0].T
+    needed = jnp.arange(distance)[:, None] < distance - jnp.sum(flipped, axis=0)
+    return discrepancy(bits, llr) <= jnp.sum(jnp.where(needed, cheapest, 0), axis=0)
+
+
 def with_retries(
     decoder: Decoder, attempts: int = 16, *, residual_passes: int = 0, agreement: int = 1
 ) -> Decoder:
@@ -112,7 +132,8 @@ def with_retries(
         attempts: The most permutations to try, counting the identity; fewer if the code has fewer.
         residual_passes: Within an attempt, how often to decode the decoder's own output again
             while it is not a codeword.
-        agreement: Stop once the likeliest codeword so far has been found this many times.
+        agreement: Stop once the likeliest codeword so far has been found this many times, or
+            (for n up to 256) as soon as no other could be likelier.
     """
     check_count("attempts", attempts, 1, 4096)
     check_count("residual_passes", residual_passes, 0, 1000)
@@ -123,6 +144,12 @@ def with_retries(
             f"found no automorphisms of {decoder.code.name}; one attempt with residual passes "
             "works for any code"
         )
+    worth_finding = agreement > 1 and decoder.code.n <= _LONGEST_FOR_DISTANCE
     return Retry(
-        decoder.code, available, inner=decoder, residual_passes=residual_passes, agreement=agreement
+        decoder.code,
+        available,
+        inner=decoder,
+        residual_passes=residual_passes,
+        agreement=agreement,
+        distance=light_checks.least_weight(decoder.code.generator) if worth_finding else 0,
     )

@@ -6,8 +6,7 @@ import signal
 import socket
 import time
 
-import jax
-import numpy as np
+import chex
 import pytest
 
 import ecc_jax
@@ -23,9 +22,7 @@ KILLS = 20 if THOROUGH else 2
 
 
 def assert_close_weights(first, second):
-    jax.tree.map(
-        lambda a, b: np.testing.assert_allclose(a, b, atol=2e-5), first.weights, second.weights
-    )
+    chex.assert_trees_all_close(first.weights, second.weights, atol=2e-5)
 
 
 def expected_counts():

@@ -1,3 +1,4 @@
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -30,7 +31,7 @@ def value_and_gradients(function, arguments):
 
 
 def assert_trees_close(first, second):
-    jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, atol=3e-5, rtol=1e-4), first, second)
+    chex.assert_trees_all_close(first, second, atol=3e-5, rtol=1e-4)
 
 
 @pytest.mark.parametrize(

@@ -1,5 +1,6 @@
 """A backbone together with the condition embedding and channel skip that a method asks for."""
 
+import chex
 import flax.linen as nn
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
@@ -72,6 +73,8 @@ class Network(nn.Module):
         self, values: Words, syndrome: Checks, condition: Counts | Values | None = None
     ) -> Tree:
         """The hidden state before the first block."""
+        code = self.blueprint.code
+        chex.assert_shape([values, syndrome], [(code.n, None), (code.m, None)])
         if condition is None or self.condition == "none":
             scale = jnp.ones((self.blueprint.settings.width, 1), jnp.float32)
         else:

@@ -88,14 +88,17 @@ def _checkpointer() -> Iterator[Any]:
     this = jax.process_index()
     alone = orbax.options.MultiprocessingOptions(primary_host=this, active_processes={this})
     handler = orbax.StandardCheckpointHandler(multiprocessing_options=alone)
-    # Reads that are still pending when one fails would each log a traceback.
-    logger = logging.getLogger("asyncio")
-    was_disabled, logger.disabled = logger.disabled, True
+    # Orbax logs a traceback for each array of a failure that we report in one line.
+    loggers = [logging.getLogger(name) for name in ("asyncio", "absl")]
+    were_disabled = [logger.disabled for logger in loggers]
     try:
+        for logger in loggers:
+            logger.disabled = True
         with orbax.Checkpointer(handler, multiprocessing_options=alone) as checkpointer:
             yield checkpointer
     finally:
-        logger.disabled = was_disabled
+        for logger, was_disabled in zip(loggers, were_disabled, strict=True):
+            logger.disabled = was_disabled
 
 
 def _checksum(state: TrainState) -> str:

@@ -47,6 +47,7 @@ def command(
                     f"unexpected argument {others[0]!r}; flags are written --name=value"
                 )
             _cache_compilations()
+            sys.excepthook = _show_unless_late_callback
             with warnings.catch_warnings():
                 warnings.showwarning = lambda message, *_, **__: _complain("warning", message)
                 run(values, *others)
@@ -159,6 +160,12 @@ def _help(define: Callable[[Flags], None]) -> str:
 def _complain(kind: str, message: object) -> None:
     line = "".join(letter if letter.isprintable() else " " for letter in str(message))
     print(f"{kind}: {line}", file=sys.stderr)
+
+
+def _show_unless_late_callback(kind: type[BaseException], error: BaseException, trace: Any) -> None:
+    """After a checkpoint fails, TensorStore's pending operations call into a closed event loop."""
+    if str(error) != "Event loop is closed":
+        sys.__excepthook__(kind, error, trace)
 
 
 def _cache_compilations() -> None:

@@ -43,7 +43,7 @@ def entries(name: str) -> list[Entry]:
     label = f"near-ML: {best.describe()['name']}"
     if name == "ldpc_121_80":
         best, label = ecc_jax.with_osd(classical.bp(name, 50), 3), "nearest ML: BP-50, then OSD-3"
-    short, long = (300_000, 200_000, 100_000), (300_000, 1_500_000, 500_000)
+    short, long = (200_000, 100_000, 50_000), (200_000, 1_000_000, 200_000)
     rows = [
         Entry("single", "one network call", model.decoder(), short),
         Entry("shipped", "shipped: with retries", ours, long),
@@ -65,7 +65,7 @@ def entries(name: str) -> list[Entry]:
                 "control",
                 "untrained min-sum, same H and retries",
                 ecc_jax.with_retries(control, **retries),
-                (100_000,),
+                (50_000,),
             )
         )
     return rows

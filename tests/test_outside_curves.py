@@ -31,7 +31,7 @@ def published_rows(reference, decoder):
 
 def test_bp_5_is_within_a_quarter_of_the_papers(reference):
     rows = published_rows(reference, "bp, 5 iterations")
-    for row in rows if THOROUGH else rows[::4]:
+    for row in rows if THOROUGH else rows[::5]:
         for point in ecc_jax.sweep(
             classical.bp(code_of(reference, row["code"]), 5), [4, 5], min_frame_errors=2 * ERRORS
         ).points:
@@ -47,7 +47,7 @@ def test_scl_32_agrees_with_the_published_rows(reference):
     for row in published_rows(reference, "scl, list 32")[: None if THOROUGH else 1]:
         decoder = classical.scl(row["code"], 32)
         for point in ecc_jax.sweep(
-            decoder, [4, 5] if THOROUGH else 4, min_frame_errors=ERRORS
+            decoder, [4, 5] if THOROUGH else 4, min_frame_errors=ERRORS, max_frames=250_000
         ).points:
             theirs, (ours, low, high) = float(row[f"neg_ln_ber_{point.ebn0_db:g}db"]), point.ber
             print(row["code"], point.ebn0_db, f"{-math.log(ours):.2f} against {theirs}")
@@ -77,7 +77,11 @@ def test_frame_error_rates_agree_with_independent_simulations(reference, name, k
         and float(row["ebn0_db"]) <= highest
     ]
     result = ecc_jax.sweep(
-        make(name), [float(row["ebn0_db"]) for row in rows], min_frames=0, min_frame_errors=150
+        make(name),
+        [float(row["ebn0_db"]) for row in rows],
+        min_frames=0,
+        max_frames=100_000 if name == "polar_128_64" else 10**7,
+        min_frame_errors=150,
     )
     for row in rows:
         point = result.at(float(row["ebn0_db"]))

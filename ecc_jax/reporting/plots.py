@@ -37,15 +37,19 @@ def plot(
 
     suffix = checked_suffix(path)
     groups = comparison.groups(results, labels)
-    figure = Figure(figsize=(11, 4.2 * len(groups)), layout="constrained")
-    for group, (bits, frames) in zip(
-        groups, figure.subplots(len(groups), 2, squeeze=False), strict=True
-    ):
+    figure = Figure(figsize=(12.5, 4.6 * len(groups)), layout="constrained")
+    boxes = []
+    rows = figure.subplots(len(groups), 3, squeeze=False, width_ratios=(1, 1, 0.8))
+    for group, (bits, frames, margin) in zip(groups, rows, strict=True):
         legend: list[tuple[Any, str]] = []
         styles = zip(itertools.cycle(_COLOURS), itertools.cycle(_MARKERS))
         for (label, result), style in zip(group.results.items(), styles, strict=False):
             legend.append((_curve(bits, result, "ber", *style), label))
             _curve(frames, result, "fer", *style)
+        points = [point for result in group.results.values() for point in result.points]
+        if any(point.fer.is_upper_bound for point in points):
+            [bound] = bits.plot([], [], "v", color="black", fillstyle="none")
+            legend.append((bound, "upper bound: no error seen"))
         if published:
             legend += _references(group, bits, frames)
         for axes, name in ((bits, "Bit error rate"), (frames, "Frame error rate")):
@@ -55,18 +59,24 @@ def plot(
             axes.grid(which="minor", alpha=0.12)
         # Labels go in afterwards: matplotlib hides one that starts with _ and typesets any $.
         handles = [handle for handle, _ in legend]
-        box = frames.legend(
+        margin.axis("off")
+        size = min(9, 170 / len(legend))
+        box = margin.legend(
             handles,
             ["."] * len(legend),
             loc="upper left",
-            bbox_to_anchor=(1.01, 1),
-            fontsize="small",
+            fontsize=size,
             frameon=False,
+            borderaxespad=0,
         )
+        box.set_in_layout(False)
+        boxes.append(box)
         for text, (_, label) in zip(box.get_texts(), legend, strict=True):
             text.set(text=label, parse_math=False)
     with storage.atomic_writer(path) as stream:
-        figure.savefig(stream, format=suffix[1:], dpi=150)
+        figure.savefig(
+            stream, format=suffix[1:], dpi=150, bbox_inches="tight", bbox_extra_artists=boxes
+        )
 
 
 def checked_suffix(path: storage.PathLike) -> str:
@@ -105,7 +115,7 @@ def _references(group: comparison.Group, bits: "Axes", frames: "Axes") -> list[t
             linewidth=0.9,
             zorder=1,
         )
-        legend.append((line, f"{entry.decoder}\n(not ours: {entry.source.partition(',')[0]})"))
+        legend.append((line, f"{entry.decoder} (not ours: {entry.source.partition(',')[0]})"))
     if limit := group.limit:
         least = min(point.ebn0_db for result in group.results.values() for point in result.points)
         shown = {level: rate for level, rate in sorted(limit.fer.items()) if level >= least}

@@ -47,7 +47,7 @@ def command(
                     f"unexpected argument {others[0]!r}; flags are written --name=value"
                 )
             _cache_compilations()
-            sys.excepthook = _show_unless_late_callback
+            _hide_late_callbacks()
             with warnings.catch_warnings():
                 warnings.showwarning = lambda message, *_, **__: _complain("warning", message)
                 run(values, *others)
@@ -162,10 +162,19 @@ def _complain(kind: str, message: object) -> None:
     print(f"{kind}: {line}", file=sys.stderr)
 
 
-def _show_unless_late_callback(kind: type[BaseException], error: BaseException, trace: Any) -> None:
+def _hide_late_callbacks() -> None:
     """After a checkpoint fails, TensorStore's pending operations call into a closed event loop."""
-    if str(error) != "Event loop is closed":
-        sys.__excepthook__(kind, error, trace)
+    late = "Event loop is closed"
+
+    def show(kind: type[BaseException], error: BaseException, trace: Any) -> None:
+        if str(error) != late:
+            sys.__excepthook__(kind, error, trace)
+
+    def show_unraisable(report: Any) -> None:
+        if str(report.exc_value) != late:
+            sys.__unraisablehook__(report)
+
+    sys.excepthook, sys.unraisablehook = show, show_unraisable
 
 
 def _cache_compilations() -> None:

@@ -66,6 +66,11 @@ def training() -> Iterator[list[str]]:
             )
             mesh, state = step.training_mesh(network.blueprint.settings), step.fresh_state(network)
             peer = EagerModel(model_of(network, state))
+            _, signal, _ = timing.transmission(peer.code, 4, 8)
+            outputs = jax.jit(network.apply)(
+                state.weights, *magnitude_inputs(network, jnp.asarray(signal.T))
+            )
+            difference = np.abs(outputs.T - peer(torch.tensor(signal)).detach().numpy()).max()
             ours, theirs = timing.interleave(
                 functools.partial(
                     _take_steps, network, mesh, devices.replicate(state, mesh), steps
@@ -74,11 +79,6 @@ def training() -> Iterator[list[str]]:
                     _eager_steps, peer, torch.optim.Adam(peer.weights.values(), 1e-4), steps
                 ),
             )
-            _, signal, _ = timing.transmission(peer.code, 4, 8)
-            outputs = jax.jit(network.apply)(
-                state.weights, *magnitude_inputs(network, jnp.asarray(signal.T))
-            )
-            difference = np.abs(outputs.T - peer(torch.tensor(signal)).detach().numpy()).max()
             # Twelve width x width matrices a token and layer; 2 FLOPs forward and 4 backward.
             flops = 6 * 12 * width**2 * layers * network.blueprint.tokens * _BATCH * ours.median
             check = (

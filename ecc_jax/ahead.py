@@ -6,12 +6,12 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from ecc_jax import devices
+from ecc_jax import channels, devices
 from ecc_jax.decoding.decoder import Decoder
 from ecc_jax.errors import InputError
 from ecc_jax.networks.network import Network
 from ecc_jax.shapes import Tree
-from ecc_jax.simulation import counting
+from ecc_jax.simulation import counting, strata
 from ecc_jax.simulation.frames import Link
 from ecc_jax.training import step
 
@@ -49,10 +49,13 @@ def lower_training(network: Network, mesh: Mesh, platform: str) -> jax.stages.Lo
 
 
 def lower_sweep(decoder: Decoder, link: Link, mesh: Mesh, platform: str) -> jax.stages.Lowered:
-    """The program that `sweep` runs."""
+    """The program that `sweep` runs; a stratified one as for a single point at 4 dB."""
     with devices.targeting(platform):
         count = counting.compiled_count.__wrapped__(link, counting.chunk_size(decoder), mesh)
-        return _lower(count, mesh, platform, decoder, counting.request([], 0, counting.LEAST_SLOTS))
+        sigma = channels.noise_sigma(4, decoder.code.rate)
+        tables = strata.tables(decoder.code.n, [sigma]) if link.stratified else None
+        request = counting.request([], 0, counting.LEAST_SLOTS, tables)
+        return _lower(count, mesh, platform, decoder, request)
 
 
 def cost(lowered: jax.stages.Lowered) -> Cost:

@@ -7,8 +7,10 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jaxtyping import Array, Float
 
 from ecc_jax.shapes import Tree
 
@@ -94,3 +96,15 @@ def lanes_for(footprint: int) -> int:
     """
     budget, least, most = (2**17, 8, 256) if on_cpu() else (2**26, 8, 8192)
     return int(np.clip(2 ** int(np.log2(max(budget / footprint, 1))), least, most))
+
+
+def materialise(array: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """Returns `array`, on a CPU computed into memory before anything uses it.
+
+    XLA's CPU backend copies cheap operations into each of their users, and fuses gathers into
+    reshapes that it then cannot vectorise. It drops `optimization_barrier` before fusing, but
+    never fuses across a conditional.
+    """
+    if not on_cpu():
+        return array
+    return jax.lax.cond(jnp.isnan(array.ravel()[0]), lambda x: x * jnp.nan, lambda x: x, array)

@@ -56,7 +56,6 @@ def error_rates_by_step(
             jnp.broadcast_to(key, size),
             indices,
             jnp.full(size, sigma, jnp.float32),
-            indices * 0,
         )
         return jnp.sum((_beliefs(decoder, batch) < 0) != sent.T[None], axis=1)
 

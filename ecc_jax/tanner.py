@@ -11,6 +11,7 @@ from ecc_jax.codes import Code
 from ecc_jax.shapes import Bits, Checks, Flags, Words
 
 _LARGEST_TANH = 1 - 2.0**-23
+_MOST_DENSE_CHECKS = 256
 
 
 class Graph(NamedTuple):
@@ -47,11 +48,14 @@ def take(values: Shaped[Array, "rows ..."], indices: Int[np.ndarray | Array, "*s
 
 
 def multiply(
-    matrix: Shaped[np.ndarray | Array, "rows inner"], bits: Bool[Array, "inner frames"]
-) -> Bool[Array, "rows frames"]:
+    left: Shaped[np.ndarray | Array, "rows inner"],
+    right: Shaped[np.ndarray | Array, "inner columns"],
+) -> Bool[Array, "rows columns"]:
     """The product modulo 2, at a precision that keeps it exact on a TPU or GPU."""
     sums = jnp.matmul(
-        jnp.asarray(matrix).astype(jnp.float32), bits.astype(jnp.float32), precision="highest"
+        jnp.asarray(left).astype(jnp.float32),
+        jnp.asarray(right).astype(jnp.float32),
+        precision="highest",
     )
     return sums.astype(jnp.int32) & 1 == 1
 
@@ -68,6 +72,13 @@ def syndrome(code: Code, bits: Bits) -> Checks:
 def is_codeword(code: Code, bits: Bits) -> Flags:
     """Whether each word passes every check."""
     return ~jnp.any(syndrome(code, bits), axis=0)
+
+
+def rows_are_codewords(code: Code, words: Bool[Array, "frames n"]) -> Flags:
+    """`is_codeword` with the frames first. Unless H is large, a matmul beats transposing them."""
+    if code.m > _MOST_DENSE_CHECKS:
+        return is_codeword(code, words.T)
+    return ~jnp.any(multiply(words, code.parity_check.T), axis=1)
 
 
 def encode(code: Code, messages: Bool[Array, "k frames"]) -> Bits:

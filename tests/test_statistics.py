@@ -1,6 +1,5 @@
 from collections import Counter
 
-import jax
 import numpy as np
 import pytest
 import scipy.stats
@@ -8,7 +7,6 @@ import scipy.stats
 import ecc_jax
 from ecc_jax import InputError, channels, classical
 from ecc_jax.simulation.estimators import Plain, Stratified
-from ecc_jax.simulation.frames import awgn_with_flips
 from ecc_jax.simulation.intervals import Sample, plain_rate, stratified_rate
 from ecc_jax.simulation.tally import StoppingRule
 
@@ -18,7 +16,7 @@ def simulate(estimator, rule, draw_bursts):
     tallies = estimator.streams()
     while not estimator.plan(tallies, rule):
         for tally in tallies:
-            tally.bursts.update(draw_bursts(tally.flips, tally.planned - tally.frames).tolist())
+            tally.bursts.update(draw_bursts(tally, tally.planned - tally.frames).tolist())
             tally.frames = tally.planned
     return tallies
 
@@ -63,15 +61,19 @@ def test_intervals_cover_bursty_errors_under_the_stopping_rule(fer, errors):
 @pytest.mark.parametrize("hidden", [0.0, 1e-4], ids=["steep", "rare errors in the bulk"])
 def test_stratified_estimates_are_unbiased_and_their_intervals_cover(hidden):
     random, estimator = np.random.default_rng(0), Stratified(31, 0.45)
-    risks = np.minimum([0, hidden, 1e-4, 0.01, 0.2, *np.ones(27)], 1)
-    truth = scipy.stats.binom.pmf(np.arange(32), 31, scipy.stats.norm.sf(1 / 0.45)) @ risks
+    main = [tally for tally in estimator.streams() if not tally.pilot]
+    risks = {
+        tally.least_score: min(1e-4 * 5.0**band, 1) if band else hidden
+        for band, tally in enumerate(main)
+    }
+    truth = sum(estimator.probability(tally) * risks[tally.least_score] for tally in main)
     rule = StoppingRule(10**9, 10**5, 10**5)
     rates = [
         estimator.frame_rate(
             simulate(
                 estimator,
                 rule,
-                lambda flips, count: np.ones(random.binomial(count, risks[flips]), int),
+                lambda tally, count: np.ones(random.binomial(count, risks[tally.least_score]), int),
             ),
             lambda tally: tally.errors,
         )
@@ -89,20 +91,6 @@ def test_every_stratum_without_errors_widens_the_interval():
     assert rates[0].estimate == rates[1].estimate == rates[2].estimate
     assert rates[0].high < rates[1].high < rates[2].high
     assert rates[1].high > 3 * 0.3 / 10_000
-
-
-def test_conditioned_noise_has_the_exact_flips_and_the_right_law():
-    keys, sigma = jax.random.split(jax.random.key(0), 5000), np.float32(0.6)
-    signal = np.asarray(
-        jax.vmap(lambda key: awgn_with_flips(key, np.zeros(9, bool), sigma, np.int32(2)))(keys)
-    )
-    assert set(np.sum(signal < 0, axis=1)) == {2}
-    assert scipy.stats.chisquare(np.sum(signal < 0, axis=0)).pvalue > 1e-3
-    for side, limits in (
-        (signal[signal < 0], (-np.inf, -1 / 0.6)),
-        (signal[signal > 0], (-1 / 0.6, np.inf)),
-    ):
-        assert scipy.stats.kstest(side, scipy.stats.truncnorm(*limits, 1, 0.6).cdf).pvalue > 1e-3
 
 
 def test_stratified_sweeps_cover_the_truth_over_many_seeds(monkeypatch):
@@ -127,11 +115,11 @@ def test_stratified_reaches_a_closed_form_far_below_plain_simulation():
     flip = scipy.stats.norm.sf(1 / channels.noise_sigma(11, 7 / 15))
     truth = scipy.stats.binom.sf(2, 15, flip)
     point = ecc_jax.sweep(
-        classical.berlekamp_massey("bch_15_7"), 11, estimator="stratified", max_frames=20_000
+        classical.berlekamp_massey("bch_15_7"), 11, estimator="stratified", max_frames=1_000_000
     ).points[0]
     assert truth < 1e-7
-    assert point.fer.estimate == pytest.approx(truth, rel=1e-3)
-    assert point.fer.low <= truth <= point.fer.high
+    assert point.fer.estimate == pytest.approx(truth, rel=0.4)
+    assert point.fer.low <= truth <= point.fer.high < 4 * truth
 
 
 def test_stratified_agrees_with_plain(workdir):
@@ -146,6 +134,10 @@ def test_stratified_agrees_with_plain(workdir):
             assert second.mean_steps == pytest.approx(first.mean_steps, rel=0.05)
 
 
-def test_stratified_needs_awgn():
+def test_stratified_refuses_what_it_cannot_do():
+    with pytest.raises(InputError, match="have any flip"):
+        ecc_jax.sweep(classical.hard("bch_15_7"), 30, estimator="stratified")
+    with pytest.raises(InputError, match="up to n = 4096"):
+        ecc_jax.sweep(classical.hard(ecc_jax.Code(np.ones((1, 4097)))), estimator="stratified")
     with pytest.raises(InputError, match="awgn"):
         ecc_jax.sweep(classical.hard("bch_15_7"), channel="rayleigh", estimator="stratified")

@@ -10,9 +10,12 @@ import scipy.integrate
 import scipy.stats
 
 import ecc_jax
-from ecc_jax import Code, InputError, Result, channels, classical, codes
+from ecc_jax import Code, InputError, Result, channels, classical, codes, devices
+from ecc_jax.classical.belief_propagation import Flooding
 from ecc_jax.pacing import Pacer
+from ecc_jax.simulation import counting
 from ecc_jax.simulation.frames import Link, draw_frames, stream_key, stream_label
+from ecc_jax.simulation.tally import Tally
 from tests.helpers import TINY
 
 BCH = codes.get("bch_15_7")
@@ -33,9 +36,7 @@ def frames_of(code, ebn0_db, first, count):
     )
     sigma = jnp.full(count, channels.noise_sigma(ebn0_db, code.rate), jnp.float32)
     indices = ((first + np.arange(count)) % 2**32).astype(np.uint32)
-    return jax.jit(draw_frames, static_argnums=(0, 1))(
-        code, Link(), keys, indices, sigma, indices * 0
-    )
+    return jax.jit(draw_frames, static_argnums=(0, 1))(code, Link(), keys, indices, sigma)
 
 
 @pytest.mark.parametrize("channel", ["awgn", "rayleigh"])
@@ -84,6 +85,22 @@ def test_the_pool_counts_as_a_plain_loop_does(frame_by_frame, monkeypatch, lanes
     assert [tally.steps for tally in tallies] == [
         sum(exits.elements()) for _, exits in frame_by_frame
     ]
+
+
+def test_the_pool_stays_full_until_the_frames_run_out():
+    busy = []
+
+    class Watched(Flooding):
+        def step(self, state):
+            jax.debug.callback(lambda count: busy.append(int(count)), jnp.sum(~state.done))
+            return super().step(state)
+
+    job = counting.Job(2.0, 0.8, Tally(), 1000)
+    count = counting.compiled_count(Link(), 20, devices.mesh(1))
+    counting.record([job], count(Watched(BCH, 5, lanes=16), counting.request([job], 0, 1)))
+    jax.effects_barrier()
+    assert (job.tally.frames, job.tally.steps) == (1000, sum(busy))
+    assert set(busy[:-5]) == {16}
 
 
 def test_nothing_is_compiled_twice(caplog, tmp_path):

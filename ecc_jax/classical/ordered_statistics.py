@@ -19,7 +19,6 @@ from jaxtyping import Array, Float, Int, UInt32
 from ecc_jax import codes, devices, storage, tanner
 from ecc_jax.codes import Code
 from ecc_jax.decoding.decoder import Decoder, Received, State, belief_of, static
-from ecc_jax.decoding.pool import run_pool
 from ecc_jax.decoding.retry import Wrapper
 from ecc_jax.errors import InputError, check_count
 from ecc_jax.shapes import Bits, Tree, Values, Words
@@ -76,9 +75,7 @@ class Fallback(Wrapper):
             return self.rescuer.init(lanes[0])._replace(belief=lanes[1])
 
         batch = jax.tree.map(jnp.transpose, (received, belief))
-        rescued, _ = run_pool(
-            init, self.rescuer.step, self.rescuer.pool_size, batch, unresolved, belief.T, steps
-        )
+        rescued, _ = self.rescuer.pool._replace(init=init).run(batch, unresolved, (belief.T, steps))
         return State(rescued.T, steps, jnp.ones_like(state.done), received)
 
     def describe(self) -> dict[str, Any]:

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, Int
 
 from ecc_jax import channels, devices, tanner
 from ecc_jax.codes import Code
-from ecc_jax.decoding.pool import run_pool
+from ecc_jax.decoding.pool import Pool
 from ecc_jax.errors import InputError
 from ecc_jax.shapes import Bits, Counts, Flags, Tree, Values, Words
 
@@ -106,6 +106,11 @@ class Decoder(struct.PyTreeNode):
         """The number of lanes."""
         return self.lanes or devices.lanes_for(self.footprint)
 
+    @property
+    def pool(self) -> Pool:
+        """The lane pool that drives this decoder."""
+        return Pool(self.init, self.step, self.pool_size)
+
     def advance(self, state: State, belief: Words, memory: Tree, cost: int = 1) -> State:
         """Ends a step: a frame is done at a codeword, or when its steps are spent."""
         steps = state.steps + cost
@@ -117,8 +122,8 @@ class Decoder(struct.PyTreeNode):
         hard = Decoded(batch.llr, jnp.zeros(batch.sigma.shape, jnp.int32))
         if self.iterations == 0:
             return hard
-        pending = wanted & ~tanner.is_codeword(self.code, batch.llr.T < 0)
-        return Decoded(*run_pool(self.init, self.step, self.pool_size, batch, pending, *hard))
+        pending = wanted & ~tanner.rows_are_codewords(self.code, batch.llr < 0)
+        return Decoded(*self.pool.run(batch, pending, hard))
 
     def trajectory(self, received: Received) -> Float[Array, "steps n frames"]:
         """The belief after each step, for diagnostics; a frame that is done keeps its last."""

@@ -5,61 +5,95 @@ together, and a lane whose frame is done hands in its result and takes the next 
 """
 
 from collections.abc import Callable
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from ecc_jax.shapes import Counts, Flags, Tree
 from ecc_jax.tanner import take
 
+Outcome: TypeAlias = tuple[Float[Array, "frames n"], Counts]
+"""Each frame's belief and steps."""
 
-def run_pool(
-    init: Callable[[Tree], Tree],
-    step: Callable[[Tree], Tree],
-    lanes: int,
-    batch: Tree,
-    pending: Flags,
-    belief: Float[Array, "frames n"],
-    steps: Counts,
-) -> tuple[Float[Array, "frames n"], Counts]:
-    """Steps each pending frame until it is done, and writes it into `belief` and `steps`."""
-    frames = pending.shape[0]
-    if isinstance(frames, int):  # not so in an exported program, whose batch size is free
-        if frames == 0:
-            return belief, steps
-        lanes = min(lanes, frames)
-    idle = jnp.asarray(frames, jnp.int32)
-    queue, length = queue_of(pending)
 
-    def start(owners: Counts) -> Tree:
-        rows = jnp.minimum(owners, idle - 1)
-        return init(jax.tree.map(lambda leaf: take(leaf, rows).T, batch))
+class Lanes(NamedTuple):
+    """The frames in flight."""
 
-    def busy(carry: Tree) -> Array:
-        _, owners, served, _, _ = carry
-        return (served < length) | jnp.any(owners != idle)
+    state: Tree
+    owners: Int[Array, "lanes"]
+    """Each lane's row of the batch; past the last row for an idle lane."""
 
-    def turn(carry: Tree) -> Tree:
-        state, owners, served, belief, steps = carry
-        free = owners == idle
-        places = served + jnp.cumsum(free, dtype=jnp.int32) - 1
-        refilled = free & (places < length)
-        owners = jnp.where(refilled, queue[places], owners)
-        state = jax.tree.map(lambda new, old: jnp.where(refilled, new, old), start(owners), state)
-        # Idle lanes are marked done, so that a step which runs a pool of its own skips them.
-        state = step(state._replace(done=owners == idle))
-        finished = jnp.where(state.done, owners, idle)
-        return (
-            state,
-            jnp.where(state.done, idle, owners),
-            served + jnp.sum(refilled, dtype=jnp.int32),
-            belief.at[finished].set(state.belief.T, mode="drop"),
-            steps.at[finished].set(state.steps, mode="drop"),
+
+class Pool(NamedTuple):
+    """A decoder's two functions, and how many frames they take at once."""
+
+    init: Callable[[Tree], Tree]
+    step: Callable[[Tree], Tree]
+    size: int
+
+    def run(self, batch: Tree, pending: Flags, outcome: Outcome) -> Outcome:
+        """Steps each pending frame until it is done, and writes it into `outcome`."""
+        frames, size = pending.shape[0], self.size
+        if isinstance(frames, int):  # not so in an exported program, whose batch size is free
+            if frames == 0:
+                return outcome
+            size = min(size, frames)
+        nobody = jnp.full(size, jnp.asarray(frames, jnp.int32))
+        return self.feed(Lanes(self._start(batch, nobody), nobody), batch, pending, outcome)[1]
+
+    def feed(
+        self,
+        lanes: Lanes,
+        batch: Tree,
+        pending: Flags,
+        outcome: Outcome,
+        drain: Bool[Array, ""] | bool = True,
+    ) -> tuple[Lanes, Outcome]:
+        """Like `run`, from lanes that are under way.
+
+        Without `drain` it stops when the queue can no longer fill every lane, and returns the
+        frames in flight for the next batch to join.
+        """
+        idle = jnp.asarray(pending.shape[0], jnp.int32)
+        queue, length = queue_of(pending)
+
+        def refill(lanes: Lanes, served: Array) -> tuple[Lanes, Array]:
+            free = lanes.owners == idle
+            places = served + jnp.cumsum(free, dtype=jnp.int32) - 1
+            refilled = free & (places < length)
+            owners = jnp.where(refilled, queue[places], lanes.owners)
+            state = jax.tree.map(
+                lambda new, old: jnp.where(refilled, new, old),
+                self._start(batch, owners),
+                lanes.state,
+            )
+            return Lanes(state, owners), served + jnp.sum(refilled, dtype=jnp.int32)
+
+        def has_work(carry: Tree) -> Array:
+            busy = carry[0].owners != idle
+            return jnp.where(drain, jnp.any(busy), jnp.all(busy))
+
+        def turn(carry: Tree) -> Tree:
+            (state, owners), served, (belief, steps) = carry
+            # Idle lanes are marked done, so that a step which runs a pool of its own skips them.
+            state = self.step(state._replace(done=owners == idle))
+            finished = jnp.where(state.done, owners, idle)
+            outcome = (
+                belief.at[finished].set(state.belief.T, mode="drop"),
+                steps.at[finished].set(state.steps, mode="drop"),
+            )
+            return *refill(Lanes(state, jnp.where(state.done, idle, owners)), served), outcome
+
+        start = *refill(lanes, jnp.int32(0)), (outcome[0], outcome[1])
+        lanes, _, outcome = jax.lax.while_loop(has_work, turn, start)
+        return lanes, outcome
+
+    def _start(self, batch: Tree, owners: Counts) -> Tree:
+        return self.init(
+            jax.tree.map(lambda leaf: take(leaf, jnp.minimum(owners, leaf.shape[0] - 1)).T, batch)
         )
-
-    nobody = jnp.full(lanes, idle)
-    return jax.lax.while_loop(busy, turn, (start(nobody), nobody, jnp.int32(0), belief, steps))[3:]
 
 
 def queue_of(pending: Flags) -> tuple[Counts, Array]:

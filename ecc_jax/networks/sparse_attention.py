@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from ecc_jax.devices import materialise
 from ecc_jax.shapes import Mask, Tree
 from ecc_jax.tanner import graph_of, take
 
@@ -36,12 +37,12 @@ def sparse_attention(queries: Heads, keys: Heads, values: Heads, mask: Mask) -> 
 
     def by_key(edges: _Edges) -> _Edges:
         gathered = take(edges.reshape(-1, edges.shape[-1]), graph.edges)
-        return _materialise(jnp.where(graph.has_edge[..., None], gathered, 0))
+        return materialise(jnp.where(graph.has_edge[..., None], gathered, 0))
 
     def forward(*inputs: Heads) -> tuple[Heads, Tree]:
         queries, keys, values = map(_to_rows, inputs)
-        scores = _materialise(jnp.where(graph.has_column[..., None], dot(queries, keys), -1e9))
-        weights = _materialise(jax.nn.softmax(scores, axis=0))
+        scores = materialise(jnp.where(graph.has_column[..., None], dot(queries, keys), -1e9))
+        weights = materialise(jax.nn.softmax(scores, axis=0))
         outputs = _to_heads(mix(weights, values, graph.columns), len(inputs[0]))
         return outputs, (queries, keys, values, weights)
 
@@ -49,8 +50,8 @@ def sparse_attention(queries: Heads, keys: Heads, values: Heads, mask: Mask) -> 
     def backward(saved: Tree, cotangent: Heads) -> tuple[Heads, ...]:
         queries, keys, values, weights = saved
         rows = _to_rows(cotangent)
-        pull = _materialise(dot(rows, values))
-        scores = _materialise(weights * (pull - jnp.sum(weights * pull, axis=0)))
+        pull = materialise(dot(rows, values))
+        scores = materialise(weights * (pull - jnp.sum(weights * pull, axis=0)))
         gradients = (
             mix(scores, keys, graph.columns),
             mix(by_key(scores), queries, askers),
@@ -66,17 +67,8 @@ def sparse_attention(queries: Heads, keys: Heads, values: Heads, mask: Mask) -> 
 def _to_rows(heads: Heads) -> _Rows:
     """Joins heads and frames into one long contiguous axis to vectorise over."""
     _, depth, tokens, _ = heads.shape
-    return _materialise(heads.transpose(2, 1, 0, 3).reshape(tokens, depth, -1))
+    return materialise(heads.transpose(2, 1, 0, 3).reshape(tokens, depth, -1))
 
 
 def _to_heads(rows: _Rows, heads: int) -> Heads:
-    return _materialise(rows).reshape(*rows.shape[:2], heads, -1).transpose(2, 1, 0, 3)
-
-
-def _materialise(array: Array) -> Array:
-    """Returns `array`, computed into memory before anything uses it.
-
-    XLA's CPU backend fuses gathers into the reshapes that follow, and then cannot vectorise
-    them. It drops `optimization_barrier` before fusing, but never fuses across a conditional.
-    """
-    return jax.lax.cond(jnp.isnan(array.ravel()[0]), lambda x: x * jnp.nan, lambda x: x, array)
+    return materialise(rows).reshape(*rows.shape[:2], heads, -1).transpose(2, 1, 0, 3)

@@ -8,12 +8,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
-from jaxtyping import Array, Float, Int, UInt32
+from jaxtyping import Array, Bool, Float, Int, UInt32
 
 from ecc_jax import devices, tanner
-from ecc_jax.decoding.decoder import Decoder, discrepancy
-from ecc_jax.shapes import Counts
+from ecc_jax.codes import Code
+from ecc_jax.decoding.decoder import Decoder, Received
+from ecc_jax.decoding.pool import Lanes
+from ecc_jax.shapes import Counts, Tree
 from ecc_jax.simulation.frames import Link, draw_frames, stream_key, stream_label
+from ecc_jax.simulation.strata import Tables
 from ecc_jax.simulation.tally import Tally
 
 MAX_FRAMES_A_DEVICE = 2**23
@@ -26,6 +29,8 @@ LEAST_SLOTS = 16
 """Requests are padded to a power of two, so that most lists of SNRs share one program."""
 
 _BYTE_SHIFTS = (0, 8, 16, 24)
+_NOWHERE = 2**31 - 1
+"""A place past the end of any request."""
 
 
 class Request(NamedTuple):
@@ -33,9 +38,10 @@ class Request(NamedTuple):
 
     labels: UInt32[np.ndarray | Array, "streams 4"]
     sigma: Float[np.ndarray | Array, "streams"]
-    flips: Int[np.ndarray | Array, "streams"]
+    strata: Int[np.ndarray | Array, "streams 3"]
     first: UInt32[np.ndarray | Array, "streams"]
     frames: Int[np.ndarray | Array, "streams"]
+    tables: Tables | None
 
 
 class Histograms(NamedTuple):
@@ -55,21 +61,26 @@ class Job(NamedTuple):
     sigma: float
     tally: Tally
     frames: int
+    point: int = 0
+    """Its row of the stratified estimator's tables."""
 
 
-def request(jobs: Sequence[Job], seed: int, slots: int) -> Request:
+def request(jobs: Sequence[Job], seed: int, slots: int, tables: Tables | None = None) -> Request:
     """The jobs as arrays, padded to a fixed number of slots so that nothing recompiles."""
     jobs = [*jobs, *[Job(0.0, 1.0, Tally(), 0)] * (slots - len(jobs))]
     labels = [
-        stream_label(seed, job.ebn0_db, job.tally.flips, job.tally.pilot, job.tally.frames)
+        stream_label(seed, job.ebn0_db, job.tally.least_score, job.tally.pilot, job.tally.frames)
         for job in jobs
     ]
     return Request(
         np.array(labels, np.uint32),
         np.array([job.sigma for job in jobs], np.float32),
-        np.array([job.tally.flips for job in jobs], np.int32),
+        np.array(
+            [[job.point, job.tally.least_score, job.tally.most_score] for job in jobs], np.int32
+        ),
         np.array([job.tally.frames % 2**32 for job in jobs], np.uint32),
         np.array([job.frames for job in jobs], np.int32),
+        tables,
     )
 
 
@@ -92,62 +103,91 @@ def record(jobs: Sequence[Job], by_device: Histograms) -> None:
 
 
 def chunk_size(decoder: Decoder) -> int:
-    """Frames that a device draws at once: enough that the pool's final drain costs little."""
-    values = 2**20 if devices.on_cpu() else 2**25
+    """Frames that a device draws at once: on a CPU, about what stays in its cache."""
+    values = 2**17 if devices.on_cpu() else 2**25
     return max(values // decoder.code.n // 64 * 64, 16 * min(decoder.pool_size, 1024))
 
 
 @functools.lru_cache(maxsize=32)
 def compiled_count(link: Link, chunk: int, mesh: Mesh) -> Any:
-    """A function of (decoder, request) that returns every device's `Histograms`."""
+    """A function of (decoder, request) that returns every device's `Histograms`.
+
+    The request's frames are numbered through, and a frame is known by that place alone. So the
+    pool never drains between chunks: the frames still in flight are drawn again, as the first
+    rows of the next chunk, and counted when they finish.
+    """
 
     def count(decoder: Decoder, request: Request) -> Histograms:
-        code, slots = decoder.code, len(request.frames)
+        code, pool, slots = decoder.code, decoder.pool, len(request.frames)
         keys = jax.vmap(stream_key)(jnp.asarray(request.labels))
         ends = jnp.cumsum(request.frames)
-        device = jax.lax.axis_index(devices.AXIS)
+        chunks = (ends[-1] + chunk * mesh.size - 1) // (chunk * mesh.size)
+        device, rows = jax.lax.axis_index(devices.AXIS), pool.size + chunk
 
-        def add_chunk(number: Array, totals: Histograms) -> Histograms:
-            # Frames are dealt round the devices, so that each gets the same mix of SNRs.
-            places = (number * chunk + jnp.arange(chunk)) * mesh.size + device
-            streams = jnp.searchsorted(
-                ends, places, side="right", method="compare_all" if slots <= LEAST_SLOTS else "scan"
-            )
+        def draw(places: Counts) -> tuple[Counts, Bool[Array, "frames n"], Received]:
+            method = "compare_all" if slots <= LEAST_SLOTS else "scan_unrolled"
+            streams = jnp.searchsorted(ends, places, side="right", method=method)
             known = jnp.minimum(streams, slots - 1)
-            indices = request.first[known] + (places - (ends - request.frames)[known]).astype(
-                jnp.uint32
+            offsets = (places - (ends - request.frames)[known]).astype(jnp.uint32)
+            indices = request.first[known] + offsets
+            return streams, *draw_frames(
+                code,
+                link,
+                keys[known],
+                indices,
+                request.sigma[known],
+                request.strata[known],
+                request.tables,
             )
-            sent, received = draw_frames(
-                code, link, keys[known], indices, request.sigma[known], request.flips[known]
-            )
-            belief, steps = decoder.run(received, streams < slots)
-            return _add(totals, streams, steps, *_judge(decoder, sent, belief < 0, received.llr))
+
+        def add_chunk(number: Array, carry: Tree) -> Tree:
+            totals, state, in_flight = carry
+            # Frames are dealt round the devices, so that each gets the same mix of SNRs.
+            fresh = (number * chunk + jnp.arange(chunk)) * mesh.size + device
+            places = jnp.concatenate([in_flight, fresh])
+            streams, sent, received = draw(places)
+            belief, steps = received.llr, jnp.zeros(rows, jnp.int32)
+            if decoder.iterations:
+                pending = (streams < slots) & (jnp.arange(rows) >= pool.size)
+                pending &= ~tanner.rows_are_codewords(code, belief < 0)
+                owners = jnp.where(in_flight == _NOWHERE, rows, jnp.arange(pool.size))
+                (state, owners), (belief, steps) = pool.feed(
+                    Lanes(state, owners), received, pending, (belief, steps), number == chunks - 1
+                )
+                in_flight = places.at[owners].get(mode="fill", fill_value=_NOWHERE)
+                streams = streams.at[owners].set(slots, mode="drop")
+            verdicts = _judge(code, sent, belief < 0, received.llr)
+            return _add(totals, streams, steps, *verdicts), state, in_flight
 
         sizes = code.n + 1, code.k + 1, EXIT_BINS, len(_BYTE_SHIFTS) + 1
         empty = Histograms(*(jnp.zeros((slots, size), jnp.int32) for size in sizes))
-        chunks = (ends[-1] + chunk * mesh.size - 1) // (chunk * mesh.size)
-        return jax.lax.all_gather(jax.lax.fori_loop(0, chunks, add_chunk, empty), devices.AXIS)
+        ones = jnp.ones((code.n, pool.size), jnp.float32)
+        idle = pool.init(Received(ones, ones, ones[0])), jnp.full(pool.size, _NOWHERE, jnp.int32)
+        totals, *_ = jax.lax.fori_loop(0, chunks, add_chunk, (empty, *idle))
+        return jax.lax.all_gather(totals, devices.AXIS)
 
     return devices.spread(count, mesh)
 
 
 def _judge(
-    decoder: Decoder, sent: Array, decided: Array, llr: Array
+    code: Code,
+    sent: Bool[Array, "frames n"],
+    decided: Bool[Array, "frames n"],
+    llr: Float[Array, "frames n"],
 ) -> tuple[Counts, Counts, Counts]:
     """Each frame's wrong code bits, its wrong message bits, and whether ML would err too."""
-    code, wrong = decoder.code, sent != decided
+    wrong = sent != decided
     if code.recovery is None:
         wrong_message = wrong & np.isin(np.arange(code.n), code.information_set)[None]
     else:
-        wrong_message = tanner.multiply(code.recovery.T, wrong.T[code.information_set]).T
-    likelier = tanner.is_codeword(code, decided.T) & (
-        discrepancy(decided.T, llr.T) < discrepancy(sent.T, llr.T)
-    )
-    bursts = jnp.sum(wrong, axis=1, dtype=jnp.int32)
+        wrong_message = tanner.multiply(wrong[:, code.information_set], code.recovery)
+    # The log-likelihood ratio of the word sent to the word decided.
+    margin = jnp.sum(jnp.where(wrong, jnp.where(sent, -llr, llr), 0), axis=1)
+    likelier = (margin < 0) & tanner.rows_are_codewords(code, decided)
     return (
-        bursts,
+        jnp.sum(wrong, axis=1, dtype=jnp.int32),
         jnp.sum(wrong_message, axis=1, dtype=jnp.int32),
-        (likelier & (bursts > 0)).astype(jnp.int32),
+        likelier.astype(jnp.int32),
     )
 
 

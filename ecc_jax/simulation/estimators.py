@@ -14,15 +14,15 @@ import scipy.special
 from jaxtyping import Float
 
 from ecc_jax.errors import InputError
+from ecc_jax.simulation import strata
 from ecc_jax.simulation.intervals import Rate, Sample, plain_rate, stratified_rate
 from ecc_jax.simulation.tally import StoppingRule, Tally
 
 Histogram: TypeAlias = Callable[[Tally], Mapping[int, int]]
 
 _FIRST_ROUND = 1000
-_UNSAMPLED = 1e-16
 _LEAST_A_STRATUM = 8
-_PILOT_SHARE = 1 / 8
+_PILOT_SHARE = 1 / 16
 _GROWTH = 1.25
 
 
@@ -63,7 +63,7 @@ class Plain:
 
 
 class Stratified(Plain):
-    """Frames with exactly 1, 2, ... channel flips, weighted by the binomial probabilities.
+    """Frames from each of `strata.bands`, weighted by its exact probability.
 
     A frame without flips is a codeword and is settled as it is, so it needs no stream. Each
     stratum has a pilot stream, which alone steers the allocation: the main stream's length
@@ -71,17 +71,16 @@ class Stratified(Plain):
     """
 
     def streams(self) -> list[Tally]:
-        return [Tally(flips, pilot) for pilot in (False, True) for flips in self._strata()]
+        bands = strata.bands(self.n, self.sigma)
+        return [Tally(*band, pilot) for pilot in (False, True) for band in bands]
 
     def probability(self, tally: Tally) -> float:
-        return 0.0 if tally.pilot else float(self._binomial()[tally.flips])
+        return 0.0 if tally.pilot else self._chance(tally)
 
     def rate(self, tallies: list[Tally], histogram: Histogram, units: int) -> Rate:
-        binomial, main = self._binomial(), [tally for tally in tallies if not tally.pilot]
-        samples = [
-            Sample(tally.frames, histogram(tally), float(binomial[tally.flips])) for tally in main
-        ]
-        unsampled = np.delete(binomial, [0, *(tally.flips for tally in main)]).sum()
+        main = [tally for tally in tallies if not tally.pilot]
+        samples = [Sample(tally.frames, histogram(tally), self._chance(tally)) for tally in main]
+        unsampled = strata.score_chances(self.n, self.sigma)[main[-1].most_score + 1 :].sum()
         return stratified_rate(samples, units, float(unsampled))
 
     def plan(self, tallies: list[Tally], rule: StoppingRule) -> str | None:
@@ -97,10 +96,10 @@ class Stratified(Plain):
                 tally.planned = _LEAST_A_STRATUM
             return None
 
-        # Neyman's allocation; half an error keeps a stratum that has shown none in play.
+        # Neyman's allocation; a fraction of an error keeps a stratum that has shown none in play.
         pilots = [tally for tally in tallies if tally.pilot]
-        risk = np.array([(pilot.errors + 0.5) / (pilot.frames + 1) for pilot in pilots])
-        need = self._binomial()[[pilot.flips for pilot in pilots]] * np.sqrt(risk * (1 - risk))
+        risk = np.array([(pilot.errors + 0.2) / (pilot.frames + 1) for pilot in pilots])
+        need = np.sqrt(risk * (1 - risk)) * [self._chance(pilot) for pilot in pilots]
         shares = np.concatenate([need * (1 - _PILOT_SHARE), need * _PILOT_SHARE]) / need.sum()
         total = min(
             math.ceil(frames * (_GROWTH if frames >= rule.min_frames else 2)), rule.max_frames
@@ -120,17 +119,9 @@ class Stratified(Plain):
         )
         return bool(rate.high - rate.low <= rate.estimate * width / errors)
 
-    def _binomial(self) -> Float[np.ndarray, "counts"]:
-        flips, log_gamma = np.arange(self.n + 1), scipy.special.gammaln
-        ways = log_gamma(self.n + 1) - log_gamma(flips + 1) - log_gamma(self.n - flips + 1)
-        flipped, kept = scipy.special.log_ndtr([-1 / self.sigma, 1 / self.sigma])
-        return np.exp(ways + flips * flipped + (self.n - flips) * kept)
-
-    def _strata(self) -> list[int]:
-        strata = [int(flips) for flips in np.flatnonzero(self._binomial() > _UNSAMPLED) if flips]
-        if not strata:
-            raise InputError(f"at this Eb/N0 under {_UNSAMPLED:g} of the frames have any flip")
-        return strata
+    def _chance(self, tally: Tally) -> float:
+        chances = strata.score_chances(self.n, self.sigma)
+        return float(chances[tally.least_score : tally.most_score + 1].sum())
 
 
 ESTIMATORS: dict[str, type[Plain]] = {"plain": Plain, "stratified": Stratified}

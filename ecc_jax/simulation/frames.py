@@ -4,13 +4,14 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.special import ndtr, ndtri
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, UInt32
+import numpy as np
+from jaxtyping import Array, Bool, Int, PRNGKeyArray, UInt32
 
-from ecc_jax import channels, tanner
+from ecc_jax import channels, devices, tanner
 from ecc_jax.codes import Code
 from ecc_jax.decoding.decoder import Received, receive
-from ecc_jax.shapes import Counts, Values
+from ecc_jax.shapes import Values
+from ecc_jax.simulation import strata
 
 
 class Link(NamedTuple):
@@ -22,10 +23,10 @@ class Link(NamedTuple):
 
 
 def stream_label(
-    seed: int, ebn0_db: float, flips: int = 0, pilot: bool = False, first: int = 0
+    seed: int, ebn0_db: float, least_score: int = 0, pilot: bool = False, first: int = 0
 ) -> list[int]:
     """The 32-bit words that name a stream, for the 2^32 frames around frame `first`."""
-    return [seed, round(ebn0_db * 1e6) % 2**32, 2 * flips + pilot, first >> 32]
+    return [seed, round(ebn0_db * 1e6) % 2**32, 2 * least_score + pilot, first >> 32]
 
 
 def stream_key(label: UInt32[Array, "4"]) -> PRNGKeyArray:
@@ -42,13 +43,18 @@ def draw_frames(
     streams: PRNGKeyArray,
     indices: UInt32[Array, "frames"],
     sigma: Values,
-    flips: Counts,
+    stratum: Int[Array, "frames 3"] | None = None,
+    tables: strata.Tables | None = None,
 ) -> tuple[Bool[Array, "frames n"], Received]:
-    """The codewords sent and what is received, vmap-ed over frames of any mix of SNRs."""
+    """The codewords sent and what is received, vmap-ed over frames of any mix of SNRs.
+
+    With `tables`, each frame is drawn from its `stratum`, as `strata.draw` takes it.
+    """
     keys = jax.vmap(lambda *pair: jax.random.split(jax.random.fold_in(*pair)))(streams, indices)
     words = jax.vmap(lambda key: jax.random.bits(key, (-(-code.k // 32),), jnp.uint32))(keys[:, 0])
-    messages = words.T[:, None] >> jnp.arange(32, dtype=jnp.uint32)[:, None] & 1 == 1
-    sent = tanner.encode(code, messages.reshape(-1, len(sigma))[: code.k]).T
+    messages = words[..., None] >> jnp.arange(32, dtype=jnp.uint32) & 1 == 1
+    generator = np.pad(code.generator, ((0, -code.k % 32), (0, 0)))
+    sent = tanner.multiply(messages.reshape(len(sigma), -1), generator)
 
     scale = sigma[:, None]
     if link.channel == "rayleigh":
@@ -56,34 +62,14 @@ def draw_frames(
         told = 2 * fading * signal / jnp.square(scale)
         llr = told if link.fading_known else channels.unknown_fading_llr(signal, scale)
     else:
-        if link.stratified:
-            signal = jax.vmap(awgn_with_flips)(keys[:, 1], sent, sigma, flips)
+        if stratum is not None and tables is not None:
+            signal = jax.vmap(strata.draw, (None, 0, 0, 0, 0))(
+                tables, keys[:, 1], sent, sigma, stratum
+            )
         else:
             signal = jax.vmap(channels.awgn)(keys[:, 1], sent, sigma)
+        signal = devices.materialise(signal)
         llr = 2 * signal / jnp.square(scale)
     if code.punctured.any():
         signal, llr = (jnp.where(code.punctured[None], 0, part) for part in (signal, llr))
     return sent, receive(signal, sigma, llr)
-
-
-def awgn_with_flips(
-    key: PRNGKeyArray, bits: Bool[Array, "n"], sigma: Float[Array, ""], flips: Int[Array, ""]
-) -> Float[Array, "n"]:
-    """AWGN, given that it flips exactly `flips` of the bits."""
-    n = len(bits)
-    chances, depths = jax.random.uniform(key, (2, n), jnp.float32)
-
-    def select(left: Array, position: tuple[Array, Array]) -> tuple[Array, Array]:
-        chance, remaining = position
-        chosen = chance * remaining < left
-        return left - chosen.astype(jnp.float32), chosen
-
-    _, flipped = jax.lax.scan(
-        select, flips.astype(jnp.float32), (chances, jnp.arange(n, 0, -1, dtype=jnp.float32))
-    )
-    # Each side of the threshold is drawn from its far tail, where float32 quantiles are finest.
-    side = channels.modulate(flipped)
-    size = side - sigma * ndtri(
-        (depths + 2.0**-24) * jnp.where(flipped, ndtr(-1 / sigma), ndtr(1 / sigma))
-    )
-    return channels.modulate(bits) * side * jnp.maximum(size, 1e-7)

@@ -13,7 +13,7 @@ from ecc_jax.codes import Code
 from ecc_jax.decoding.decoder import Decoder
 from ecc_jax.errors import InputError, check_choice, check_count
 from ecc_jax.pacing import Pacer
-from ecc_jax.simulation import counting
+from ecc_jax.simulation import counting, strata
 from ecc_jax.simulation.estimators import ESTIMATORS, apportion
 from ecc_jax.simulation.frames import Link
 from ecc_jax.simulation.results import UNFINISHED, Point, Result, package_versions
@@ -49,7 +49,7 @@ def sweep(
         max_frames: but never past this many.
         channel: "awgn" or "rayleigh".
         fading_known: Gives a classical decoder the Rayleigh gains.
-        estimator: "plain", or "stratified" by the number of channel flips for rare errors.
+        estimator: "plain", or "stratified" by how bad the noise is, for rare errors.
         seed: With the Eb/N0, it fixes every frame.
         output: A result file, kept up to date. If it holds this same sweep, that is resumed
             or extended; if it holds anything else, it is refused and left alone.
@@ -93,6 +93,8 @@ def checked_link(decoder: Decoder, channel: str, fading_known: bool, estimator: 
         raise InputError(
             "the stratified estimator needs the awgn channel and a code without puncturing"
         )
+    if estimator == "stratified" and decoder.code.n > strata.LONGEST_CODE:
+        raise InputError(f"the stratified estimator takes codes up to n = {strata.LONGEST_CODE}")
     return Link(channel, fading_known, estimator == "stratified")
 
 
@@ -123,17 +125,19 @@ def _simulate(
         counting.LEAST_SLOTS, 2 ** math.ceil(math.log2(sum(len(point.tallies) for point in points)))
     )
     most = min(counting.MAX_FRAMES_A_DEVICE * mesh.size, 2**30)
-    placed = devices.replicate(decoder, mesh)
+    sigmas = [point.estimator.sigma for point in points]
+    tables = strata.tables(decoder.code.n, sigmas) if link.stratified else None
+    placed, tables = devices.replicate((decoder, tables), mesh)
 
     began = time.monotonic()
-    jax.block_until_ready(count(placed, counting.request([], result.seed, slots)))
+    jax.block_until_ready(count(placed, counting.request([], result.seed, slots, tables)))
     result.compile_seconds += time.monotonic() - began
 
     pacer = Pacer(4 * decoder.pool_size * mesh.size, most, has_fixed_cost=decoder.iterations > 1)
     saved, stop = time.monotonic(), False
     while not stop and (jobs := _next_jobs(points, pacer.size)):
         began = time.monotonic()
-        counting.record(jobs, count(placed, counting.request(jobs, result.seed, slots)))
+        counting.record(jobs, count(placed, counting.request(jobs, result.seed, slots, tables)))
         took, stop, overdue = processes.largest_of_all(
             time.monotonic() - began, should_stop(), time.monotonic() - saved > _SECONDS_A_SAVE
         )
@@ -148,14 +152,14 @@ def _simulate(
 def _next_jobs(points: list[Point], size: int) -> list[counting.Job]:
     """Plans each point that has ended a round, and shares up to `size` frames among the rest."""
     jobs = []
-    for point in points:
+    for row, point in enumerate(points):
         if all(tally.frames >= tally.planned for tally in point.tallies):
             point.stop_reason = point.estimator.plan(point.tallies, point.rule) or UNFINISHED
         for tally in point.tallies:
             # A call stays within one run of 2^32 frames, so that its indices fit a word.
             left = min(tally.planned - tally.frames, 2**32 - tally.frames % 2**32)
             if left > 0:
-                jobs.append(counting.Job(point.ebn0_db, point.estimator.sigma, tally, left))
+                jobs.append(counting.Job(point.ebn0_db, point.estimator.sigma, tally, left, row))
     wanted = np.array([job.frames for job in jobs], float)
     if wanted.sum() <= size:
         return jobs

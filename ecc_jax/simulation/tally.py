@@ -13,8 +13,9 @@ _HISTOGRAMS = ("bursts", "message_bursts", "exit_steps")
 class Tally:
     """What happened to frames 0 .. `frames` - 1 of one stream of random frames."""
 
-    flips: int = 0
-    """The number of channel flips in every frame of a stratum; 0 for the channel as it is."""
+    least_score: int = 0
+    most_score: int = 0
+    """A stratum's band of scores; both are 0 for the channel as it is."""
     pilot: bool = False
     """Whether the frames only steer the allocation, and stay out of the estimate."""
     frames: int = 0
@@ -49,7 +50,7 @@ class Tally:
             for name in _HISTOGRAMS
         }
         tally = cls(**values | histograms)
-        for name in ("flips", "frames", "planned", "steps", "likelier"):
+        for name in ("least_score", "most_score", "frames", "planned", "steps", "likelier"):
             check_count(name, getattr(tally, name), 0)
         for name, histogram in histograms.items():
             if histogram.total() > tally.frames or min(histogram.values(), default=0) < 0:

@@ -89,12 +89,12 @@ def _cpu_options() -> dict[str, Any]:
     return known
 
 
-def lanes_for(footprint: int) -> int:
+def lanes_for(footprint: int, least: int = 8) -> int:
     """How many frames to compute together, given the floats that one keeps in use.
 
     On a CPU they should stay in the core's cache; an accelerator wants all that fit.
     """
-    budget, least, most = (2**17, 8, 256) if on_cpu() else (2**26, 8, 8192)
+    budget, most = (2**17, 256) if on_cpu() else (2**26, 8192)
     return int(np.clip(2 ** int(np.log2(max(budget / footprint, 1))), least, most))
 
 
@@ -107,4 +107,10 @@ def materialise(array: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     """
     if not on_cpu():
         return array
-    return jax.lax.cond(jnp.isnan(array.ravel()[0]), lambda x: x * jnp.nan, lambda x: x, array)
+    # Both branches are the identity, but XLA cannot tell.
+    return jax.lax.cond(
+        jnp.isnan(array.ravel()[0]),
+        lambda x: jnp.where(jnp.isnan(x), jnp.nan, x),
+        lambda x: x,
+        array,
+    )

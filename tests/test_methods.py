@@ -139,3 +139,12 @@ def test_rates_by_step_end_at_the_sweeps_rate():
 def test_options_of_another_method_are_refused(method, options):
     with pytest.raises(InputError, match="does not apply"):
         random_model(HAMMING, method=method).decoder(**options)
+
+
+@pytest.mark.parametrize("backbone", ["ecct", "crossmpt"])
+def test_a_frame_of_nans_leaves_its_neighbours_alone(backbone):
+    decoder = random_model("ldpc_49_24", backbone=backbone, num_layers=1).decoder()
+    signal, decode = transmit(decoder.code, 0, 8)[1], jax.jit(decoder.__call__)
+    spoiled = signal.copy()
+    spoiled[0, :10] = np.nan
+    np.testing.assert_array_equal(decode(spoiled).belief[1:], decode(signal).belief[1:])

@@ -10,6 +10,9 @@ from jaxtyping import Array, Bool, Float, Int, Shaped
 from ecc_jax.codes import Code
 from ecc_jax.shapes import Bits, Checks, Flags, Words
 
+LEAST_LANES = 32
+"""For message passing: with fewer, a CPU's vector units idle, which outweighs the cache."""
+
 _LARGEST_TANH = 1 - 2.0**-23
 _MOST_DENSE_CHECKS = 256
 

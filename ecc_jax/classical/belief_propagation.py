@@ -34,8 +34,8 @@ class Flooding(Decoder):
 
     @property
     def pool_size(self) -> int:
-        # Under 32 lanes the vector units idle, which costs more than leaving the cache.
-        return self.lanes or max(32, devices.lanes_for(3 * tanner.graph(self.code).columns.size))
+        edges = tanner.graph(self.code).columns.size
+        return self.lanes or devices.lanes_for(3 * edges, tanner.LEAST_LANES)
 
     def remember(self, received: Received) -> Tree:
         shape = *tanner.graph(self.code).columns.shape, len(received.sigma)

@@ -43,7 +43,7 @@ class OrderedStatistics(Decoder):
 
     @property
     def pool_size(self) -> int:
-        return self.lanes or max(32, devices.lanes_for(self.code.n * (self.code.m // 32 + 8)))
+        return self.lanes or devices.lanes_for(self.code.n * (self.code.m // 32 + 8), least=32)
 
     def step(self, state: State) -> State:
         """Orders the bits by the state's belief, and ranks candidates by the channel's LLRs."""

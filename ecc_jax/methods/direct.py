@@ -61,7 +61,7 @@ class BlockByBlock(OneShot):
 
     @property
     def pool_size(self) -> int:
-        return self.lanes or devices.lanes_for(self.footprint) * (16 if devices.on_cpu() else 8)
+        return self.lanes or self.micro_batch * (16 if devices.on_cpu() else 8)
 
     def step(self, state: State) -> State:
         signal = state.memory
@@ -89,7 +89,7 @@ class BlockByBlock(OneShot):
 
     def _run_block(self, index: int, rows: Tree) -> Tree:
         done: Flags = rows[-1]
-        width = min(devices.lanes_for(self.footprint), len(done))
+        width = min(self.micro_batch, len(done))
         queue, length = queue_of(~done)
         queue = jnp.pad(queue, (0, width), constant_values=len(done))
 

@@ -11,7 +11,7 @@ import optax
 from flax import struct
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from ecc_jax import channels, tanner
+from ecc_jax import channels, devices, tanner
 from ecc_jax.decoding.decoder import Decoder, belief_of, static
 from ecc_jax.networks.backbone import Blueprint
 from ecc_jax.networks.network import Network
@@ -84,6 +84,15 @@ class NeuralDecoder(Decoder):
     @property
     def footprint(self) -> int:
         return self.network.footprint
+
+    @property
+    def micro_batch(self) -> int:
+        """How many frames one network call takes."""
+        return devices.lanes_for(self.footprint, self.network.kind.least_lanes)
+
+    @property
+    def pool_size(self) -> int:
+        return self.lanes or self.micro_batch
 
     def describe(self) -> dict[str, Any]:
         settings = self.network.blueprint.settings

@@ -48,6 +48,8 @@ class Backbone(nn.Module):
     blueprint: Blueprint
     exits_early: ClassVar[bool] = False
     """Whether `block_loss=auto` reads the head after every block."""
+    least_lanes: ClassVar[int] = 8
+    """The fewest frames that are worth decoding together."""
 
     @classmethod
     def check(cls, blueprint: Blueprint) -> None:

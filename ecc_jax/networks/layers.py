@@ -53,8 +53,12 @@ class FeedForward(nn.Module):
 
     @nn.compact
     def __call__(self, tokens: Tokens) -> Tokens:
-        inner = Linear(4 * len(tokens), self.dtype, name="expand")(layer_norm("norm")(tokens))
-        return tokens + Linear(len(tokens), self.dtype, name="contract")(self.activation(inner))
+        # One long axis: over a few frames alone, the activation would not fill a vector.
+        flat = layer_norm("norm")(tokens).reshape(len(tokens), -1)
+        inner = self.activation(Linear(4 * len(tokens), self.dtype, name="expand")(flat))
+        return tokens + Linear(len(tokens), self.dtype, name="contract")(inner).reshape(
+            tokens.shape
+        )
 
 
 def _rounded_matmul(left: Array, right: Array) -> Array:

@@ -60,6 +60,7 @@ class MessagePassing(Backbone):
     """`num_layers` iterations, each with its own weights. The width only sizes a condition."""
 
     exits_early = True
+    least_lanes = tanner.LEAST_LANES
 
     @classmethod
     def footprint(cls, blueprint: Blueprint) -> int:

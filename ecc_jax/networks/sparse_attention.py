@@ -17,9 +17,9 @@ _Edges: TypeAlias = Float[Array, "degree tokens lanes"]
 
 
 def sparse_is_faster(mask: Mask, depth: int) -> bool:
-    """Whether gathering beats matmuls, which gain on it as the heads get deeper."""
+    """Whether gathering beats matmuls, which gain on it as heads deepen and rows fill."""
     degree = int(mask.sum(axis=1).max())
-    return degree <= 64 and degree <= mask.shape[1] * (0.7 if depth <= 4 else 0.4)
+    return degree <= 64 and degree <= mask.shape[1] * (0.7 if depth <= 4 or degree <= 16 else 0.4)
 
 
 def sparse_attention(queries: Heads, keys: Heads, values: Heads, mask: Mask) -> Heads:

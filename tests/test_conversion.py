@@ -28,7 +28,7 @@ def test_converted_checkpoints_match_the_authors_programs(reference, run, name):
     model, theirs = ecc_jax.load("w"), np.load(path_of(reference, name, "frames"))
     signal, method = theirs["received"], model.settings.method
     assert np.array_equal(model.code.parity_check, theirs["parity_check"])
-    assert model.code.name == "ldpc_49_24"
+    assert (model.code.name, model.settings.parity_form) == ("ldpc_49_24", "native")
 
     sigma = np.full(len(signal), channels.noise_sigma(4, model.code.rate), np.float32)
     outputs = jax.jit(
@@ -65,6 +65,21 @@ def test_other_depths_and_wrapped_names_convert(reference, tmp_path):
         assert model.settings.num_layers == layers
     last = model.weights["params"]["backbone"]["blocks_10"]["query"]["kernel"]
     assert np.array_equal(last, deep["decoder.layers.10.self_attn.linears.0.weight"])
+
+
+def test_a_reduced_matrix_is_recorded_as_systematic(reference, tmp_path):
+    theirs = dict(np.load(path_of(reference, "crossmpt")))
+    reduced = ecc_jax.codes.get("ldpc_49_24").systematic().parity_check
+    theirs |= {
+        "src_mask_CN": reduced == 0,
+        "src_embed_CN": theirs["src_embed_CN"][:25],
+        "out_fc.weight": theirs["out_fc.weight"][:, : 49 + 25],
+    }
+    np.savez(tmp_path / "state.npz", **theirs)
+    assert (
+        ecc_jax.convert(tmp_path / "state.npz", tmp_path / "w", 4).settings.parity_form
+        == "systematic"
+    )
 
 
 class Trap:

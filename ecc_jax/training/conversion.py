@@ -135,8 +135,10 @@ def _blueprint(theirs: StateDict, num_heads: int) -> Blueprint:
     elif "time_embed.weight" in theirs:
         options = {"method": "ddecc"}
     layers = {match[1] for name in theirs if (match := re.match(r"decoder\.layers\.(\d+)\.", name))}
+    is_reduced = np.array_equal(code.parity_check, code.systematic().parity_check)
     settings = Settings(
         backbone="crossmpt" if crossed else "ecct",
+        parity_form="systematic" if is_reduced else "native",
         num_layers=len(layers),
         width=len(theirs["decoder.norm.weight"]),
         num_heads=num_heads,

@@ -19,7 +19,7 @@ _SUITES = {
     "classical": ("against_sionna", "decoders"),
     "edges": ("scaling", "edges"),
     "memory": ("scaling", "memory"),
-    "stratified": ("scaling", "stratified"),
+    "stratified": ("rare_errors", "gains"),
 }
 
 

@@ -36,17 +36,16 @@ def sweeps() -> Iterator[list[str]]:
             model = ecc_jax.convert(state_dict, folder, num_heads=4)
         peer, decoder = EagerModel(model), model.decoder()
         for ebn0 in (4, 6):
-            frames = 256 if name == "ddecc" else 4096
+            frames = 512 if name == "ddecc" else 8192
             _, signal, _ = timing.transmission(model.code, ebn0, frames)
             tensor = torch.tensor(signal)
-            mode, theirs = timing.fastest(
-                (f"batch {size}", functools.partial(_decode, peer, tensor, size))
-                for size in (32, 128, 1024)
+            mode, timings = timing.against_fastest(
+                timing.sweeping(decoder, ebn0, 10_000 if (name, ebn0) == ("ddecc", 4) else 50_000),
+                {
+                    f"batch {size}": functools.partial(_decode, peer, tensor, size)
+                    for size in (32, 128, 1024)
+                },
             )
-            ours = timing.sweeping(
-                decoder, ebn0, 10_000 if (name, ebn0) == ("ddecc", 4) else 40_000
-            )
-            timings = timing.interleave(ours, theirs)
             alike = (ecc_jax.decode(decoder, signal).bits == peer.decode(tensor).numpy()).all(
                 axis=1
             )
@@ -59,7 +58,7 @@ def training() -> Iterator[list[str]]:
     """Steps a second of CrossMPT, batch 128, float32."""
     peak = _matmul_rate(devices.mesh())
     yield timing.HEADER
-    for layers, width, steps in ((2, 32, 20), (6, 128, 2)):
+    for layers, width, steps in ((2, 32, 20), (6, 128, 3)):
         for name in ("bch_63_45", "ldpc_121_80"):
             network = plan(
                 name, ecc_jax.Settings(num_layers=layers, width=width, batch_size=_BATCH)

@@ -1,6 +1,7 @@
-"""How time and memory grow, and what the stratified estimator saves. These need no peer."""
+"""How time and memory grow. These need no peer."""
 
 import os
+import re
 import subprocess
 import sys
 import tempfile
@@ -9,8 +10,14 @@ from collections.abc import Iterator
 import ecc_jax
 from benchmarks import timing
 from ecc_jax import classical, codes
-from ecc_jax.simulation.intervals import Sample, plain_rate
 from experiments.support.flagfiles import presets
+
+# A child's ru_maxrss starts at its parent's, so it reports its own peak instead.
+_REPORTING_PEAK = """
+import atexit, runpy
+atexit.register(lambda: print(open("/proc/self/status").read()))
+runpy.run_module("experiments", run_name="__main__")
+"""
 
 
 def edges() -> Iterator[list[str]]:
@@ -31,65 +38,22 @@ def edges() -> Iterator[list[str]]:
 
 
 def memory() -> Iterator[list[str]]:
-    """The peak resident memory of whole commands, each in a process of its own."""
+    """The peak resident memory of whole commands, each in a process of its own (on Linux)."""
     yield ["command", "peak MiB"]
     sweep = "evaluate --decoder=bp --code=ldpc_121_80 --ebn0=4 --min_frames={0} --max_frames={0}"
-    commands = [sweep.format(frames) for frames in ("3e5", "3e6")]
+    commands = [sweep.format(frames) for frames in ("1e6", "1e7")]
     small = [name for name in presets() if name == "quickstart" or name.startswith("small")]
-    commands += [f"train --preset={name} --steps=20 --max_frames=1000" for name in small]
+    commands += [f"train --preset={name} --steps=50 --max_frames=10000" for name in small]
     for command in commands:
         with tempfile.TemporaryDirectory() as folder:
-            process = subprocess.Popen(
-                [sys.executable, "-m", "experiments", *command.split()],
+            process = subprocess.run(
+                [sys.executable, "-c", _REPORTING_PEAK, *command.split()],
                 cwd=folder,
                 env=os.environ | {"XDG_CACHE_HOME": folder},
-                stdout=subprocess.DEVNULL,
+                capture_output=True,
+                text=True,
             )
-            _, status, usage = os.wait4(process.pid, 0)
-        if status:
-            raise ecc_jax.EccError(f"`{command}` failed")
-        yield [command, f"{usage.ru_maxrss / 1024:.0f}"]
-
-
-def stratified() -> Iterator[list[str]]:
-    """The frames that plain simulation would need for an equally wide interval, over ours."""
-    yield ["decoder", "Eb/N0", "frames", "FER [95%]", "plain frames for that width", "gain"]
-    cases = [
-        (classical.osd("bch_63_45", 2), 6, (10**7, 10**8)),
-        (classical.bp("ldpc_121_80"), 6, (10**7,)),
-        (ecc_jax.pretrained("bch_63_45"), 6, (3 * 10**6,)),
-    ]
-    for decoder, ebn0, budgets in cases:
-        with tempfile.TemporaryDirectory() as folder:
-            for frames in budgets:
-                result = ecc_jax.sweep(
-                    decoder,
-                    ebn0,
-                    estimator="stratified",
-                    min_frame_errors=10**9,
-                    max_frames=frames,
-                    seed=timing.SEED,
-                    output=f"{folder}/result.json",
-                )
-                rate = result.points[0].fer
-                needed = _plain_frames(rate.estimate, rate.high - rate.low)
-                interval = f"{rate.estimate:.2e} [{rate.low:.2e}, {rate.high:.2e}]"
-                yield [
-                    f"{result.label}, {decoder.code.name}",
-                    f"{ebn0} dB",
-                    f"{frames:.0e}",
-                    interval,
-                    f"{needed:.1e}",
-                    f"{needed / frames:.1f}",
-                ]
-
-
-def _plain_frames(fer: float, width: float) -> float:
-    errors = 1
-    while (
-        fer
-        and (rate := plain_rate(Sample(round(errors / fer), {1: errors}), 1)).high - rate.low
-        > width
-    ):
-        errors += 1 + errors // 200
-    return errors / fer if fer else float("nan")
+        peak = re.search(r"VmHWM:\s*(\d+)", process.stdout)
+        if process.returncode or not peak:
+            raise ecc_jax.EccError(f"`{command}` failed: {process.stderr.strip()}")
+        yield [f"`{command}`", f"{int(peak[1]) / 1024:,.0f}"]

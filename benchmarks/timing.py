@@ -4,7 +4,7 @@ import contextlib
 import re
 import statistics
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -42,21 +42,21 @@ class Timing(NamedTuple):
         return "{} [{}, {}]".format(*figures)
 
 
-def interleave(*sides: Work) -> list[Timing]:
+def interleave(*sides: Work, rounds: int = ROUNDS) -> list[Timing]:
     """Warms each side up, then runs them in turn."""
     firsts = [_measure(work) for work in sides]
-    rounds = [[_measure(work) for work in sides] for _ in range(ROUNDS)]
+    later = [[_measure(work) for work in sides] for _ in range(rounds)]
     return [
         Timing(
             [units / seconds for units, seconds, _ in runs],
             max(first[1] - statistics.median(run[1] for run in runs), 0),
             max(run[2] for run in runs),
         )
-        for first, *runs in zip(firsts, *rounds, strict=True)
+        for first, *runs in zip(firsts, *later, strict=True)
     ]
 
 
-def row(case: str, timings: list[Timing], check: str) -> list[str]:
+def row(case: str, timings: Sequence[Timing], check: str) -> list[str]:
     """A row under `HEADER`, from our timing and the peer's."""
     ours, peer = timings
     return [
@@ -70,15 +70,12 @@ def row(case: str, timings: list[Timing], check: str) -> list[str]:
     ]
 
 
-def fastest(candidates: Iterable[tuple[str, Work]]) -> tuple[str, Work]:
-    """The peer's best configuration, by one warm run of each."""
-
-    def rate(candidate: tuple[str, Work]) -> float:
-        candidate[1]()
-        units, seconds, _ = _measure(candidate[1])
-        return units / seconds
-
-    return max(candidates, key=rate)
+def against_fastest(ours: Work, modes: Mapping[str, Work]) -> tuple[str, list[Timing]]:
+    """Finds the peer's best mode by a warm run of each, and interleaves us with that one."""
+    trials = {mode: interleave(work, rounds=1)[0] for mode, work in modes.items()}
+    best = max(trials, key=lambda mode: trials[mode].median)
+    mine, theirs = interleave(ours, modes[best])
+    return best, [mine, theirs._replace(warm_up_seconds=trials[best].warm_up_seconds)]
 
 
 def sweeping(decoder: ecc_jax.Decoder, ebn0_db: float, frames: int) -> Work:

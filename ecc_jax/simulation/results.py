@@ -106,7 +106,7 @@ class Point:
 
 @dataclasses.dataclass
 class Result:
-    """A decoder's error rates on a code. docs/results.md describes the file."""
+    """A decoder's error rates on a code. docs/sweeps.md describes the file."""
 
     code: dict[str, Any]
     decoder: dict[str, Any]

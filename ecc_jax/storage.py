@@ -51,6 +51,10 @@ def atomic_writer(path: PathLike) -> Iterator[IO[bytes]]:
                 stream.flush()
                 os.fsync(stream.fileno())
         partial.replace(target)
+    except OSError as error:
+        if error.errno and not error.filename:  # a full disk names no file
+            error.filename = str(path)
+        raise
     finally:
         partial.unlink(missing_ok=True)
 

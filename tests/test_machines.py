@@ -117,6 +117,24 @@ def test_a_killed_sweep_ends_with_the_same_counts(tmp_path):
     )
 
 
+def start_on_a_full_disk(name, *arguments):
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (2048, limits[1]))  # the child inherits it
+    try:
+        return start(name, *arguments, devices=2)
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+
+
+def test_a_full_disk_leaves_a_result_as_it_was(tmp_path):
+    path = tmp_path / "result.json"
+    ecc_jax.sweep(ecc_jax.classical.bp("bch_15_7", 5), 2, output=path)
+    before = snapshot(tmp_path)
+    process = start_on_a_full_disk("evaluate", *SWEEP, f"--output={path}")
+    assert str(path) in finish(process, status=1)[1].splitlines()[-1]
+    assert snapshot(tmp_path) == before
+
+
 def test_a_full_disk_loses_nothing(tmp_path, workdir):
     def train(**options):
         return ecc_jax.train("hamming_7_4", tmp_path, **TINY, **options)
@@ -124,12 +142,7 @@ def test_a_full_disk_loses_nothing(tmp_path, workdir):
     seen = []
     saved = train(on_progress=seen.append, should_stop=lambda: len(seen) > 2)
     before = snapshot(tmp_path / "checkpoints")
-    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
-    resource.setrlimit(resource.RLIMIT_FSIZE, (2048, limits[1]))  # the child inherits it
-    try:
-        process = start("train", *TRAIN, f"--workdir={tmp_path}", devices=2)
-    finally:
-        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    process = start_on_a_full_disk("train", *TRAIN, f"--workdir={tmp_path}")
     assert "could not save" in finish(process, status=1)[1].splitlines()[-1]
     assert snapshot(tmp_path / "checkpoints").items() >= before.items()
     assert same_weights(ecc_jax.load(tmp_path), saved)

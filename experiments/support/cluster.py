@@ -92,7 +92,8 @@ def print_costs(
         flops, memory = _cost(ahead.lower_sweep(decoder, link, mesh, "tpu"))
         terminal.say(
             f"sweep: {flops:.3g} FLOPs to draw {counting.chunk_size(decoder):,} frames and step "
-            f"{decoder.pool_size:,} lanes once, {memory / 2**20:,.0f} MiB of memory"
+            f"{decoder.pool_size:,} lanes once (inner loops counted once), "
+            f"{memory / 2**20:,.0f} MiB of memory"
         )
 
 

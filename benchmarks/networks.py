@@ -22,6 +22,8 @@ from ecc_jax.training import step
 from ecc_jax.training.workdir import model_of, plan
 
 _BATCH = 128
+_TRAINING_ROUNDS = 15
+"""More than usual: these ratios are small beside a shared machine's swings."""
 
 
 def sweeps() -> Iterator[list[str]]:
@@ -58,7 +60,7 @@ def training() -> Iterator[list[str]]:
     """Steps a second of CrossMPT, batch 128, float32."""
     peak = _matmul_rate(devices.mesh())
     yield timing.HEADER
-    for layers, width, steps in ((2, 32, 20), (6, 128, 3)):
+    for layers, width, steps in ((2, 32, 20), (6, 128, 2)):
         for name in ("bch_63_45", "ldpc_121_80"):
             network = plan(
                 name, ecc_jax.Settings(num_layers=layers, width=width, batch_size=_BATCH)
@@ -77,6 +79,7 @@ def training() -> Iterator[list[str]]:
                 functools.partial(
                     _eager_steps, peer, torch.optim.Adam(peer.weights.values(), 1e-4), steps
                 ),
+                rounds=_TRAINING_ROUNDS,
             )
             # Twelve width x width matrices a token and layer; 2 FLOPs forward and 4 backward.
             flops = 6 * 12 * width**2 * layers * network.blueprint.tokens * _BATCH * ours.median

@@ -41,7 +41,7 @@ def memory() -> Iterator[list[str]]:
     """The peak resident memory of whole commands, each in a process of its own (on Linux)."""
     yield ["command", "peak MiB"]
     sweep = "evaluate --decoder=bp --code=ldpc_121_80 --ebn0=4 --min_frames={0} --max_frames={0}"
-    commands = [sweep.format(frames) for frames in ("1e6", "1e7")]
+    commands = [sweep.format(frames) for frames in ("1e6", "1e7", "1e8")]
     small = [name for name in presets() if name == "quickstart" or name.startswith("small")]
     commands += [f"train --preset={name} --steps=50 --max_frames=10000" for name in small]
     for command in commands:

@@ -5,11 +5,12 @@ usage: python -m benchmarks [sweeps] [training] [classical] [edges] [memory] [st
 
 import importlib
 import sys
+from collections.abc import Iterable
 
 import jax
 
 from ecc_jax import devices
-from ecc_jax.errors import check_choice
+from ecc_jax.errors import InputError, check_choice
 from experiments.support.command import Flags, command
 
 # Imported on demand, since only some need torch or Sionna.
@@ -31,12 +32,24 @@ def run(_: Flags, *names: str) -> None:
     jax.config.update("jax_enable_compilation_cache", False)  # compile times are reported
     for name in names or _SUITES:
         module, function = _SUITES[name]
-        suite = getattr(importlib.import_module(f"benchmarks.{module}"), function)
+        try:
+            suite = getattr(importlib.import_module(f"benchmarks.{module}"), function)
+        except ModuleNotFoundError as error:
+            raise InputError(f"{name} needs {error.name}; install the benchmarks extra") from None
         print(f"\n{suite.__doc__}\n")
-        for index, cells in enumerate(suite()):
-            print("| " + " | ".join(cells) + " |", flush=True)
-            if index == 0:
-                print("|---" * len(cells) + "|")
+        try:
+            _print_table(suite())
+        except InputError as error:
+            if names:
+                raise
+            print(f"Skipped: {error}.")
+
+
+def _print_table(rows: Iterable[list[str]]) -> None:
+    for index, cells in enumerate(rows):
+        print("| " + " | ".join(cells) + " |", flush=True)
+        if index == 0:
+            print("|---" * len(cells) + "|")
 
 
 if __name__ == "__main__":

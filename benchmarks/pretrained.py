@@ -160,10 +160,10 @@ def run(_: Flags, *names: str) -> None:
 
 
 def _frames_a_second(decoder: ecc_jax.Decoder) -> float:
-    """On each device, at 4 dB, over about a second."""
-    frames, seconds = 2000, 0.0
-    while seconds < 0.5:
-        frames *= 4
+    """On each device, at 4 dB, over enough seconds that draining the pool does not dominate."""
+    frames, seconds = 500, 0.0
+    while seconds < 4:
+        frames = int(frames * min(5 / max(seconds, 1e-3), 16) * 1.2)
         seconds = ecc_jax.sweep(decoder, 4, min_frames=frames, max_frames=frames).seconds
     return frames / seconds / devices.mesh().size
 

@@ -19,7 +19,7 @@ def gains() -> Iterator[list[str]]:
         "frames",
         "seconds",
         "FER [95%]",
-        "as tight as plain errors",
+        "worth in errors",
         "gain",
     ]
     cases = [

@@ -56,9 +56,8 @@ class FeedForward(nn.Module):
         # One long axis: over a few frames alone, the activation would not fill a vector.
         flat = layer_norm("norm")(tokens).reshape(len(tokens), -1)
         inner = self.activation(Linear(4 * len(tokens), self.dtype, name="expand")(flat))
-        return tokens + Linear(len(tokens), self.dtype, name="contract")(inner).reshape(
-            tokens.shape
-        )
+        update = Linear(len(tokens), self.dtype, name="contract")(inner)
+        return tokens + update.reshape(tokens.shape)
 
 
 def _rounded_matmul(left: Array, right: Array) -> Array:

@@ -113,6 +113,7 @@ def draw(
     chances, shares = jnp.ravel(tables.chances), list(below[:-1] - below[1:])
 
     def place(owed: Tree, bit: Tree) -> tuple[Tree, Array]:
+        """Lands one bit, given the points, and the flip or none, that the frame still owes."""
         (score, flip), (after, choice, depth) = owed, bit
         row = (point * n + after) * 2
         weights = []
@@ -129,10 +130,8 @@ def draw(
             return jnp.asarray(value)
 
         quantile = chosen(list(below[1:])) + depth * chosen(shares)
-        return (
-            score - chosen(POINTS.tolist()),
-            flip * chosen((~_IS_FLIP).astype(int).tolist()),
-        ), quantile
+        flip = jnp.where(chosen(_IS_FLIP.tolist()), 0, flip)
+        return (score - chosen(POINTS.tolist()), flip), quantile
 
     choices, depths = jax.random.uniform(bit_key, (2, n), jnp.float32)
     remaining = jnp.arange(n, dtype=jnp.int32)[::-1]

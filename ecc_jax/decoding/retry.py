@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from flax import struct
 
-from ecc_jax import tanner
+from ecc_jax import devices, tanner
 from ecc_jax.codes import light_checks
 from ecc_jax.decoding.decoder import (
     LARGEST_LLR,
@@ -38,9 +38,14 @@ class Wrapper(Decoder):
     def reads_signal(self) -> bool:
         return self.inner.reads_signal
 
+    @property
+    def driven(self) -> Decoder:
+        """The inner decoder, with the pool that suits this wrapper."""
+        return self.inner
+
     def run_inner(self, received: Received, wanted: Flags) -> Decoded:
         """The inner decoder's outcome, with the frames last."""
-        belief, steps = self.inner.run(jax.tree.map(jnp.transpose, received), wanted)
+        belief, steps = self.driven.run(jax.tree.map(jnp.transpose, received), wanted)
         return Decoded(belief.T, steps)
 
 
@@ -60,8 +65,16 @@ class Retry(Wrapper):
     """The code's minimum distance, or 0 if it is not known."""
 
     @property
+    def driven(self) -> Decoder:
+        if self.inner.lanes or not (self.residual_passes and devices.on_cpu()):
+            return self.inner
+        # The last hopeless frame takes every pass of every attempt, each at a whole pool's price.
+        usual = self.inner.pool_size
+        return self.inner.replace(lanes=max(usual // 4, min(usual, 32)))
+
+    @property
     def pool_size(self) -> int:
-        return self.lanes or self.inner.pool_size * (4 if self.residual_passes else 1)
+        return self.lanes or self.driven.pool_size * (4 if self.residual_passes else 1)
 
     def remember(self, received: Received) -> _Search:
         none = jnp.zeros(received.sigma.shape, jnp.int32)

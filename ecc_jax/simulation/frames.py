@@ -48,7 +48,7 @@ def draw_frames(
 ) -> tuple[Bool[Array, "frames n"], Received]:
     """The codewords sent and what is received, vmap-ed over frames of any mix of SNRs.
 
-    With `tables`, each frame is drawn from its `stratum`, as `strata.draw` takes it.
+    A stratified link draws each frame from its `stratum`, with `tables`, as `strata.draw` does.
     """
     keys = jax.vmap(lambda *pair: jax.random.split(jax.random.fold_in(*pair)))(streams, indices)
     words = jax.vmap(lambda key: jax.random.bits(key, (-(-code.k // 32),), jnp.uint32))(keys[:, 0])
@@ -62,7 +62,9 @@ def draw_frames(
         told = 2 * fading * signal / jnp.square(scale)
         llr = told if link.fading_known else channels.unknown_fading_llr(signal, scale)
     else:
-        if stratum is not None and tables is not None:
+        if link.stratified:
+            assert stratum is not None
+            assert tables is not None
             signal = jax.vmap(strata.draw, (None, 0, 0, 0, 0))(
                 tables, keys[:, 1], sent, sigma, stratum
             )

@@ -133,11 +133,9 @@ class Settings:
         for field in dataclasses.fields(self):
             value = _checked(field, getattr(self, field.name))
             object.__setattr__(self, field.name, value)
+        unused = inapplicable(vars(self))
         for field in dataclasses.fields(self):
-            if (
-                field.name in inapplicable(vars(self))
-                and getattr(self, field.name) != field.default
-            ):
+            if field.name in unused and getattr(self, field.name) != field.default:
                 raise InputError(
                     f"{field.name} applies only to {', '.join(field.metadata['only'])}"
                 )

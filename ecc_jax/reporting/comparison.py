@@ -1,7 +1,7 @@
 """Which results belong side by side, what to call them, and how far they are from ML."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -42,10 +42,13 @@ class Group(NamedTuple):
             "" if self.channel == "awgn" else f", {printable(self.channel)}"
         )
 
-    @property
-    def published(self) -> list[published.Published]:
-        """The papers' figures, which are all for AWGN."""
-        return published.figures(self.code) if self.channel == "awgn" else []
+    def published(self, wanted: bool | Collection[str]) -> list[published.Published]:
+        """The papers' figures, which are all for AWGN: all, none, or those of these decoders."""
+        entries = published.figures(self.code) if wanted and self.channel == "awgn" else []
+        if isinstance(wanted, Collection):
+            names = [wanted] if isinstance(wanted, str) else wanted
+            return [entry for entry in entries if entry.decoder.split(" N=")[0] in names]
+        return entries
 
     @property
     def limit(self) -> Limit | None:

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -26,7 +26,7 @@ def plot(
     path: storage.PathLike,
     *,
     labels: Sequence[str] | None = None,
-    published: bool = False,
+    published: bool | Collection[str] = False,
 ) -> None:
     """Writes BER and FER against Eb/N0 to a .png, .pdf or .svg, with a row for each code.
 
@@ -51,7 +51,7 @@ def plot(
             [bound] = bits.plot([], [], "v", color="black", fillstyle="none")
             legend.append((bound, "upper bound: no error seen"))
         if published:
-            legend += _references(group, bits, frames)
+            legend += _references(group, published, bits, frames)
         for axes, name in ((bits, "Bit error rate"), (frames, "Frame error rate")):
             axes.set(yscale="log", xlabel="$E_b/N_0$ (dB)", ylabel=name)
             axes.set_title(group.title, parse_math=False)
@@ -100,9 +100,13 @@ def _curve(axes: "Axes", result: Result, metric: str, colour: str, marker: str) 
     )
 
 
-def _references(group: comparison.Group, bits: "Axes", frames: "Axes") -> list[tuple[Any, str]]:
+def _references(
+    group: comparison.Group, wanted: bool | Collection[str], bits: "Axes", frames: "Axes"
+) -> list[tuple[Any, str]]:
     legend = []
-    for entry, marker in zip(group.published, itertools.cycle(_MARKERS + "<>p"), strict=False):
+    for entry, marker in zip(
+        group.published(wanted), itertools.cycle(_MARKERS + "<>p"), strict=False
+    ):
         rates = [math.exp(-value) for value in entry.figures.values()]
         [line] = bits.plot(
             list(entry.figures),

@@ -19,7 +19,7 @@ ML_SOURCE = "Helmling et al., Database of Channel Codes and ML Simulation Result
 _MACKAY_96_48 = "eff823b72c5b4d38"
 
 # By (decoder, source) and code: -ln(BER) at 4, 5 and 6 dB.
-_TABLES: dict[tuple[str, str], dict[str, tuple[float | None, ...]]] = {
+_TABLES: dict[tuple[str, str], dict[str, tuple[float, ...]]] = {
     ("BP-5", "DDECC paper, table 1"): {
         "polar_64_32": (3.52, 4.04, 4.48),
         "polar_64_48": (4.15, 4.68, 5.31),
@@ -79,6 +79,7 @@ _TABLES: dict[tuple[str, str], dict[str, tuple[float | None, ...]]] = {
         "bch_63_45": (5.12, 7.16, 9.95),
         "bch_63_51": (5.09, 7.08, 9.87),
     },
+    ("DDECC N=6 d=32", "DDECC paper, table 1"): {"ldpc_49_24": (5.87, 8.22, 11.56)},
     ("ECCT N=6 d=128", "ECCFM paper, table 1"): {
         "bch_63_36": (4.69, 6.48, 9.06),
         "bch_63_45": (5.47, 7.56, 10.51),
@@ -149,13 +150,50 @@ _TABLES: dict[tuple[str, str], dict[str, tuple[float | None, ...]]] = {
         "ldpc_121_80": (7.81, 12.34, 18.35),
         "mackay_96_48": (7.98, 11.84, 15.7),
     },
-    ("SB-ECC N=6 d=128", "SB-ECC paper, through a summary of it"): {
-        "bch_63_45": (None, None, 13.17),
-        "polar_128_64": (None, None, 16.94),
-        "ldpc_121_80": (None, None, 20.42),
-        "ldpc_121_70": (None, None, 19.24),
-        "mackay_96_48": (None, None, 16.25),
+    ("SB-ECC N=6 d=128", "SB-ECC paper, table 1, as a third party quotes it"): {
+        "bch_63_36": (5.74, 8.12, 11.2),
+        "bch_63_45": (6.58, 9.48, 13.17),
+        "bch_63_51": (6.19, 8.82, 12.45),
+        "ccsds_128_64": (8.6, 13.43, 19.2),
+        "ldpc_49_24": (7.74, 10.88, 14.63),
+        "ldpc_121_60": (6.33, 10.38, 16.38),
+        "ldpc_121_70": (7.75, 12.69, 19.24),
+        "ldpc_121_80": (8.84, 14.02, 20.42),
+        "mackay_96_48": (8.97, 12.82, 16.25),
+        "polar_64_32": (7.77, 10.3, 13.78),
+        "polar_64_48": (6.63, 8.64, 11.27),
+        "polar_128_64": (9.03, 13.13, 16.94),
+        "polar_128_86": (8.03, 11.48, 16.1),
+        "polar_128_96": (7.64, 10.32, 13.37),
     },
+    ("AECCT N=6 d=128", "ECCM paper, table 1"): {
+        "bch_31_16": (7.01, 9.33, 12.27),
+        "bch_63_36": (5.19, 6.95, 9.33),
+        "bch_63_45": (5.9, 8.24, 11.46),
+        "bch_63_51": (5.72, 8.01, 11.24),
+        "ldpc_49_24": (6.1, 8.65, 12.34),
+        "ldpc_121_60": (5.17, 8.32, 13.4),
+        "polar_64_48": (6.43, 8.54, 11.12),
+        "polar_128_86": (6.04, 8.56, 11.81),
+        "polar_128_96": (6.11, 8.81, 12.15),
+    },
+    ("ARBP-5", "DDECC paper, table 1"): {
+        "bch_63_36": (4.33, 5.94, 8.21),
+        "bch_63_45": (4.8, 6.43, 8.69),
+        "bch_63_51": (4.95, 6.69, 9.18),
+        "ccsds_128_64": (7.25, 10.99, 16.36),
+        "ldpc_49_24": (6.05, 8.13, 11.68),
+        "ldpc_121_60": (5.22, 8.31, 13.07),
+        "ldpc_121_70": (6.45, 10.01, 14.77),
+        "ldpc_121_80": (7.22, 11.03, 15.9),
+        "mackay_96_48": (7.43, 10.65, 14.65),
+        "polar_64_32": (4.77, 6.3, 8.19),
+        "polar_64_48": (5.25, 6.96, 9.0),
+        "polar_128_64": (4.02, 5.48, 7.55),
+        "polar_128_86": (4.81, 6.57, 9.04),
+        "polar_128_96": (4.92, 6.73, 9.3),
+    },
+    ("Hyper-network BP-5", "Nachmani and Wolf, 2019"): {"bch_63_51": (4.63, 6.07, 8.11)},
     ("SCL-32", "ECCM paper, table 4"): {
         "polar_64_48": (6.56, 8.85, 11.28),
         "polar_64_32": (8.13, 10.68, 14.07),
@@ -192,9 +230,7 @@ def figures(code: dict[str, Any]) -> list[Published]:
     """What the papers report for a result's code on AWGN."""
     name = _benchmark_name(code)
     return [
-        Published(
-            *key, {4.0 + i: value for i, value in enumerate(table[name]) if value is not None}
-        )
+        Published(*key, {4.0 + index: value for index, value in enumerate(table[name])})
         for key, table in _TABLES.items()
         if name in table
     ]

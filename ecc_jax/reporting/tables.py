@@ -1,7 +1,7 @@
 """Results as tables: many side by side in the papers' layout, or one in full."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
 from ecc_jax.errors import InputError, check_choice
 from ecc_jax.reporting import comparison
@@ -18,7 +18,7 @@ def table(
     *,
     metric: str = "ber",
     labels: Sequence[str] | None = None,
-    published: bool = False,
+    published: bool | Collection[str] = False,
     ml_gap: bool = False,
 ) -> str:
     """-ln(BER) with 95% intervals: a row for each code and decoder, a column for each Eb/N0.
@@ -28,7 +28,8 @@ def table(
         format: "terminal", "markdown", "csv" or "latex".
         metric: "ber", "fer" or "message_ber".
         labels: A name for each result, in place of its decoder's.
-        published: Adds the papers' rows, cited and marked as not ours.
+        published: Adds the papers' rows, cited and marked as not ours; or only those of some
+            decoders, such as `["ECCT", "BP-50"]`.
         ml_gap: Adds the distance in dB from the maximum-likelihood FER curve.
     """
     check_choice("format", format, FORMATS)
@@ -62,7 +63,7 @@ def table(
                 gap = limit.gap(points[level]) if limit and level in points else None
                 row.append("" if gap is None else f"{gap:.2f}")
             rows.append(row)
-        for entry in group.published if published else ():
+        for entry in group.published(published):
             figures = [
                 f"{entry.figures[level]:.2f}" if level in entry.figures and not part else ""
                 for level in levels
@@ -88,7 +89,7 @@ def table(
     if not published:
         for row in [header, *rows]:
             del row[2]
-    return FORMATS[format](Grid(header, rows, notes, text_columns=2 + published))
+    return FORMATS[format](Grid(header, rows, notes, text_columns=2 + bool(published)))
 
 
 def summary(result: Result) -> str:

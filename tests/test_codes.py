@@ -152,3 +152,15 @@ def test_identify_goes_by_codewords():
 def test_bad_codes_are_refused(make, message):
     with pytest.raises(InputError, match=message):
         make()
+
+
+def test_balanced_checks_share_the_edges_among_the_weights_that_the_rank_needs():
+    code = codes.get("polar_64_32")
+    balanced = code.sparse(96, balanced=True)
+    assert balanced.has_same_codewords(code)
+    weights = balanced.parity_check.sum(axis=1)
+    assert (np.sum(weights == 8), np.sum(weights == 16)) == (64, 32)
+    # Each heavy check sees something that no sum of the light ones does.
+    light = balanced.parity_check[weights == 8]
+    for row in balanced.parity_check[weights == 16]:
+        assert gf2.rank(np.vstack([light, row])) > gf2.rank(light)

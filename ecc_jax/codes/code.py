@@ -103,14 +103,16 @@ class Code:
         """The same codewords and encoder under the row-reduced H; no column moves."""
         return self._under(self._reduced)
 
-    def sparse(self, rows: int = 0) -> "Code":
+    def sparse(self, rows: int = 0, *, balanced: bool = False) -> "Code":
         """The same codewords and encoder under the lightest checks that a seeded search finds.
 
         H gets n - k independent rows, and redundant ones up to `rows`. Message passing on a
-        dense code, such as BCH, gains a great deal from both.
+        dense code, such as BCH, gains a great deal from both. With `balanced`, the redundant
+        rows also cover the heavier checks that the rank needs, as a polar code wants.
         """
         check_count("rows", rows, 0, MAX_SIZE)
-        return self._under(light_checks.lightest(self.parity_check, rows))
+        choose = light_checks.balanced if balanced else light_checks.lightest
+        return self._under(choose(self.parity_check, rows))
 
     def automorphisms(self, count: int) -> Int[np.ndarray, "count n"]:
         """Up to `count` permutations p, identity first, for which x[p] is always a codeword.

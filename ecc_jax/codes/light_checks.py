@@ -1,6 +1,7 @@
 """A parity-check matrix of the lightest checks that can be found: what message passing wants."""
 
 import numpy as np
+from jaxtyping import Bool
 
 from ecc_jax.codes import gf2
 from ecc_jax.shapes import BitMatrix
@@ -9,28 +10,65 @@ _SEARCHES = 200
 
 
 def lightest(parity_check: BitMatrix, rows: int) -> BitMatrix:
-    """A basis of light dual codewords, then more of them up to `rows`; the same on every run.
+    """A basis of light dual codewords, then more of them up to `rows`; the same on every run."""
+    choice = _Choice(parity_check)
+    choice.fill(rows)
+    return choice.rows
+
+
+def balanced(parity_check: BitMatrix, rows: int) -> BitMatrix:
+    """Like `lightest`, but each weight that the basis needs gets an equal share of the edges.
+
+    A polar code's lightest checks do not span its dual. Redundancy among them alone leaves the
+    words that only the heavier checks can see all but unguarded.
+    """
+    choice = _Choice(parity_check)
+    needed = np.unique(choice.rows.sum(axis=1, dtype=int))
+    edges = rows / np.sum(1 / needed)
+    for weight in needed[:0:-1]:
+        blind_spots = gf2.null_space(choice.candidates[choice.weights < weight])
+        sees_them = gf2.multiply(choice.candidates, blind_spots.T).any(axis=1)
+        lacking = round(edges / weight) - np.sum(choice.rows.sum(axis=1) == weight)
+        choice.fill(min(len(choice.rows) + lacking, rows), sees_them & (choice.weights == weight))
+    choice.fill(rows)
+    return choice.rows
+
+
+class _Choice:
+    """Checks taken one by one, starting with a basis.
 
     Among equally light checks it takes the one that shares the fewest pairs of bits with those
     already taken, since every shared pair is a 4-cycle.
     """
-    candidates = _light_words(parity_check)
-    weights = candidates.sum(axis=1, dtype=int)
-    shared_pairs = np.zeros(len(candidates))
-    # What is left of each candidate outside the span of those taken.
-    remainders = candidates.copy()
-    unused = np.ones(len(candidates), bool)
-    taken: list[int] = []
-    while (eligible := remainders.any(axis=1)).any() or (len(taken) < rows and unused.any()):
-        options = np.flatnonzero(eligible if eligible.any() else unused)
-        choice = options[np.lexsort((shared_pairs[options], weights[options]))[0]]
-        taken.append(choice)
-        unused[choice] = False
-        overlap = candidates[:, candidates[choice] == 1].sum(axis=1, dtype=int)
-        shared_pairs += overlap * (overlap - 1)
-        if remainders[choice].any():
-            remainders[remainders[:, remainders[choice].argmax()] == 1] ^= remainders[choice].copy()
-    return candidates[taken]
+
+    def __init__(self, parity_check: BitMatrix) -> None:
+        self.candidates = _light_words(parity_check)
+        self.weights = self.candidates.sum(axis=1, dtype=int)
+        self._shared_pairs = np.zeros(len(self.candidates))
+        self._unused = np.ones(len(self.candidates), bool)
+        self._taken: list[int] = []
+        # What is left of each candidate outside the span of those taken.
+        remainders = self.candidates.copy()
+        while (independent := remainders.any(axis=1)).any():
+            remainder = remainders[self._take(independent)].copy()
+            remainders[remainders[:, remainder.argmax()] == 1] ^= remainder
+
+    @property
+    def rows(self) -> BitMatrix:
+        return self.candidates[self._taken]
+
+    def fill(self, rows: int, among: Bool[np.ndarray, "candidates"] | bool = True) -> None:
+        while len(self._taken) < rows and (self._unused & among).any():
+            self._take(self._unused & among)
+
+    def _take(self, eligible: Bool[np.ndarray, "candidates"]) -> int:
+        options = np.flatnonzero(eligible)
+        choice = options[np.lexsort((self._shared_pairs[options], self.weights[options]))[0]]
+        self._taken.append(choice)
+        self._unused[choice] = False
+        overlap = self.candidates[:, self.candidates[choice] == 1].sum(axis=1, dtype=int)
+        self._shared_pairs += overlap * (overlap - 1)
+        return int(choice)
 
 
 def least_weight(basis: BitMatrix) -> int:

@@ -6,7 +6,6 @@ The sweeps resume from their result files in docs/results/pretrained, so delete 
 measure afresh. Naming codes only runs their sweeps.
 """
 
-import math
 import re
 import sys
 from pathlib import Path
@@ -36,7 +35,7 @@ class Entry(NamedTuple):
 
 def entries(name: str) -> list[Entry]:
     """The decoders that a code's shipped one is judged against."""
-    model, retries = shipped.read(name)
+    model, retries, _ = shipped.read(name)
     ours = ecc_jax.pretrained(name)
     # Order 2 already makes only ML's errors on the codes of small distance.
     best: ecc_jax.Decoder = classical.osd(name, 3 if name == "bch_63_36" else 2)
@@ -92,7 +91,7 @@ def measure(name: str) -> list[tuple[Entry, Result]]:
 
 def rows_of(name: str, measured: list[tuple[Entry, Result]]) -> list[list[str]]:
     """A code's part of the table."""
-    model, _ = shipped.read(name)
+    model = shipped.read(name).model
     blocks = "blocks" if model.settings.backbone == "message_passing" else "calls"
     rows = []
     for entry, result in measured:
@@ -116,8 +115,7 @@ def rows_of(name: str, measured: list[tuple[Entry, Result]]) -> list[list[str]]:
         )
     neural = [row for row in published.figures(measured[0][1].code) if "N=" in row.decoder]
     best = [
-        max((row.figures.get(level, -math.inf), row.decoder.split()[0]) for row in neural)
-        for level in _LEVELS
+        max((row.figures[level], row.decoder.split()[0]) for row in neural) for level in _LEVELS
     ]
     return [
         *rows,

@@ -96,7 +96,10 @@ def trajectory(decoder: Decoder, signal: ArrayLike, ebn0_db: float) -> Trajector
 def attention_maps(
     model: Model, signal: ArrayLike, ebn0_db: float = 4.0
 ) -> Float[np.ndarray, "... layers heads tokens tokens"]:
-    """Each attention layer's weights for channel outputs `[..., n]`; bits first, then checks."""
+    """Each attention layer's weights for channel outputs `[..., n]`; bits first, then checks.
+
+    Where the layers repeat, these are of the first pass.
+    """
     code = model.code
     rows, leading = _rows(signal, code.n)
     sigma = jnp.full(len(rows), channels.noise_sigma(ebn0_db, code.rate), jnp.float32)
@@ -108,7 +111,7 @@ def attention_maps(
     maps = []
     for path in sorted(layers, key=lambda path: int(path[-2].rpartition("_")[2])):
         parts = [np.asarray(part) for part in layers[path]]
-        if model.settings.backbone == "crossmpt":
+        if parts[0].shape[-1] == code.m:  # cross-attention
             whole = np.zeros((*parts[0].shape[:2], code.n + code.m, code.n + code.m), np.float32)
             whole[..., : code.n, code.n :], whole[..., code.n :, : code.n] = parts
             parts = [whole]

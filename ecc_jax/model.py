@@ -24,7 +24,7 @@ from ecc_jax.networks.network import Network
 from ecc_jax.settings import Settings
 from ecc_jax.shapes import Tree
 
-FORMAT = 1
+FORMAT = 2
 SETTINGS_FILE = "settings.json"
 CODE_FILE = "code.npz"
 
@@ -53,7 +53,8 @@ class Model:
 
         Args:
             compute_dtype: "float32" or "bfloat16" matmuls; the default is as trained.
-            **options: `iterations`; `line_search` for ddecc; `solver` for sbecc.
+            **options: `iterations`; `line_search`, `longest_step` and `search_points` for
+                ddecc; `solver` and `step_size` for sbecc.
         """
         build = METHODS[self.settings.method].decoder
         for name in options.keys() - list(inspect.signature(build).parameters)[2:]:
@@ -72,7 +73,7 @@ def weight_shapes(network: Network) -> Tree:
 
 def count_parameters(network: Network) -> int:
     """The number of trainable values."""
-    return sum(leaf.size for leaf in jax.tree.leaves(weight_shapes(network)))
+    return sum(leaf.size for leaf in jax.tree.leaves(weight_shapes(network)["params"]))
 
 
 def write_blueprint(folder: epath.Path, blueprint: Blueprint) -> None:
@@ -88,6 +89,13 @@ def write_blueprint(folder: epath.Path, blueprint: Blueprint) -> None:
     storage.write_json(
         folder / SETTINGS_FILE, document | {"settings": dataclasses.asdict(blueprint.settings)}
     )
+
+
+def stored_format(folder: epath.Path) -> int | None:
+    """The format of a workdir; None if the folder is not one."""
+    if not (folder / SETTINGS_FILE).exists():
+        return None
+    return int(storage.read_json(folder / SETTINGS_FILE, "model", FORMAT)["format"])
 
 
 def read_blueprint(folder: epath.Path) -> Blueprint:

@@ -22,6 +22,7 @@ def _setting(default: Any, summary: str, **rules: Any) -> Any:
 
 
 PARTS = ("method", "backbone", "parity_form")
+PARITY_FORMS = ("native", "systematic", "sparse", "balanced")
 _ATTENDING = ("ecct", "crossmpt", "eccm")
 
 
@@ -34,26 +35,39 @@ class Settings:
     channel: str = _setting("awgn", "Channel of the training data.", choices=channels.NAMES)
     parity_form: str = _setting(
         "native",
-        "Form of H; auto is systematic for BCH and polar codes, native otherwise.",
-        choices=("native", "systematic", "auto", "sparse"),
+        "Form of H; auto reduces BCH and polar codes, and aecct polar ones only up to n = 64.",
+        choices=(*PARITY_FORMS, "auto", "aecct"),
     )
     num_checks: int = _setting(
-        0, "Rows of the sparse H; those past its rank are redundant.", least=0, only=("sparse",)
+        0, "Rows of H; those past its rank are redundant.", least=0, only=("sparse", "balanced")
     )
     num_layers: int = _setting(2, "Layers, or blocks.", least=1)
+    repeats: int = _setting(
+        1, "Passes through the same layers and weights.", least=1, below=2**10, only=_ATTENDING
+    )
     width: int = _setting(32, "Features a token.", least=1)
     num_heads: int = _setting(8, "Attention heads.", least=1)
     head: str = _setting(
         "dense",
-        "The papers' dense output, or a per-bit one over a channel skip, which learns faster.",
+        "The papers' dense output, or a per-bit one over a channel skip, on exp(-2 |y|) as input.",
         choices=("dense", "per_bit"),
         only=_ATTENDING,
     )
     initialization: str = _setting(
         "xavier",
-        "The papers' random start, or one that treats all bits alike and learns faster.",
-        choices=("xavier", "symmetric"),
-        only=_ATTENDING,
+        "Xavier with zero biases; all bits alike, which learns faster; or an authors' program's.",
+        choices=("xavier", "symmetric", "ecct_program", "sbecc_program"),
+        only=(*_ATTENDING, "aecct"),
+    )
+    attention_dropout: float = _setting(
+        0.0,
+        "Share of the attention probabilities dropped in training.",
+        least=0,
+        below=1,
+        only=(*_ATTENDING, "aecct"),
+    )
+    ternary: bool = _setting(
+        False, "Ternary weights and 8-bit inputs in the blocks.", only=("aecct",)
     )
     stream_scale: float = _setting(
         1.0,
@@ -63,12 +77,18 @@ class Settings:
     )
     block_loss: str = _setting(
         "auto",
-        "A loss and an early exit after every block, or only the last; auto is every for eccm.",
-        choices=("auto", "every", "last"),
+        "A loss on every block up to a frame's exit, on all, or on the last; auto is by backbone.",
+        choices=("auto", "every", "all", "last"),
         only=("direct",),
     )
     layout: str = _setting(
-        "hybrid", "Kinds of block.", choices=("hybrid", "attention", "mamba"), only=("eccm",)
+        "hybrid",
+        "Kinds of block; cross is hybrid with CrossMPT's attention.",
+        choices=("hybrid", "attention", "mamba", "cross"),
+        only=("eccm",),
+    )
+    scan_checks: int = _setting(
+        0, "Mamba blocks see only the first so many checks; 0 is all.", least=0, only=("eccm",)
     )
     scan_mask: str = _setting(
         "f", "The scan's mask: f(H) = [H I], or g(H).", choices=("f", "g"), only=("eccm",)
@@ -86,24 +106,35 @@ class Settings:
     sigma_min: float = _setting(0.1, "Least training noise.", least=1e-3, only=("sbecc",))
     sigma_max: float = _setting(0.8, "Most training noise.", least=1e-3, only=("sbecc",))
     score_input: str = _setting(
-        "signed", "Network input, y or |y|.", choices=("signed", "magnitude"), only=("sbecc",)
+        "signed",
+        "Network input: y; |y| with the sign restored at the output; or |y| alone.",
+        choices=("signed", "magnitude", "unsigned"),
+        only=("sbecc",),
     )
     sigma_condition: bool = _setting(False, "Tell the network the noise level.", only=("sbecc",))
     syndrome_condition: str = _setting(
-        "soft", "What stands in for time.", choices=("soft", "hard"), only=("eccfm",)
+        "soft",
+        "What stands in for time; failed checks go to a table (hard) or the same layers (count).",
+        choices=("soft", "hard", "count"),
+        only=("eccfm",),
     )
     regularizer_weight: float = _setting(
         0.01, "Weight of the soft-syndrome loss.", least=0, only=("eccfm",)
     )
     consistency_loss: str = _setting(
         "paired",
-        "Match both noise levels to the codeword, or (vanilla) one to the other.",
-        choices=("paired", "vanilla"),
+        "Match both noise levels to the codeword, or one to the other's own or averaged network.",
+        choices=("paired", "vanilla", "moving_average"),
         only=("eccfm",),
     )
 
     steps: int = _setting(10_000, "Optimiser steps.", least=1, below=2**31)
-    batch_size: int = _setting(128, "Frames a step, over all devices.", least=1, below=2**24)
+    batch_size: int = _setting(
+        128,
+        "Frames a step, over all devices; 0 is SB-ECC's 256 up to n = 64 and 128 above.",
+        least=0,
+        below=2**24,
+    )
     learning_rate: float = _setting(1e-3, "Adam's peak learning rate.", least=1e-30)
     final_learning_rate: float = _setting(1e-6, "Where the cosine decay ends.", least=0)
     warmup_steps: int = _setting(0, "Steps of linear warm-up, a tenth of the run at most.", least=0)
@@ -141,6 +172,8 @@ class Settings:
                 )
         if self.sigma_min >= self.sigma_max:
             raise InputError("sigma_min must be below sigma_max")
+        if self.consistency_loss == "moving_average" and not self.ema_decay:
+            raise InputError("consistency_loss=moving_average needs an ema_decay above 0")
 
     @classmethod
     def from_dict(cls, values: Mapping[str, Any]) -> "Settings":

@@ -1,7 +1,7 @@
 """The pretrained decoders that come inside the package."""
 
 import dataclasses
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from etils import epath
@@ -11,59 +11,84 @@ from ecc_jax import codes, model, storage
 from ecc_jax.codes import Code, catalogue
 from ecc_jax.decoding.decoder import Decoder
 from ecc_jax.decoding.retry import with_retries
-from ecc_jax.errors import InputError
+from ecc_jax.errors import InputError, check_choice
 from ecc_jax.methods import build_network
 from ecc_jax.model import Model
 from ecc_jax.networks.backbone import Blueprint
 from ecc_jax.settings import Settings
 
 FOLDER = epath.Path(__file__).parent / "weights"
-FORMAT = 1
+FORMAT = 2
+PAPERS = ("ddecc", "sbecc", "eccfm", "eccm")
 
 
-def names() -> list[str]:
-    """The codes that have a pretrained decoder."""
-    return sorted(path.stem for path in FOLDER.glob("*.json"))
+class Shipped(NamedTuple):
+    """A model, and the arguments of `with_retries` and `Model.decoder` that go with it."""
+
+    model: Model
+    retries: dict[str, int]
+    options: dict[str, Any]
 
 
-def pretrained(code: Code | storage.PathLike, **retries: int) -> Decoder:
-    """The shipped decoder of a code: a network, retried under the code's automorphisms.
+def names(paper: str | None = None) -> list[str]:
+    """The codes that have a pretrained decoder: our own, or that of a paper's method."""
+    return sorted(path.stem for path in _folder(paper).glob("*.json"))
 
-    Keywords replace the shipped arguments of `with_retries`; `attempts=1, residual_passes=0`
-    leaves a single pass of the network.
+
+def pretrained(code: Code | storage.PathLike, paper: str | None = None, **retries: int) -> Decoder:
+    """A shipped decoder of a code.
+
+    Args:
+        code: A `Code`, a catalogue name or a matrix file.
+        paper: "ddecc", "sbecc", "eccfm" or "eccm" for that paper's method, without retries. The
+            default is our own network, retried under the code's automorphisms.
+        **retries: Replace the shipped arguments of `with_retries`; `attempts=1,
+            residual_passes=0` leaves a single pass of the network.
     """
-    trained, shipped_retries = read(code)
-    return with_retries(trained.decoder(), **shipped_retries | retries)
+    trained, usual, options = read(code, paper)
+    decoder = trained.decoder(**options)
+    return (
+        with_retries(decoder, **{"attempts": 1} | usual | retries) if usual | retries else decoder
+    )
 
 
-def read(code: Code | storage.PathLike) -> tuple[Model, dict[str, int]]:
-    """A shipped model and its arguments for `with_retries`."""
-    code = codes.get(code)
+def read(code: Code | storage.PathLike, paper: str | None = None) -> Shipped:
+    """What the package holds for a code."""
+    code, folder = codes.get(code), _folder(paper)
     name = catalogue.identify(code)
-    if name not in names():
-        raise InputError(f"{code.name} has no pretrained decoder; these have: {', '.join(names())}")
-    card = storage.read_json(FOLDER / f"{name}.json", "pretrained", FORMAT)
+    if name not in names(paper):
+        kind = f"pretrained {paper} decoder" if paper else "pretrained decoder"
+        raise InputError(f"{code.name} has no {kind}; these have: {', '.join(names(paper))}")
+    card = storage.read_json(folder / f"{name}.json", "pretrained", FORMAT)
     settings = Settings.from_dict(card["settings"])
-    flat = model.read_arrays(FOLDER / f"{name}.npz")
+    flat = model.read_arrays(folder / f"{name}.npz")
     # The network needs its own H, but messages follow the caller's encoder.
     trained_on = Code(flat.pop("parity_check"), name, generator=code.generator)
     weights = traverse_util.unflatten_dict(
         {key: value.astype(np.float32) for key, value in flat.items()}, sep="/"
     )
-    return Model(build_network(Blueprint(trained_on, settings)), weights, settings.steps), card[
-        "retries"
-    ]
+    trained = Model(build_network(Blueprint(trained_on, settings)), weights, settings.steps)
+    return Shipped(trained, card["retries"], card.get("options", {}))
 
 
-def write(trained: Model, retries: dict[str, int], **provenance: Any) -> None:
+def write(entry: Shipped, paper: str | None, **provenance: Any) -> None:
     """Adds a model to the package, in float16, with a card that says what made it."""
+    trained, folder = entry.model, _folder(paper)
     flat = traverse_util.flatten_dict(trained.weights, sep="/")
     halved = {key: np.asarray(value, np.float16) for key, value in flat.items()}
     model.write_arrays(
-        FOLDER / f"{trained.code.name}.npz", halved | {"parity_check": trained.code.parity_check}
+        folder / f"{trained.code.name}.npz", halved | {"parity_check": trained.code.parity_check}
     )
-    card = {"kind": "pretrained", "format": FORMAT, **provenance, "retries": retries}
+    card = {"kind": "pretrained", "format": FORMAT, **provenance}
+    card |= {"retries": entry.retries, "options": entry.options}
     storage.write_json(
-        FOLDER / f"{trained.code.name}.json",
+        folder / f"{trained.code.name}.json",
         card | {"settings": dataclasses.asdict(trained.settings)},
     )
+
+
+def _folder(paper: str | None) -> epath.Path:
+    if paper is None:
+        return FOLDER
+    check_choice("pretrained decoder", paper, PAPERS)
+    return FOLDER / paper

@@ -100,12 +100,19 @@ def sum_product(
     present: Bool[np.ndarray | Array, "degree checks"],
 ) -> Float[Array, "degree checks frames"]:
     """The LLR that each check sends on each edge, given its other edges; at most 16.6."""
-    soft = jnp.tanh(incoming / 2)
+    others = product_of_others(jnp.tanh(incoming / 2), present)
+    others = jnp.clip(others, -_LARGEST_TANH, _LARGEST_TANH)
+    return jnp.log((1 + others) / (1 - others))
+
+
+def product_of_others(
+    soft: Float[Array, "degree checks frames"], present: Bool[np.ndarray | Array, "degree checks"]
+) -> Float[Array, "degree checks frames"]:
+    """For each edge, the product of the soft bits on its check's other edges."""
     # The floor lets a division leave out an edge's own factor even when its LLR is 0.
     soft = jnp.where(jnp.abs(soft) < 1e-9, 1e-9, soft)
     soft = jnp.where(present[..., None], soft, 1)
-    others = jnp.clip(jnp.prod(soft, axis=0) / soft, -_LARGEST_TANH, _LARGEST_TANH)
-    return jnp.log((1 + others) / (1 - others))
+    return jnp.prod(soft, axis=0) / soft
 
 
 def soft_syndrome(code: Code, llr: Words) -> Float[Array, "frames"]:

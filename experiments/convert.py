@@ -1,4 +1,4 @@
-"""Imports a state dict of the ECCT, CrossMPT, DDECC or SB-ECC programs into a workdir.
+"""Imports a state dict of the ECCT, CrossMPT, AECCT, DDECC or SB-ECC programs into a workdir.
 
 usage: ecc-jax convert --state_dict=model.npz --num_heads=8 --workdir=runs/imported
 """
@@ -29,9 +29,10 @@ def run(values: Flags) -> None:
     )
     settings = model.settings
     assumed = "" if values["num_heads"].present else " (assumed; see --num_heads)"
+    backbone = "ternary " * settings.ternary + settings.backbone
     terminal.say(
-        f"wrote {values.workdir}: {settings.method} on {settings.backbone} for {model.code.name}, "
-        f"{settings.num_layers} layers of width {settings.width}, "
+        f"wrote {values.workdir}: {settings.method} on {backbone} "
+        f"for {model.code.name}, {settings.num_layers} layers of width {settings.width}, "
         f"{count_parameters(model.network)} parameters, {settings.num_heads} heads{assumed}"
     )
 

@@ -22,7 +22,7 @@ from ecc_jax.simulation.frames import Link
 from ecc_jax.simulation.results import Result
 from ecc_jax.simulation.sweep import checked_link
 from ecc_jax.training.workdir import plan
-from experiments.support import cluster, decoders, flagfiles, sweeps, terminal
+from experiments.support import cluster, decoders, flagfiles, revisions, sweeps, terminal
 from experiments.support.command import Flags, command, required, stoppable
 
 
@@ -34,6 +34,9 @@ def define(values: Flags) -> None:
     flags.DEFINE_string("code", None, "A catalogue name or a matrix file.", values)
     flags.DEFINE_string(
         "workdir", None, "The run's folder; runs/CODE_METHOD_BACKBONE unless set.", values
+    )
+    flags.DEFINE_string(
+        "start_from", None, "A workdir whose weights a new run starts with.", values
     )
     definers: dict[type, Any] = {
         str: flags.DEFINE_string,
@@ -73,9 +76,18 @@ def prepare(values: Flags) -> tuple[Code, Network, Decoder, Link]:
                 del chosen[name]
     code = ecc_jax.codes.get(required(values, "code"))
     network = plan(code, Settings(**chosen))
-    untrained = decoders.of_model(Model(network, weight_shapes(network), 0), values)
+    network = revisions.as_begun(network, code, chosen, values, workdir_of(values, network))
+    # Tracing a large network takes seconds, and only compiling needs its shapes.
+    shapes = weight_shapes(network) if values.compile_for else None
+    untrained = decoders.of_model(Model(network, shapes, 0), values, {}, {})
     link = checked_link(untrained, values.channel, False, sweeps.options(values)["estimator"])
     return code, network, untrained, link
+
+
+def workdir_of(values: Flags, network: Network) -> str:
+    """The run's folder."""
+    code, settings = network.blueprint.code, network.blueprint.settings
+    return values.workdir or f"runs/{code.name}_{settings.method}_{settings.backbone}"
 
 
 def run(values: Flags) -> Result | None:
@@ -83,7 +95,7 @@ def run(values: Flags) -> Result | None:
     cluster.join(values)
     code, network, untrained, link = prepare(values)
     settings, options = network.blueprint.settings, sweeps.options(values)
-    workdir = values.workdir or f"runs/{code.name}_{settings.method}_{settings.backbone}"
+    workdir = workdir_of(values, network)
 
     terminal.say(
         f"code: {code.name} (n = {code.n}, k = {code.k}, {network.blueprint.code.m} checks)"
@@ -105,6 +117,7 @@ def run(values: Flags) -> Result | None:
         model = ecc_jax.train(
             code,
             workdir,
+            start_from=values.start_from,
             should_stop=should_stop,
             on_progress=lambda now: show(
                 now.step / settings.steps, f"step {now.step:,}, loss {now.loss:.4g}"
@@ -115,7 +128,7 @@ def run(values: Flags) -> Result | None:
     if not values.evaluate:
         return None
     folder = storage.resolve(workdir)
-    decoder = decoders.of_model(model, values)
+    decoder = decoders.of_model(model, values, {}, {})
     result = sweeps.run(
         decoder,
         channel=settings.channel,

@@ -1,12 +1,14 @@
 import pickle
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import ecc_jax
 from ecc_jax import InputError, channels, diagnostics
 from ecc_jax.methods import METHODS
+from ecc_jax.methods.method import magnitude_inputs
 from tests.helpers import same_weights
 
 OPTIONS = {
@@ -44,6 +46,24 @@ def test_converted_checkpoints_match_the_authors_programs(reference, run, name):
     if method == "ddecc":
         first = diagnostics.trajectory(model.decoder(iterations=1), signal, 4).belief[1]
         np.testing.assert_allclose(first, theirs["first_iterate_line_search"], atol=1e-4)
+
+
+@pytest.mark.parametrize("name", ["aecct", "aecct_ternary"])
+def test_both_phases_of_aecct_match_the_authors_program(reference, run, name):
+    said = run(
+        "convert", f"--state_dict={path_of(reference, name)}", "--num_heads=4", "--workdir=w"
+    )
+    assert ("ternary aecct" in said) == (name == "aecct_ternary")
+    model, theirs = ecc_jax.load("w"), np.load(path_of(reference, name, "frames"))
+    inputs = magnitude_inputs(model.network, jnp.asarray(theirs["received"].T))
+    outputs = -jax.jit(model.network.apply)(model.weights, *inputs).T
+    errors = np.abs(outputs - theirs["output"]).max(axis=1)
+    bits = ecc_jax.decode(model.decoder(), theirs["received"]).bits
+    alike = (bits == theirs["decoded"]).all(axis=1).mean()
+    print(name, errors.max(), np.median(errors), alike)
+    # In the ternary model a rounding can tip, which moves a few frames by more.
+    assert (errors.max() if name == "aecct" else np.median(errors)) < 1e-4
+    assert alike >= 0.97
 
 
 def test_other_depths_and_wrapped_names_convert(reference, tmp_path):

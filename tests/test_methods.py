@@ -13,6 +13,7 @@ from ecc_jax.networks.network import Network
 from tests.helpers import random_model, transmit
 
 HAMMING, BCH = codes.get("hamming_7_4"), codes.get("bch_15_7")
+UNABLATED = {}
 
 
 @pytest.mark.parametrize(("name", "order"), [("euler", 1), ("heun", 2), ("dpm", 2), ("dpm3", 3)])
@@ -70,7 +71,10 @@ def test_decoders_on_magnitudes_err_alike_for_every_codeword(settings, options, 
     [
         {"method": "sbecc", "sigma_condition": True},
         {"method": "sbecc", "score_input": "magnitude"},
+        {"method": "sbecc", "score_input": "unsigned"},
         {"method": "eccfm", "syndrome_condition": "hard"},
+        {"method": "eccfm", "syndrome_condition": "count"},
+        {"backbone": "mlp", "block_loss": "all"},
         {"method": "eccfm", "regularizer_weight": 0.0},
         {"method": "eccfm", "consistency_loss": "vanilla"},
         {"method": "direct", "channel": "rayleigh"},
@@ -85,13 +89,74 @@ def test_each_ablation_changes_the_loss(ablation):
     def losses(settings):
         model = random_model(HAMMING, width=10, **{"backbone": "mlp"} | settings)
         loss, keys = METHODS[model.settings.method].loss, jax.random.split(jax.random.key(0), 8)
-        return jax.jit(lambda w: loss(model.network, w, draw(model.network.blueprint, keys)))(
-            model.weights
-        )
+        batch = draw(model.network.blueprint, keys)
+        return np.atleast_2d(jax.jit(lambda w: loss(model.network, w, batch))(model.weights)).sum(0)
+
+    base = next(iter(ablation.items()))
+    if base not in UNABLATED:
+        UNABLATED[base] = losses(dict([base]))
 
     changed = losses(ablation)
     assert np.isfinite(changed).all()
-    assert not np.allclose(changed, losses(dict(list(ablation.items())[:1])))
+    assert not np.allclose(changed, UNABLATED[base])
+
+
+def test_the_moving_average_is_the_target_of_its_ablation():
+    def losses(name, scale):
+        model = random_model(
+            HAMMING, backbone="mlp", method="eccfm", consistency_loss=name, ema_decay=0.9
+        )
+        keys = jax.random.split(jax.random.key(0), 8)
+        average = jax.tree.map(lambda leaf: scale * leaf, model.weights)
+        weights = model.network.in_training(model.weights, average, keys)
+        batch = draw(model.network.blueprint, keys)
+        return jax.jit(lambda w: METHODS["eccfm"].loss(model.network, w, batch))(weights)
+
+    vanilla = losses("vanilla", 2)
+    np.testing.assert_allclose(losses("moving_average", 1), vanilla, atol=1e-6)
+    assert not np.allclose(losses("moving_average", 2), vanilla, atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("settings", "options"),
+    [
+        ({"block_loss": "every", "num_layers": 3}, {}),
+        ({"method": "eccfm"}, {"iterations": 2}),
+        ({"method": "ddecc"}, {"iterations": 4}),
+    ],
+)
+def test_without_early_exit_every_frame_takes_every_step(settings, options):
+    decoder = random_model(HAMMING, backbone="mlp", **settings).decoder(**options)
+    [point] = ecc_jax.sweep(decoder.fixed_length(), 6, max_frames=500).points
+    assert point.mean_steps == decoder.iterations
+    assert decoder.fixed_length().record() != decoder.record()
+    with pytest.raises(InputError, match="early exit"):
+        ecc_jax.sweep(decoder.fixed_length(), 6, estimator="stratified")
+
+
+def test_repeated_layers_may_run_longer_than_they_were_trained():
+    model = random_model(HAMMING, num_layers=1, repeats=2, block_loss="every")
+    decoder, signal = model.decoder(iterations=5), transmit(HAMMING, 0, 64)[1]
+    decoded, path = jax.jit(decoder.__call__)(signal), diagnostics.trajectory(decoder, signal, 0)
+    assert decoded.steps.max() == 5
+    assert np.array_equal(decoded.bits, path.belief[-1] < 0)
+
+
+@pytest.mark.parametrize(
+    ("method", "usual", "other", "ratios"),
+    [
+        ("ddecc", {"line_search": False}, {"longest_step": 7.5, "search_points": 2}, {1, 7.5}),
+        ("sbecc", {}, {"step_size": 0.7}, {2}),
+    ],
+)
+def test_the_steps_lengths_follow_their_options(method, usual, other, ratios):
+    model, signal = random_model(BCH, 1, backbone="mlp", method=method), transmit(BCH, 0, 64)[1]
+    short, long = (
+        np.abs(jax.jit(model.decoder(iterations=1, **options).__call__)(signal).belief - signal)
+        for options in (usual, other)
+    )
+    stepped = BCH.syndrome(signal < 0).any(axis=1)
+    assert set(np.round(long.sum(axis=1) / short.sum(axis=1), 2)[stepped]) == ratios
 
 
 def test_early_exit_stops_at_the_first_explaining_block_and_skips_the_rest(monkeypatch):

@@ -1,16 +1,19 @@
 import chex
+import flax.linen as nn
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from ecc_jax import InputError, Settings, classical, codes, devices, diagnostics, tanner
+from ecc_jax import InputError, Settings, channels, classical, codes, devices, diagnostics, tanner
 from ecc_jax.methods.method import magnitude_inputs
 from ecc_jax.model import count_parameters
 from ecc_jax.networks.attention import dense_attention, self_attention_mask
+from ecc_jax.networks.dropout import Dropout
 from ecc_jax.networks.eccm import MambaBlock
 from ecc_jax.networks.selective_scan import parallel_scan, sequential_scan
 from ecc_jax.networks.sparse_attention import sparse_attention
+from ecc_jax.networks.ternary import TernaryLinear, magnitude_quantile
 from ecc_jax.training.workdir import plan
 from tests.helpers import random_model, transmit
 
@@ -40,6 +43,8 @@ def assert_trees_close(first, second):
         ({"backbone": "ecct"}, 1_205_807),
         ({"backbone": "crossmpt"}, 1_205_807),
         ({"backbone": "ecct", "method": "ddecc"}, 1_208_751),
+        ({"backbone": "aecct"}, 1_205_183),
+        ({"backbone": "aecct", "ternary": True}, 1_205_183 + 36),
     ],
 )
 def test_parameter_counts_equal_the_authors(settings, count):
@@ -173,3 +178,125 @@ def test_both_syndromes_equal_integer_arithmetic(name):
 def test_eccm_refuses_more_checks_than_channels():
     with pytest.raises(InputError, match="use width 48 or more"):
         plan("ldpc_121_80", Settings(backbone="eccm", width=32))
+
+
+@pytest.mark.parametrize("backbone", ["crossmpt", "eccm"])
+def test_repeats_equal_the_layers_applied_again_by_hand(backbone):
+    layers, extra = (2, {"layout": "cross", "scan_checks": 2}) if backbone == "eccm" else (1, {})
+    tied = random_model(HAMMING, backbone=backbone, num_layers=layers, repeats=3, **extra)
+    inputs = magnitude_inputs(tied.network, jnp.asarray(transmit(HAMMING, 2, 4)[1].T))
+
+    def by_hand(network):
+        hidden, outputs = network.embed(*inputs), []
+        for index in range(3 * layers):
+            hidden = network.block(hidden, index % layers)
+            outputs.append(network.read(hidden, inputs.values))
+        return jnp.stack(outputs)
+
+    def both(network):
+        return network.every_block(*inputs[:2]), by_hand(network)
+
+    assert_trees_close(*jax.jit(nn.apply(both, tied.network))(tied.weights))
+
+
+def test_hyper_bp_equals_a_loop_over_the_edges():
+    model = random_model(HAMMING, backbone="hyper_bp", num_layers=2)
+    weights, graph = model.weights["params"]["backbone"], tanner.graph(HAMMING)
+    signal = transmit(HAMMING, 0, 1, seed=3)[1][0]
+    assert HAMMING.syndrome(signal < 0).any()
+    llr = 2 * signal.astype(float) / channels.noise_sigma(4, HAMMING.rate) ** 2
+    # Each edge as (its place among its bit's, bit, its place among its check's, check).
+    edges = [(i, bit, *divmod(graph.edges[i, bit], 3)) for i, bit in np.argwhere(graph.has_edge)]
+
+    def checks(soft):
+        others = [
+            np.prod(
+                [
+                    s
+                    for other, s in zip(edges, soft, strict=True)
+                    if other[3] == edge[3] and other != edge
+                ]
+            )
+            for edge in edges
+        ]
+        return 2 * np.arctanh(np.tanh(4.1) * np.array(others))
+
+    messages = checks([np.tanh(llr[bit] / 2) for _, bit, _, _ in edges])
+    features = np.abs(messages) / 8.2
+    for layer in range(4):
+        features = np.tanh(weights[f"layers_{layer}"]["kernel"] @ features)
+    *inner, outer = (weights["emit"]["kernel"] @ features).reshape(-1, 16)
+    soft = []
+    for i, bit, _, _ in edges:
+        total = llr[bit] * (inner[-1] + 1 / 8)
+        for number, (j, other, _, _) in enumerate(edges):
+            if other == bit and j != i:
+                total += (
+                    weights["pair_gains"][i, j, bit] * messages[number] * (inner[number] + 1 / 8)
+                )
+        soft.append(np.tanh((outer + 1 / 4) @ np.tanh(total)))
+    expected = llr.copy()
+    for (_, bit, slot, check), message in zip(edges, checks(soft), strict=True):
+        expected[bit] += weights["output_gains"][slot, check] * message
+
+    inputs = magnitude_inputs(model.network, jnp.asarray(signal[:, None]))
+    logits = jax.jit(model.network.apply)(model.weights, *inputs)[:, 0]
+    np.testing.assert_allclose(-np.sign(signal) * logits, expected, atol=1e-4)
+
+
+@pytest.mark.parametrize("size", [2, 21, 1000])
+def test_the_bisected_quantile_equals_numpys(size):
+    [values] = normals(size)
+    assert jax.jit(magnitude_quantile)(values) == pytest.approx(np.quantile(abs(values), 0.45))
+
+
+def test_ternary_weights_get_the_whole_gradient_at_the_clips_ends():
+    kernel = np.array([[0.1, 0.2, 1, 1, -1.2, 9]], np.float32)  # the 0.45 quantile is 1
+    weights = {"kernel": kernel, "bias": np.zeros(1, np.float32), "delta": np.ones(1, np.float32)}
+    total, gradient = jax.jit(
+        jax.value_and_grad(
+            lambda w: TernaryLinear(1).apply({"params": w}, jnp.ones((6, 1, 1))).sum()
+        )
+    )(weights)
+    assert total == pytest.approx(2, abs=1e-4)
+    np.testing.assert_allclose(gradient["kernel"], [[1, 1, 1, 1, 1, 0]], atol=1e-4)
+
+
+@pytest.mark.parametrize("program", ["ecct_program", "sbecc_program"])
+def test_the_programs_initializations_have_their_bounds_and_copies(program):
+    network = plan("bch_31_16", Settings(width=64, initialization=program))
+    weights = jax.jit(network.initial_weights)(jax.random.key(0))["params"]["backbone"]
+    first, second = weights["blocks_0"], weights["blocks_1"]
+    contract = first["feed_forward"]["contract"]
+    bound = 256**-0.5 if program == "sbecc_program" else (6 / (256 + 64)) ** 0.5
+    assert abs(contract["kernel"]).max() == pytest.approx(bound, rel=0.01)
+    assert abs(contract["bias"]).max() == pytest.approx(256**-0.5, rel=0.1)
+    assert abs(weights["embedding"][:, 31:]).max() == pytest.approx((6 / 79) ** 0.5, rel=0.01)
+    assert np.array_equal(first["query"]["bias"], second["output"]["bias"])
+    copied = np.array_equal(first["query"]["kernel"], second["output"]["kernel"])
+    assert copied == (program == "sbecc_program")
+    assert not first["norm"]["bias"].any()
+
+
+def test_dropout_drops_its_share_by_frame_and_only_in_training():
+    keys = jax.random.split(jax.random.key(0), 4)
+    dropped = Dropout(0.1, keys)(jnp.ones((4, 10_000)))
+    assert np.mean(dropped == 0) == pytest.approx(0.1, abs=0.01)
+    assert dropped.mean() == pytest.approx(1, abs=0.01)
+
+    model = random_model(HAMMING, backbone="ecct", num_layers=1, attention_dropout=0.5)
+    signal = jnp.asarray(transmit(HAMMING, 2, 4)[1].T)
+
+    @jax.jit
+    def outputs():
+        def call(weights, frames):
+            return model.network.apply(weights, *magnitude_inputs(model.network, signal[:, frames]))
+
+        return call(model.weights, slice(4)), *(
+            call(model.network.in_training(model.weights, None, keys[frames]), frames)
+            for frames in (slice(4), slice(2, 4))
+        )
+
+    plain, whole, half = outputs()
+    assert not np.allclose(plain, whole, atol=1e-3)
+    assert_trees_close(whole[:, 2:], half)

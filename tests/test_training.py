@@ -1,14 +1,17 @@
 import shutil
+import warnings
 
+import chex
 import jax
 import numpy as np
 import pytest
+import scipy.stats
 
 import ecc_jax
-from ecc_jax import DivergedError, InputError, Settings, devices, storage
-from ecc_jax.training import checkpoints, metrics, step
+from ecc_jax import DivergedError, InputError, Settings, channels, devices, storage
+from ecc_jax.training import checkpoints, metrics, plateau, step
 from ecc_jax.training.workdir import plan
-from tests.helpers import TINY, same_weights, snapshot
+from tests.helpers import TINY, random_model, same_weights, snapshot
 
 
 def train(folder, stop_at=None, **changes):
@@ -42,7 +45,7 @@ def test_micro_batches_and_devices_give_the_same_step():
         network = plan("hamming_7_4", Settings(**TINY, micro_batch=micro_batch))
         mesh = devices.mesh(count)
         state = devices.replicate(step.fresh_state(network), mesh)
-        return float(step.compiled_steps(network, mesh)(state, np.int32(10))[1])
+        return float(step.compiled_steps(network, mesh)(state, np.int32(10))[1].sum())
 
     assert losses(1, 32) == pytest.approx(losses(2, 4), rel=1e-5)
 
@@ -176,3 +179,55 @@ def test_a_failed_write_keeps_the_old_file(tmp_path):
 def test_a_punctured_code_is_refused_by_name():
     with pytest.raises(InputError, match="punctured"):
         plan(ecc_jax.Code([[1, 1, 0], [0, 1, 1]], punctured=[0, 0, 1]), Settings())
+
+
+def test_the_constant_predictors_loss_has_its_closed_form():
+    flips = scipy.stats.norm.sf(1 / channels.noise_sigma(2, 4 / 7))
+    direct, blocks, score = (
+        plateau.constant_loss(plan("hamming_7_4", Settings(**settings)))
+        for settings in (
+            {"train_ebn0": [2]},
+            {"train_ebn0": [2], "block_loss": "all"},
+            {"method": "sbecc"},
+        )
+    )
+    assert direct == pytest.approx(scipy.stats.bernoulli(flips).entropy(), rel=0.02)
+    assert blocks == pytest.approx(2 * direct)
+    assert score == pytest.approx(0.5, rel=0.01)
+
+
+def test_a_run_that_learns_nothing_says_so_early_and_one_that_learns_does_not(tmp_path):
+    settings = {"method": "sbecc", "steps": 500, "log_every": 50, "checkpoint_every": 500}
+    with pytest.warns(UserWarning, match="constant predictor") as said:
+        train(tmp_path / "stuck", learning_rate=1e-20, **settings)
+    assert str(said[0].message).startswith("at step 100 ")
+    with warnings.catch_warnings():
+        warnings.filterwarnings("error", ".*constant predictor")
+        train(tmp_path / "learning", **settings)
+
+
+def test_each_part_of_a_loss_is_logged(tmp_path):
+    train(tmp_path, method="eccfm", stop_at=10)
+    train(tmp_path, method="eccfm")
+    rows = metrics.read_rows(tmp_path)
+    assert rows[-1]["step"] == 60
+    for row in rows:
+        assert row["loss_regularizer"] > 0
+        assert row["loss_consistency"] + row["loss_regularizer"] == pytest.approx(row["loss"])
+
+
+def test_the_ternary_phase_starts_from_the_float_one(tmp_path, workdir):
+    settings = {"backbone": "aecct", "num_heads": 2, "width": 8, "ema_decay": 0}
+    first = random_model("hamming_7_4", num_layers=1, **settings)
+    second = train(
+        tmp_path, start_from=first, ternary=True, steps=5, learning_rate=1e-4, **settings
+    )
+    before, after = (
+        model.weights["params"]["backbone"]["blocks_0"]["key"] for model in (first, second)
+    )
+    assert 0 < np.abs(after["kernel"] - before["kernel"]).max() < 1e-3
+    assert 0 < abs(after["delta"] - 1) < 1e-3
+    chex.assert_trees_all_equal(first.weights["constants"], second.weights["constants"])
+    with pytest.raises(InputError, match="does not fit"):
+        train(tmp_path / "other", start_from=workdir, width=32)
+    assert not (tmp_path / "other").exists()

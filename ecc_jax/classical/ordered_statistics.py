@@ -79,7 +79,7 @@ class Fallback(Wrapper):
         return State(rescued.T, steps, jnp.ones_like(state.done), received)
 
     def describe(self) -> dict[str, Any]:
-        inner = self.inner.describe()
+        inner = self.inner.record()
         order = self.rescuer.order
         return inner | {"name": f"{inner['name']} + OSD-{order}", "osd_order": order}
 

@@ -66,6 +66,8 @@ class Decoder(struct.PyTreeNode):
     """The most steps that a frame may take."""
     lanes: int = static(0)
     """The size of the pool; 0 fits it to the device."""
+    early_exit: bool = static(True, kw_only=True)
+    """Whether a frame stops at a codeword; see `fixed_length`."""
     believes_in_signal: ClassVar[bool] = False
     """Whether the belief is a denoised signal, rather than LLRs."""
 
@@ -111,10 +113,32 @@ class Decoder(struct.PyTreeNode):
         """The lane pool that drives this decoder."""
         return Pool(self.init, self.step, self.pool_size)
 
+    def fixed_length(self) -> "Decoder":
+        """This decoder without early exit: every frame takes every step, even a codeword.
+
+        Calling it is then a loop of known length, which `jax.grad` can differentiate.
+        """
+        return self.replace(early_exit=False)
+
+    def record(self) -> dict[str, Any]:
+        """What a result file says of this decoder."""
+        described = self.describe()
+        if self.early_exit:
+            return described
+        return described | {"name": f"{described['name']}, no early exit", "early_exit": False}
+
+    def is_settled(self, belief: Words) -> Flags:
+        """Whether each lane may stop with this belief."""
+        return tanner.is_codeword(self.code, belief < 0) & self.early_exit
+
+    def needs_steps(self, batch: Received) -> Flags:
+        """Which frames of a batch are decoded; the others keep their hard decisions."""
+        return ~(tanner.rows_are_codewords(self.code, batch.llr < 0) & self.early_exit)
+
     def advance(self, state: State, belief: Words, memory: Tree, cost: int = 1) -> State:
         """Ends a step: a frame is done at a codeword, or when its steps are spent."""
         steps = state.steps + cost
-        done = tanner.is_codeword(self.code, belief < 0) | (steps >= self.iterations * cost)
+        done = self.is_settled(belief) | (steps >= self.iterations * cost)
         return State(belief, steps, done, memory)
 
     def run(self, batch: Received, wanted: Flags | bool = True) -> Decoded:
@@ -122,8 +146,7 @@ class Decoder(struct.PyTreeNode):
         hard = Decoded(batch.llr, jnp.zeros(batch.sigma.shape, jnp.int32))
         if self.iterations == 0:
             return hard
-        pending = wanted & ~tanner.rows_are_codewords(self.code, batch.llr < 0)
-        return Decoded(*self.pool.run(batch, pending, hard))
+        return Decoded(*self.pool.run(batch, wanted & self.needs_steps(batch), hard))
 
     def trajectory(self, received: Received) -> Float[Array, "steps n frames"]:
         """The belief after each step, for diagnostics; a frame that is done keeps its last."""
@@ -134,7 +157,7 @@ class Decoder(struct.PyTreeNode):
             )
             return state, state.belief
 
-        start = self.init(received)._replace(done=tanner.is_codeword(self.code, received.llr < 0))
+        start = self.init(received)._replace(done=self.is_settled(received.llr))
         return jax.lax.scan(step, start, length=self.iterations)[1]
 
     def __call__(
@@ -148,8 +171,14 @@ class Decoder(struct.PyTreeNode):
             raise InputError(f"{self.describe()['name']} needs the noise level, sigma")
         leading = signal.shape[:-1]
         sigmas = jnp.broadcast_to(jnp.asarray(1 if sigma is None else sigma, jnp.float32), leading)
-        decoded = self.run(receive(signal.reshape(-1, self.code.n), sigmas.reshape(-1)))
+        batch = receive(signal.reshape(-1, self.code.n), sigmas.reshape(-1))
+        decoded = self.run(batch) if self.early_exit else self._all_steps(batch)
         return Decoded(decoded.belief.reshape(signal.shape), decoded.steps.reshape(leading))
+
+    def _all_steps(self, batch: Received) -> Decoded:
+        start = self.init(jax.tree.map(jnp.transpose, batch))
+        end = jax.lax.fori_loop(0, self.iterations, lambda _, state: self.step(state), start)
+        return Decoded(end.belief.T, end.steps)
 
 
 def receive(

@@ -43,6 +43,11 @@ class Wrapper(Decoder):
         """The inner decoder, with the pool that suits this wrapper."""
         return self.inner
 
+    def fixed_length(self) -> Decoder:
+        raise InputError(
+            "retries and the OSD fallback have no fixed length; their inner decoder has"
+        )
+
     def run_inner(self, received: Received, wanted: Flags) -> Decoded:
         """The inner decoder's outcome, with the frames last."""
         belief, steps = self.driven.run(jax.tree.map(jnp.transpose, received), wanted)
@@ -106,7 +111,7 @@ class Retry(Wrapper):
         return State(belief, state.steps + steps, done, search)
 
     def describe(self) -> dict[str, Any]:
-        inner = self.inner.describe()
+        inner = self.inner.record()
         options = {name: getattr(self, name) for name in ("residual_passes", "agreement")}
         return inner | {"name": f"{inner['name']} + retries", "attempts": self.iterations} | options
 

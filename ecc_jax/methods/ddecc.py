@@ -1,13 +1,16 @@
 """DDECC: the channel as forward diffusion, undone step by step (Choukroun and Wolf, 2023)."""
 
+import math
 from typing import Any, ClassVar
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 
 from ecc_jax import channels, tanner
 from ecc_jax.codes import Code
 from ecc_jax.decoding.decoder import Received, State, static
-from ecc_jax.errors import check_count
+from ecc_jax.errors import InputError, check_count
 from ecc_jax.methods.method import (
     Draw,
     Inputs,
@@ -21,7 +24,7 @@ from ecc_jax.networks.backbone import Blueprint
 from ecc_jax.networks.network import Network
 from ecc_jax.shapes import Counts, Tree, Values, Words
 
-_LONGEST_STEP = 20
+_LONGEST_STEP, _SEARCH_POINTS = 20.0, 20
 
 
 def diffusion_time(code: Code, level: Values) -> Values:
@@ -62,6 +65,8 @@ class ReverseDiffusion(NeuralDecoder):
     """Moves the signal towards the predicted codeword until no check fails."""
 
     line_search: bool = static(True)
+    longest_step: float = static(_LONGEST_STEP)
+    search_points: int = static(_SEARCH_POINTS)
     believes_in_signal: ClassVar[bool] = True
 
     def init(self, received: Received) -> State:
@@ -72,29 +77,57 @@ class ReverseDiffusion(NeuralDecoder):
         failed = failed_checks(self.code, signal)
         logits = predict(self.network, self.weights, inputs(self.network, signal))
         predicted = channels.modulate((signal < 0) != (logits > 0))
+        if not self.early_exit:
+            # Adds 0, so that the hard prediction takes the gradient of a soft one.
+            soft = -channels.modulate(signal < 0) * jnp.tanh(logits / 2)
+            predicted += soft - jax.lax.stop_gradient(soft)
         beta = _variance_step(self.network)
         cumulative = beta * (failed.astype(jnp.float32) + 1)
         move = jnp.sqrt(cumulative) * beta / (cumulative + beta) * (signal - predicted)
         if self.line_search:
-            lengths = jnp.arange(1, _LONGEST_STEP + 1, dtype=jnp.float32)
+            lengths = jnp.asarray(
+                np.linspace(1, self.longest_step, self.search_points), jnp.float32
+            )
             trials = signal[:, None] - lengths[:, None] * move[:, None]
             failures = failed_checks(self.code, trials.reshape(self.code.n, -1))
-            move *= lengths[jnp.argmin(failures.reshape(_LONGEST_STEP, -1), axis=0)]
+            move *= lengths[jnp.argmin(failures.reshape(len(lengths), -1), axis=0)]
         return self.advance(state, signal - move, ())
 
     def describe(self) -> dict[str, Any]:
-        return super().describe() | {"line_search": self.line_search}
+        search = {"longest_step": self.longest_step, "search_points": self.search_points}
+        is_usual = (*search.values(),) == (_LONGEST_STEP, _SEARCH_POINTS)
+        return super().describe() | {"line_search": self.line_search} | ({} if is_usual else search)
 
 
 def decoder(
-    network: Network, weights: Tree, *, line_search: bool = True, iterations: int | None = None
+    network: Network,
+    weights: Tree,
+    *,
+    line_search: bool = True,
+    iterations: int | None = None,
+    longest_step: float = _LONGEST_STEP,
+    search_points: int = _SEARCH_POINTS,
 ) -> NeuralDecoder:
-    """At most `iterations` steps, by default one for each check."""
+    """At most `iterations` steps, by default one for each check.
+
+    The line search tries `search_points` lengths, evenly spaced from 1 to `longest_step`.
+    """
     code = network.blueprint.code
     iterations = code.m if iterations is None else iterations
     check_count("iterations", iterations, 0)
+    check_count("search_points", search_points, 2, 4096)
+    if not 1 <= longest_step < math.inf:
+        raise InputError(f"longest_step must be finite and at least 1, not {longest_step}")
+    if not line_search and (longest_step, search_points) != (_LONGEST_STEP, _SEARCH_POINTS):
+        raise InputError("longest_step and search_points apply only to the line search")
     return ReverseDiffusion(
-        code, iterations, network=network, weights=weights, line_search=line_search
+        code,
+        iterations,
+        network=network,
+        weights=weights,
+        line_search=line_search,
+        longest_step=float(longest_step),
+        search_points=int(search_points),
     )
 
 

@@ -1,5 +1,6 @@
 """Direct decoding, as in ECCT, CrossMPT and ECCM: one pass predicts the channel's flips."""
 
+import dataclasses
 from typing import Any
 
 import jax
@@ -7,11 +8,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from ecc_jax import channels, devices, tanner
-from ecc_jax.decoding.decoder import Received, State
+from ecc_jax.decoding.decoder import Decoder, Received, State, static
 from ecc_jax.decoding.pool import queue_of
 from ecc_jax.errors import InputError, check_count
 from ecc_jax.methods.method import (
     Draw,
+    Inputs,
     Method,
     NeuralDecoder,
     corrected,
@@ -22,33 +24,64 @@ from ecc_jax.methods.method import (
 from ecc_jax.networks.network import Network
 from ecc_jax.shapes import Flags, Tree, Values, Words
 
+_MOST_REPEATS = 1000
 
-def reads_every_block(network: Network) -> bool:
-    """Whether the model is trained, and decodes, with an exit after each block."""
+
+def block_loss(network: Network) -> str:
+    """Which blocks are trained. Unless it is only the last, a frame may exit after each."""
     choice = network.blueprint.settings.block_loss
-    return network.kind.exits_early if choice == "auto" else choice == "every"
+    return network.kind.block_loss if choice == "auto" else choice
 
 
-def loss(network: Network, weights: Tree, draw: Draw) -> Values:
-    """Cross-entropy against the flips, summed over the blocks that a frame reaches."""
+def inputs(network: Network, signal: Words, sigma: Values) -> Inputs:
+    """|y| and the syndrome."""
+    return magnitude_inputs(network, _as_shown(network, signal, sigma))
+
+
+def parts(network: Network) -> tuple[str, ...]:
+    """Each trained block's share of the loss."""
+    blocks = 0 if block_loss(network) == "last" else network.depth
+    return tuple(f"block_{index + 1}" for index in range(blocks))
+
+
+def loss(network: Network, weights: Tree, draw: Draw) -> Float[Array, "... frames"]:
+    """Cross-entropy against the flips, at each trained block."""
     code, levels = network.blueprint.code, network.blueprint.settings.train_ebn0
     sigmas = jnp.array([channels.noise_sigma(level, code.rate) for level in levels], jnp.float32)
-    signal = draw.of_zero_codeword(sigmas[(draw.level * len(levels)).astype(jnp.int32)])
-    if not reads_every_block(network):
+    sigma = sigmas[(draw.level * len(levels)).astype(jnp.int32)]
+    signal = _as_shown(network, draw.of_zero_codeword(sigma), sigma)
+    if block_loss(network) == "last":
         return flip_loss(predict(network, weights, magnitude_inputs(network, signal)), signal)
     logits, reached = _every_block(network, weights, signal)
-    return jnp.sum(jnp.where(reached, flip_loss(logits, signal), 0), axis=0)
+    return jnp.where(reached | (block_loss(network) == "all"), flip_loss(logits, signal), 0)
 
 
 class OneShot(NeuralDecoder):
     """One network call."""
 
+    @property
+    def needs_sigma(self) -> bool:
+        return self.network.kind.reads_llr
+
     def remember(self, received: Received) -> Words:
-        return received.signal
+        return _as_shown(self.network, received.signal, received.sigma)
 
     def step(self, state: State) -> State:
         logits = predict(self.network, self.weights, magnitude_inputs(self.network, state.memory))
         return self.advance(state, corrected(state.memory, logits), state.memory)
+
+
+class AllBlocks(OneShot):
+    """`BlockByBlock` without its exits: one call, read after the last of `blocks`."""
+
+    blocks: int = static(1)
+
+    def step(self, state: State) -> State:
+        logits = _every_block(self.network, self.weights, state.memory)[0][self.blocks - 1]
+        return self.advance(state, corrected(state.memory, logits), state.memory, self.blocks)
+
+    def describe(self) -> dict[str, Any]:
+        return super().describe() | {"iterations": self.blocks, "step": "block"}
 
 
 class BlockByBlock(OneShot):
@@ -69,13 +102,22 @@ class BlockByBlock(OneShot):
         hidden = self.network.apply(self.weights, *inputs, method=Network.embed)
         # Frames first: moving a frame is then copying a row.
         rows = jax.tree.map(_frames_first, (hidden, signal, state.belief, state.steps, state.done))
-        for index in range(self.iterations):
-            rows = self._run_block(index, rows)
+
+        def run_layers(count: int, rows: Tree) -> Tree:
+            for index in range(count):
+                rows = self._run_block(index, rows)
+            return rows
+
+        layers = self.network.blueprint.settings.num_layers
+        passes, rest = divmod(self.iterations, layers)
+        if passes:
+            rows = jax.lax.fori_loop(0, passes, lambda _, rows: run_layers(layers, rows), rows)
+        rows = run_layers(rest, rows)
         _, _, belief, steps, done = rows
         return State(belief.T, steps, jnp.ones_like(done), signal)
 
     def trajectory(self, received: Received) -> Float[Array, "steps n frames"]:
-        logits, reached = _every_block(self.network, self.weights, received.signal)
+        logits, reached = _every_block(self.network, self.weights, self.remember(received))
         belief, beliefs = received.llr, []
         is_open = ~tanner.is_codeword(self.code, belief < 0)
         for index in range(self.iterations):
@@ -83,6 +125,10 @@ class BlockByBlock(OneShot):
             belief = jnp.where(is_open & reached[index], proposed, belief)
             beliefs.append(belief)
         return jnp.stack(beliefs)
+
+    def fixed_length(self) -> Decoder:
+        fields = vars(self) | {"iterations": min(self.iterations, 1), "early_exit": False}
+        return AllBlocks(**fields, blocks=self.iterations)
 
     def describe(self) -> dict[str, Any]:
         return super().describe() | {"step": "block"}
@@ -110,15 +156,26 @@ class BlockByBlock(OneShot):
 
 
 def decoder(network: Network, weights: Tree, *, iterations: int | None = None) -> NeuralDecoder:
-    """`iterations` limits the blocks of a model that exits early."""
-    code, blocks = network.blueprint.code, network.blueprint.settings.num_layers
-    if not reads_every_block(network):
+    """`iterations` limits the blocks of a model that exits early; with repeats, it may add more."""
+    code, settings = network.blueprint.code, network.blueprint.settings
+    if block_loss(network) == "last":
         if iterations is not None:
             raise InputError("iterations does not apply to a model that decodes in one call")
         return OneShot(code, network=network, weights=weights)
-    iterations = blocks if iterations is None else iterations
-    check_count("iterations (blocks)", iterations, 0, blocks)
+    iterations = network.depth if iterations is None else iterations
+    most = settings.num_layers * (1 if settings.repeats == 1 else _MOST_REPEATS)
+    check_count("iterations (blocks)", iterations, 0, most)
+    if iterations > network.depth:
+        deeper = dataclasses.replace(settings, repeats=-(-iterations // settings.num_layers))
+        network = network.clone(blueprint=dataclasses.replace(network.blueprint, settings=deeper))
     return BlockByBlock(code, iterations, network=network, weights=weights)
+
+
+def _as_shown(network: Network, signal: Words, sigma: Values) -> Words:
+    """The signal; for a backbone that wants LLRs, scaled to the one that has the same at 4 dB."""
+    if not network.kind.reads_llr:
+        return signal
+    return signal * jnp.square(channels.noise_sigma(4, network.blueprint.code.rate) / sigma)
 
 
 def _every_block(
@@ -127,15 +184,13 @@ def _every_block(
     """Each block's flip logits, and whether no earlier block explained the syndrome."""
     code = network.blueprint.code
     values, syndrome, _ = magnitude_inputs(network, signal)
-    logits = jnp.asarray(network.apply(weights, values, syndrome, method=Network.every_block))
-    reached = [jnp.ones(signal.shape[1], bool)]
-    for block in logits[:-1]:
-        reached.append(reached[-1] & ~tanner.is_codeword(code, (signal < 0) != (block > 0)))
-    return logits, jnp.stack(reached)
+    logits = jnp.asarray(network.apply(weights, values, syndrome, method="every_block"))
+    exits = jax.vmap(lambda block: tanner.is_codeword(code, (signal < 0) != (block > 0)))(logits)
+    return logits, jnp.cumsum(exits, axis=0) == exits
 
 
 def _frames_first(leaf: Array) -> Array:
     return jnp.moveaxis(leaf, -1, 0)
 
 
-METHOD = Method(Network, magnitude_inputs, loss, decoder)
+METHOD = Method(Network, inputs, loss, decoder, parts)

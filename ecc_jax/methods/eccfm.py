@@ -2,6 +2,7 @@
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import Array, Float
 
 from ecc_jax import channels, tanner
 from ecc_jax.decoding.decoder import Received, State
@@ -28,7 +29,7 @@ _RENOISING_TIME = 0.2
 def build(blueprint: Blueprint) -> Network:
     """A network conditioned on the soft syndrome, or in the ablation on the hard one."""
     return Network(
-        blueprint, "scalar" if blueprint.settings.syndrome_condition == "soft" else "count"
+        blueprint, "count" if blueprint.settings.syndrome_condition == "hard" else "scalar"
     )
 
 
@@ -39,14 +40,14 @@ def _variance_step(network: Network) -> float:
 
 def inputs(network: Network, signal: Words, sigma: Values) -> Inputs:
     """|y|, the syndrome and the soft syndrome."""
-    if network.condition == "count":
+    if network.blueprint.settings.syndrome_condition != "soft":
         return ddecc.inputs(network, signal)
     condition = tanner.soft_syndrome(network.blueprint.code, 2 * signal / jnp.square(sigma))
     return magnitude_inputs(network, signal)._replace(condition=condition)
 
 
-def loss(network: Network, weights: Tree, draw: Draw) -> Values:
-    """The consistency loss at two noise levels of one noise draw, plus the regulariser."""
+def loss(network: Network, weights: Tree, draw: Draw) -> Float[Array, "2 frames"]:
+    """The consistency loss at two noise levels of one noise draw, and the regulariser."""
     code, settings = network.blueprint.code, network.blueprint.settings
     time = ddecc.diffusion_time(code, draw.level)
     # Both levels go through the network as one batch: the later time first.
@@ -61,13 +62,17 @@ def loss(network: Network, weights: Tree, draw: Draw) -> Values:
         total = flip_loss(logits, signal).reshape(2, -1).sum(axis=0)
     else:
         later, earlier = jnp.split(jax.nn.sigmoid(-codeword_llr), 2, axis=1)
+        if settings.consistency_loss == "moving_average":
+            signal, sigma = signal[:, len(time) :], sigma[len(time) :]
+            averaged = predict(network, weights["average"], inputs(network, signal, sigma))
+            earlier = jax.nn.sigmoid(channels.modulate(signal < 0) * averaged)
         # The boundary condition: before the first step lies the codeword itself.
         target = jnp.where(time > 1, jax.lax.stop_gradient(earlier), 0)
         total = jnp.mean(jnp.square(later - target), axis=0)
+    penalty = jnp.zeros_like(total)
     if settings.regularizer_weight:
         penalty = tanner.soft_syndrome(code, codeword_llr).reshape(2, -1).sum(axis=0)
-        total += settings.regularizer_weight * penalty
-    return total
+    return jnp.stack([total, settings.regularizer_weight * penalty])
 
 
 class Consistency(NeuralDecoder):
@@ -75,7 +80,7 @@ class Consistency(NeuralDecoder):
 
     @property
     def needs_sigma(self) -> bool:
-        return self.network.condition == "scalar"
+        return self.network.blueprint.settings.syndrome_condition == "soft"
 
     def remember(self, received: Received) -> tuple[Words, Values]:
         return received.signal, received.sigma
@@ -107,4 +112,4 @@ def decoder(network: Network, weights: Tree, *, iterations: int = 1) -> NeuralDe
     return Consistency(network.blueprint.code, iterations, network=network, weights=weights)
 
 
-METHOD = Method(build, inputs, loss, decoder)
+METHOD = Method(build, inputs, loss, decoder, lambda network: ("consistency", "regularizer"))

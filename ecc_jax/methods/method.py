@@ -65,10 +65,12 @@ class Method(NamedTuple):
     network: Callable[[Blueprint], Network]
     inputs: Callable[[Network, Words, Values], Inputs]
     """What the network is shown of a signal and its noise level."""
-    loss: Callable[[Network, Tree, Draw], Values]
-    """Each frame's loss."""
+    loss: Callable[[Network, Tree, Draw], Values | Float[Array, "parts frames"]]
+    """Each frame's loss, or the parts that add up to it."""
     decoder: Callable[..., "NeuralDecoder"]
     """Takes the network and weights; its keywords are the options that the method offers."""
+    parts: Callable[[Network], tuple[str, ...]] = lambda network: ()
+    """The names under which the loss's parts are logged, if it has any."""
 
 
 class NeuralDecoder(Decoder):
@@ -105,7 +107,7 @@ class NeuralDecoder(Decoder):
             "width": settings.width,
             "parity_form": settings.parity_form,
             "compute_dtype": settings.compute_dtype,
-            "parameters": sum(leaf.size for leaf in leaves),
+            "parameters": sum(leaf.size for leaf in jax.tree.leaves(self.weights["params"])),
             "weights": hashlib.sha256(b"".join(leaf.tobytes() for leaf in leaves)).hexdigest()[:16],
             "iterations": self.iterations,
         }

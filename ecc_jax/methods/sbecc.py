@@ -6,7 +6,7 @@ import jax.numpy as jnp
 
 from ecc_jax import channels
 from ecc_jax.decoding.decoder import Received, State, static
-from ecc_jax.errors import check_choice, check_count
+from ecc_jax.errors import InputError, check_choice, check_count
 from ecc_jax.methods import solvers
 from ecc_jax.methods.method import Draw, Inputs, Method, NeuralDecoder, magnitude_inputs, predict
 from ecc_jax.networks.backbone import Blueprint
@@ -29,7 +29,7 @@ def inputs(network: Network, signal: Words, sigma: Values) -> Inputs:
 def predicted_noise(network: Network, weights: Tree, signal: Words, sigma: Values) -> Words:
     """The network's estimate of the unit noise in `signal`."""
     outputs = predict(network, weights, inputs(network, signal, sigma))
-    if network.blueprint.settings.score_input == "signed":
+    if network.blueprint.settings.score_input != "magnitude":
         return outputs
     # From |y| the noise is known only relative to the sign of y.
     return channels.modulate(signal < 0) * outputs
@@ -49,6 +49,7 @@ class ProbabilityFlow(NeuralDecoder):
     """Integrates dy/dsigma = predicted noise downwards, on a grid of `iterations` + 1 points."""
 
     solver: str = static("euler")
+    step_size: float | None = static(None)
     believes_in_signal: ClassVar[bool] = True
 
     @property
@@ -66,22 +67,32 @@ class ProbabilityFlow(NeuralDecoder):
             trained = jnp.clip(sigma, settings.sigma_min, settings.sigma_max)
             return predicted_noise(self.network, self.weights, signal, trained)
 
-        size = (settings.sigma_min - settings.sigma_max) / (self.iterations + 1)
-        path = solvers.SOLVERS[self.solver](field, state.memory, size)
+        size = self.step_size or (settings.sigma_max - settings.sigma_min) / (self.iterations + 1)
+        path = solvers.SOLVERS[self.solver](field, state.memory, -size)
         return self.advance(state, path.position, path, cost=2 if self.solver == "heun" else 1)
 
     def describe(self) -> dict[str, Any]:
-        return super().describe() | {"solver": self.solver}
+        size = {} if self.step_size is None else {"step_size": self.step_size}
+        return super().describe() | {"solver": self.solver} | size
 
 
 def decoder(
-    network: Network, weights: Tree, *, solver: str = "euler", iterations: int = 9
+    network: Network,
+    weights: Tree,
+    *,
+    solver: str = "euler",
+    iterations: int = 9,
+    step_size: float | None = None,
 ) -> NeuralDecoder:
-    """At most `iterations` updates; more of them are each shorter."""
+    """At most `iterations` updates; more of them are each shorter, unless `step_size` is set."""
     check_choice("solver", solver, solvers.SOLVERS)
     check_count("iterations", iterations, 0)
+    if step_size is not None and not 0 < step_size <= 10:
+        raise InputError(f"step_size must be above 0 and at most 10, not {step_size}")
     code = network.blueprint.code
-    return ProbabilityFlow(code, iterations, network=network, weights=weights, solver=solver)
+    return ProbabilityFlow(
+        code, iterations, network=network, weights=weights, solver=solver, step_size=step_size
+    )
 
 
 METHOD = Method(build, inputs, loss, decoder)

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ecc_jax import devices
+from ecc_jax.networks.dropout import NO_DROPOUT, Dropout
 from ecc_jax.networks.layers import FeedForward, Linear, gelu, layer_norm
 from ecc_jax.networks.sparse_attention import Heads, sparse_attention, sparse_is_faster
 from ecc_jax.shapes import BitMatrix, Mask, Tokens
@@ -22,6 +23,13 @@ def self_attention_mask(parity_check: BitMatrix) -> Mask:
     return mask | np.eye(n + m, dtype=bool)
 
 
+def partitioned_masks(mask: Mask, n: int) -> tuple[Mask, Mask]:
+    """g(H) split for HPSA: its bit-check pairs, and its bit-bit and check-check pairs."""
+    is_bit = np.arange(len(mask)) < n
+    alike = is_bit[:, None] == is_bit
+    return mask & ~alike, mask & alike
+
+
 def attention_weights(
     queries: Heads, keys: Heads, mask: Mask
 ) -> Float[Array, "frames heads queries keys"]:
@@ -30,44 +38,74 @@ def attention_weights(
     return jax.nn.softmax(jnp.where(mask, scores, -1e9), axis=-1)
 
 
-def dense_attention(queries: Heads, keys: Heads, values: Heads, mask: Mask) -> Heads:
+def dense_attention(
+    queries: Heads, keys: Heads, values: Heads, mask: Mask, dropout: Dropout = NO_DROPOUT
+) -> Heads:
     """Attention as two matmuls, which is what an accelerator wants."""
-    return jnp.einsum("fhqk,hdkf->hdqf", attention_weights(queries, keys, mask), values)
+    return jnp.einsum("fhqk,hdkf->hdqf", dropout(attention_weights(queries, keys, mask)), values)
 
 
-class TransformerBlock(nn.Module):
-    """Pre-norm attention and a feed-forward network.
-
-    The heads are shared equally among the masks. Without `sources`, the tokens attend to
-    themselves; with them, only the queries are normalised.
-    """
+class Attending(nn.Module):
+    """A block with multi-head attention, whose heads are shared equally among its masks."""
 
     num_heads: int
     dtype: str
+
+    @nn.nowrap
+    def linear(self, features: int, name: str) -> nn.Module:
+        """One of the block's affine maps."""
+        return Linear(features, self.dtype, name=name)
+
+    @nn.nowrap
+    def attend(
+        self, tokens: Tokens, sources: Tokens, masks: Sequence[Mask], dropout: Dropout
+    ) -> Tokens:
+        """What the tokens gather from the sources."""
+        width = len(tokens)
+        depth = width // self.num_heads
+
+        def project(name: str, inputs: Tokens) -> Float[Array, "masks heads depth tokens frames"]:
+            outputs = self.linear(width, name)(inputs)
+            return outputs.reshape(len(masks), -1, depth, *inputs.shape[1:])
+
+        queries = project("query", tokens) * depth**-0.5
+        keys, values = project("key", sources), project("value", sources)
+        groups = []
+        for group, mask in enumerate(masks):
+            heads = queries[group], keys[group], values[group]
+            # A softmax over no keys is uniform over all of them, whichever form computes it.
+            sparse = devices.on_cpu() and mask.any(axis=1).all() and sparse_is_faster(mask, depth)
+            if sparse and not dropout.rate:
+                groups.append(sparse_attention(*heads, mask))
+            else:
+                groups.append(dense_attention(*heads, mask, dropout.at(group)))
+            if self.is_mutable_collection("attention") and not self.is_initializing():
+                self.sow("attention", "maps", attention_weights(*heads[:2], mask))
+        return self.linear(width, "output")(jnp.stack(groups).reshape(tokens.shape))
+
+
+class TransformerBlock(Attending):
+    """Pre-norm attention and a feed-forward network.
+
+    Without `sources`, the tokens attend to themselves; with them, only the queries are normalised.
+    """
+
     activation: Callable[[Array], Array] = gelu
 
     @nn.compact
     def __call__(
-        self, tokens: Tokens, masks: Sequence[Mask], sources: Tokens | None = None
+        self, tokens: Tokens, masks: Sequence[Mask], dropout: Dropout, sources: Tokens | None = None
     ) -> Tokens:
-        width = len(tokens)
-        depth = width // self.num_heads
         normalised = layer_norm("norm")(tokens)
-        sources = normalised if sources is None else sources
-
-        def project(name: str, inputs: Tokens) -> Float[Array, "masks heads depth tokens frames"]:
-            outputs = Linear(width, self.dtype, name=name)(inputs)
-            return outputs.reshape(len(masks), -1, depth, *inputs.shape[1:])
-
-        queries = project("query", normalised) * depth**-0.5
-        keys, values = project("key", sources), project("value", sources)
-        groups = []
-        for group, mask in enumerate(masks):
-            # A softmax over no keys is uniform over all of them, whichever form computes it.
-            sparse = devices.on_cpu() and mask.any(axis=1).all() and sparse_is_faster(mask, depth)
-            attend = sparse_attention if sparse else dense_attention
-            groups.append(attend(queries[group], keys[group], values[group], mask))
-            if self.is_mutable_collection("attention") and not self.is_initializing():
-                self.sow("attention", "maps", attention_weights(queries[group], keys[group], mask))
-        tokens += Linear(width, self.dtype, name="output")(jnp.stack(groups).reshape(tokens.shape))
+        tokens += self.attend(
+            normalised, normalised if sources is None else sources, masks, dropout
+        )
         return FeedForward(self.activation, self.dtype, name="feed_forward")(tokens)
+
+    def across(
+        self, bits: Tokens, checks: Tokens, parity_check: BitMatrix, dropout: Dropout
+    ) -> tuple[Tokens, Tokens]:
+        """CrossMPT's layer: bits attend to their checks, and then checks to the new bits."""
+        edges = parity_check.astype(bool)
+        bits = self(bits, [edges.T], dropout.at(0), checks)
+        return bits, self(checks, [edges], dropout.at(1), bits)

@@ -11,6 +11,8 @@ from jaxtyping import Array, Float
 
 from ecc_jax.codes import Code
 from ecc_jax.errors import InputError
+from ecc_jax.networks.attention import self_attention_mask
+from ecc_jax.networks.dropout import Dropout
 from ecc_jax.networks.layers import Linear, layer_norm, xavier
 from ecc_jax.settings import Settings
 from ecc_jax.shapes import Mask, Tokens, Tree, Words
@@ -34,10 +36,10 @@ class Blueprint:
         return self.code.n + self.code.m
 
     @property
-    def imported_mask(self) -> Mask | None:
-        """The mask that replaces g(H), if any."""
+    def mask(self) -> Mask:
+        """The mask of self-attention: g(H), unless one was imported."""
         if self.packed_mask is None:
-            return None
+            return self_attention_mask(self.code.parity_check)
         bits = np.unpackbits(np.frombuffer(self.packed_mask, np.uint8), count=self.tokens**2)
         return bits.reshape(self.tokens, self.tokens).astype(bool)
 
@@ -46,8 +48,10 @@ class Backbone(nn.Module):
     """Maps per-bit inputs, a syndrome and an optional condition to n outputs."""
 
     blueprint: Blueprint
-    exits_early: ClassVar[bool] = False
-    """Whether `block_loss=auto` reads the head after every block."""
+    block_loss: ClassVar[str] = "last"
+    """What `block_loss=auto` stands for."""
+    reads_llr: ClassVar[bool] = False
+    """Whether the direct method scales |y| by the noise level for it."""
     least_lanes: ClassVar[int] = 8
     """The fewest frames that are worth decoding together."""
 
@@ -76,7 +80,7 @@ class Backbone(nn.Module):
         """The first hidden state. `checks` is 1 - 2s; `scale` is the embedded condition."""
         raise NotImplementedError
 
-    def block(self, hidden: Tree, index: int) -> Tree:
+    def block(self, hidden: Tree, index: int, dropout: Dropout) -> Tree:
         """The hidden state after one more block."""
         raise NotImplementedError
 
@@ -102,9 +106,14 @@ class TokenBackbone(Backbone):
     def starts_symmetric(cls, settings: Settings) -> bool:
         return settings.initialization == "symmetric" or settings.head == "per_bit"
 
+    @property
+    def embedding_width(self) -> int:
+        """How many of a token's features its input fills."""
+        return self.blueprint.settings.width
+
     def setup(self) -> None:
         code, settings = self.blueprint.code, self.blueprint.settings
-        shape = settings.width, self.blueprint.tokens
+        shape = self.embedding_width, self.blueprint.tokens
         self.final_norm = layer_norm()
         if settings.head == "per_bit":
             # Without it a bit's token is a multiple of one vector, and LayerNorm erases its size.
@@ -113,7 +122,7 @@ class TokenBackbone(Backbone):
             # Bits start alike, and so do checks: what one token learns then serves them all.
             kinds = np.repeat([0, 1], [code.n, code.m])
             self.embedding = self.param(
-                "embedding", lambda key: jax.random.normal(key, (settings.width, 2))[:, kinds]
+                "embedding", lambda key: jax.random.normal(key, (shape[0], 2))[:, kinds]
             )
             self.token_output = Linear(1, kernel_init=nn.initializers.zeros)
             self.bit_output = Linear(

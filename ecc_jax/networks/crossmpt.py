@@ -3,6 +3,7 @@
 from jaxtyping import Array, Float
 
 from ecc_jax.networks.backbone import TokenBackbone
+from ecc_jax.networks.dropout import Dropout
 from ecc_jax.networks.ecct import ECCT
 from ecc_jax.shapes import Tokens, Tree, Words
 
@@ -15,9 +16,7 @@ class CrossMPT(ECCT):
     ) -> Tree:
         return TokenBackbone.embed(self, values, checks, scale)
 
-    def block(self, hidden: tuple[Tokens, ...], index: int) -> tuple[Tokens, ...]:
+    def block(self, hidden: tuple[Tokens, ...], index: int, dropout: Dropout) -> tuple[Tokens, ...]:
         bits, checks = hidden
-        edges = self.blueprint.code.parity_check.astype(bool)
-        bits = self.blocks[index](bits, [edges.T], checks)
-        checks = self.blocks[index](checks, [edges], bits)
-        return self.normalise_halfway((bits, checks), index)
+        hidden = self.blocks[index].across(bits, checks, self.blueprint.code.parity_check, dropout)
+        return self.normalise_halfway(hidden, index)

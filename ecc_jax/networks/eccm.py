@@ -1,7 +1,5 @@
 """ECCM: parity-masked Mamba blocks alternating with head-partitioned attention."""
 
-from typing import ClassVar
-
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
@@ -10,11 +8,12 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from ecc_jax import devices
 from ecc_jax.errors import InputError
-from ecc_jax.networks.attention import TransformerBlock, self_attention_mask
+from ecc_jax.networks.attention import TransformerBlock, partitioned_masks, self_attention_mask
 from ecc_jax.networks.backbone import Blueprint, TokenBackbone
+from ecc_jax.networks.dropout import Dropout
 from ecc_jax.networks.layers import Linear, layer_norm, xavier
 from ecc_jax.networks.selective_scan import parallel_scan, sequential_scan
-from ecc_jax.shapes import BitMatrix, Mask, Tokens, Tree, Words
+from ecc_jax.shapes import Mask, Tokens, Tree, Words
 
 _CONVOLUTION_WIDTH = 4
 
@@ -69,26 +68,27 @@ class MambaBlock(nn.Module):
 class ECCM(TokenBackbone):
     """Mamba first, then attention, and so on, unless `layout` keeps one kind."""
 
-    exits_early: ClassVar[bool] = True
+    block_loss = "every"
 
     @classmethod
     def check(cls, blueprint: Blueprint) -> None:
         super().check(blueprint)
         settings = blueprint.settings
-        if settings.layout != "mamba" and settings.num_heads % 2:
+        if settings.layout in ("hybrid", "attention") and settings.num_heads % 2:
             raise InputError("eccm splits its heads in two, so num_heads must be even")
-        corner = blueprint.code.m if settings.scan_mask == "f" else blueprint.tokens
+        corner = len(_scan_mask(blueprint))
         if settings.layout != "attention" and settings.width < corner:
             enough = -(-corner // settings.num_heads) * settings.num_heads
             raise InputError(
                 f"eccm's scan needs a channel for each of the {corner} rows of "
                 f"{settings.scan_mask}(H), but the width is {settings.width}; "
-                f"use width {enough} or more"
+                f"use width {enough} or more, or fewer scan_checks"
             )
 
     @classmethod
     def footprint(cls, blueprint: Blueprint) -> int:
-        states = 0 if devices.on_cpu() else 8 * blueprint.tokens * blueprint.code.m**2
+        checks = blueprint.settings.scan_checks or blueprint.code.m
+        states = 0 if devices.on_cpu() else 8 * blueprint.tokens * checks**2
         return super().footprint(blueprint) + states
 
     def setup(self) -> None:
@@ -96,7 +96,7 @@ class ECCM(TokenBackbone):
         settings = self.blueprint.settings
         self.blocks = [
             MambaBlock(settings.compute_dtype)
-            if settings.layout == "mamba" or (settings.layout == "hybrid" and index % 2 == 0)
+            if settings.layout == "mamba" or (settings.layout != "attention" and index % 2 == 0)
             else TransformerBlock(settings.num_heads, settings.compute_dtype, jax.nn.relu)
             for index in range(settings.num_layers)
         ]
@@ -106,22 +106,25 @@ class ECCM(TokenBackbone):
     ) -> Tree:
         return (jnp.concatenate(super().embed(values, checks, scale), axis=1),)
 
-    def block(self, hidden: tuple[Tokens], index: int) -> tuple[Tokens]:
-        parity_check, block = self.blueprint.code.parity_check, self.blocks[index]
-        if isinstance(block, TransformerBlock):
-            return (block(hidden[0], partitioned_masks(parity_check)),)
-        mask = self_attention_mask(parity_check)
-        # The checks' rows of g(H) are f(H) = [H I].
-        rows = mask if self.blueprint.settings.scan_mask == "g" else mask[parity_check.shape[1] :]
-        return (block(hidden[0], rows),)
+    def block(self, hidden: tuple[Tokens], index: int, dropout: Dropout) -> tuple[Tokens]:
+        [tokens], code, block = hidden, self.blueprint.code, self.blocks[index]
+        if isinstance(block, MambaBlock):
+            mask = _scan_mask(self.blueprint)
+            seen, others = jnp.split(tokens, [mask.shape[1]], axis=1)
+            parts = block(seen, mask), others
+        elif self.blueprint.settings.layout == "cross":
+            parts = block.across(*jnp.split(tokens, [code.n], axis=1), code.parity_check, dropout)
+        else:
+            return (block(tokens, partitioned_masks(self.blueprint.mask, code.n), dropout),)
+        return (jnp.concatenate(parts, axis=1),)
 
 
-def partitioned_masks(parity_check: BitMatrix) -> tuple[Mask, Mask]:
-    """g(H) split for HPSA: its bit-check pairs, and its bit-bit and check-check pairs."""
-    mask = self_attention_mask(parity_check)
-    is_bit = np.arange(len(mask)) < parity_check.shape[1]
-    alike = is_bit[:, None] == is_bit
-    return mask & ~alike, mask & alike
+def _scan_mask(blueprint: Blueprint) -> Mask:
+    """f(H) or g(H), of the checks that the Mamba blocks see."""
+    settings = blueprint.settings
+    mask = self_attention_mask(blueprint.code.parity_check[: settings.scan_checks or None])
+    # The checks' rows of g(H) are f(H) = [H I].
+    return mask if settings.scan_mask == "g" else mask[blueprint.code.n :]
 
 
 def _delta_bias(key: PRNGKeyArray, width: int) -> Float[Array, "width"]:

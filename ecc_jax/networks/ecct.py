@@ -1,12 +1,16 @@
 """ECCT: self-attention over bits and checks, masked by the code (Choukroun and Wolf, 2022)."""
 
+from typing import Any
+
+import flax.linen as nn
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ecc_jax.networks.attention import TransformerBlock, self_attention_mask
+from ecc_jax.networks.attention import TransformerBlock
 from ecc_jax.networks.backbone import TokenBackbone
+from ecc_jax.networks.dropout import Dropout
 from ecc_jax.networks.layers import layer_norm
-from ecc_jax.shapes import Tokens, Tree, Words
+from ecc_jax.shapes import Mask, Tokens, Tree, Words
 
 
 class ECCT(TokenBackbone):
@@ -14,23 +18,27 @@ class ECCT(TokenBackbone):
 
     def setup(self) -> None:
         super().setup()
-        settings = self.blueprint.settings
-        self.blocks = [
-            TransformerBlock(settings.num_heads, settings.compute_dtype)
-            for _ in range(settings.num_layers)
-        ]
+        self.blocks = [self.new_block() for _ in range(self.blueprint.settings.num_layers)]
         self.middle_norm = layer_norm()
+
+    @property
+    def masks(self) -> tuple[Mask, ...]:
+        """One for each equal share of the heads."""
+        return (self.blueprint.mask,)
+
+    @nn.nowrap
+    def new_block(self) -> Any:
+        """One layer."""
+        settings = self.blueprint.settings
+        return TransformerBlock(settings.num_heads, settings.compute_dtype)
 
     def embed(
         self, values: Words, checks: Float[Array, "m frames"], scale: Float[Array, "width frames"]
     ) -> Tree:
         return (jnp.concatenate(super().embed(values, checks, scale), axis=1),)
 
-    def block(self, hidden: tuple[Tokens, ...], index: int) -> tuple[Tokens, ...]:
-        mask = self.blueprint.imported_mask
-        if mask is None:
-            mask = self_attention_mask(self.blueprint.code.parity_check)
-        return self.normalise_halfway((self.blocks[index](hidden[0], [mask]),), index)
+    def block(self, hidden: tuple[Tokens, ...], index: int, dropout: Dropout) -> tuple[Tokens, ...]:
+        return self.normalise_halfway((self.blocks[index](hidden[0], self.masks, dropout),), index)
 
     def normalise_halfway(self, hidden: tuple[Tokens, ...], index: int) -> tuple[Tokens, ...]:
         """Applies the extra LayerNorm if block `index` is the one it follows."""

@@ -12,6 +12,7 @@ from jaxtyping import Array, Float
 
 from ecc_jax import channels, tanner
 from ecc_jax.networks.backbone import Backbone, Blueprint
+from ecc_jax.networks.dropout import Dropout
 from ecc_jax.shapes import Words
 
 
@@ -59,7 +60,7 @@ class Iteration(nn.Module):
 class MessagePassing(Backbone):
     """`num_layers` iterations, each with its own weights. The width only sizes a condition."""
 
-    exits_early = True
+    block_loss = "every"
     least_lanes = tanner.LEAST_LANES
 
     @classmethod
@@ -84,7 +85,7 @@ class MessagePassing(Backbone):
         messages = jnp.zeros((*tanner.graph(code).columns.shape, values.shape[1]), jnp.float32)
         return Beliefs(channel, checks, messages, channel)
 
-    def block(self, hidden: Beliefs, index: int) -> Beliefs:
+    def block(self, hidden: Beliefs, index: int, dropout: Dropout) -> Beliefs:
         return self.blocks[index](hidden)
 
     def read(self, hidden: Beliefs) -> Words:

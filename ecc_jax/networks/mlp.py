@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ecc_jax.networks.backbone import Backbone, Blueprint
+from ecc_jax.networks.dropout import Dropout
 from ecc_jax.networks.layers import Linear, layer_norm
 from ecc_jax.settings import Settings
 from ecc_jax.shapes import Words
@@ -49,7 +50,7 @@ class MLP(Backbone):
         return self.input(jnp.concatenate([4 * values - 1, checks])) * scale
 
     def block(
-        self, hidden: Float[Array, "width frames"], index: int
+        self, hidden: Float[Array, "width frames"], index: int, dropout: Dropout
     ) -> Float[Array, "width frames"]:
         return self.blocks[index](hidden)
 

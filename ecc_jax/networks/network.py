@@ -2,6 +2,7 @@
 
 import chex
 import flax.linen as nn
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
@@ -9,6 +10,8 @@ from ecc_jax import channels
 from ecc_jax.networks import BACKBONES
 from ecc_jax.networks.backbone import Backbone, Blueprint
 from ecc_jax.networks.conditions import CountEmbedding, ScalarEmbedding
+from ecc_jax.networks.dropout import NO_DROPOUT, Dropout
+from ecc_jax.networks.initialization import as_the_program_does
 from ecc_jax.shapes import Checks, Counts, Tree, Values, Words
 
 
@@ -31,12 +34,28 @@ class Network(nn.Module):
         """Roughly how many floats one frame keeps in use."""
         return self.kind.footprint(self.blueprint)
 
+    @property
+    def depth(self) -> int:
+        """The blocks that a frame passes, counting repeats."""
+        return self.blueprint.settings.num_layers * self.blueprint.settings.repeats
+
     @nn.nowrap
     def initial_weights(self, key: PRNGKeyArray) -> Tree:
         """Fresh weights, as `apply` takes them."""
         code = self.blueprint.code
         condition = jnp.zeros(1, jnp.int32 if self.condition == "count" else jnp.float32)
-        return self.init(key, jnp.ones((code.n, 1)), jnp.zeros((code.m, 1), bool), condition)
+        values, syndrome = jnp.ones((code.n, 1), jnp.float32), jnp.zeros((code.m, 1), bool)
+        return as_the_program_does(self.blueprint, self.init(key, values, syndrome, condition), key)
+
+    @nn.nowrap
+    def in_training(self, weights: Tree, average: Tree | None, keys: PRNGKeyArray) -> Tree:
+        """The weights as a loss gets them: with their moving average, and with dropout on."""
+        weights = weights if average is None else weights | {"average": average}
+        if not self.blueprint.settings.attention_dropout:
+            return weights
+        # A frame's data takes the first few splits of its key.
+        keys = jax.vmap(jax.random.fold_in, (0, None))(keys, 2**16)
+        return weights | {"dropout": {"keys": keys}}
 
     def setup(self) -> None:
         settings = self.blueprint.settings
@@ -56,18 +75,13 @@ class Network(nn.Module):
         self, values: Words, syndrome: Checks, condition: Counts | Values | None = None
     ) -> Words:
         """The outputs after the last block."""
-        hidden = self.embed(values, syndrome, condition)
-        for index in range(self.blueprint.settings.num_layers):
-            hidden = self.block(hidden, index)
+        hidden, _ = self._all_blocks(self.embed(values, syndrome, condition), values, False)
         return self.read(hidden, values)
 
     def every_block(self, values: Words, syndrome: Checks) -> Float[Array, "blocks n frames"]:
         """The outputs after each block."""
-        hidden, outputs = self.embed(values, syndrome), []
-        for index in range(self.blueprint.settings.num_layers):
-            hidden = self.block(hidden, index)
-            outputs.append(self.read(hidden, values))
-        return jnp.stack(outputs)
+        _, outputs = self._all_blocks(self.embed(values, syndrome), values, True)
+        return jnp.stack(outputs, axis=-3).reshape(-1, *values.shape)
 
     def embed(
         self, values: Words, syndrome: Checks, condition: Counts | Values | None = None
@@ -84,11 +98,11 @@ class Network(nn.Module):
             values = channels.modulate(values < 0) * jnp.exp(-2 * jnp.abs(values))
         return self.backbone.embed(values, channels.modulate(syndrome), scale)
 
-    def block(self, hidden: Tree, index: int) -> Tree:
+    def block(self, hidden: Tree, index: int, dropout: Dropout = NO_DROPOUT) -> Tree:
         """The hidden state after block `index`."""
 
         def apply(backbone: Backbone, hidden: Tree) -> Tree:
-            return backbone.block(hidden, index)
+            return backbone.block(hidden, index, dropout.at(index))
 
         chosen = nn.remat(apply) if self.blueprint.settings.rematerialize else apply
         return chosen(self.backbone, hidden)
@@ -97,3 +111,29 @@ class Network(nn.Module):
         """The outputs from a hidden state."""
         outputs = self.backbone.read(hidden)
         return outputs + self.skip * values if self.skips else outputs
+
+    def _all_blocks(self, hidden: Tree, values: Words, reads: bool) -> tuple[Tree, list[Array]]:
+        """The last hidden state and, if asked, each layer's outputs in each repeat."""
+        settings, dropout = self.blueprint.settings, self._dropout(values.shape[1])
+
+        def one_pass(network: Network, hidden: Tree, repeat: Array | int) -> Tree:
+            outputs = []
+            for index in range(settings.num_layers):
+                hidden = network.block(hidden, index, dropout.at(repeat))
+                outputs += [network.read(hidden, values)] if reads else []
+            return hidden, outputs
+
+        # Weights are made, and attention maps taken, in the first pass.
+        if settings.repeats == 1 or self.is_mutable_collection("attention"):
+            return one_pass(self, hidden, 0)
+        looped = nn.scan(one_pass, variable_broadcast=True, check_constancy_invariants=False)
+        return looped(self, hidden, jnp.arange(settings.repeats, dtype=jnp.int32))
+
+    def _dropout(self, frames: int) -> Dropout:
+        if not self.has_variable("dropout", "keys"):
+            return NO_DROPOUT
+        keys = self.get_variable("dropout", "keys")
+        # A method may show the network several versions of each frame.
+        versions, owners = jnp.divmod(jnp.arange(frames, dtype=jnp.int32), len(keys))
+        keys = jax.vmap(jax.random.fold_in)(keys[owners], versions)
+        return Dropout(self.blueprint.settings.attention_dropout, keys)

@@ -11,11 +11,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from ecc_jax.devices import materialise
 from ecc_jax.shapes import Tree
 
 Rates: TypeAlias = Float[Array, "channels states"]
 ByChannel: TypeAlias = Float[Array, "length channels frames"]
 ByState: TypeAlias = Float[Array, "length states frames"]
+_State: TypeAlias = Float[Array, "states channels frames"]
 
 
 def parallel_scan(
@@ -31,16 +33,49 @@ def parallel_scan(
     return jnp.sum(states * out_of[:, None], axis=2)
 
 
+@jax.custom_vjp
 def sequential_scan(
     rates: Rates, delta: ByChannel, write: ByChannel, into: ByState, out_of: ByState
 ) -> ByChannel:
     """One position at a time, with the state in cache: the form for a CPU."""
+    return _forward(rates, delta, write, into, out_of)[0]
 
-    @jax.checkpoint
-    def advance(state: Float[Array, "states channels frames"], inputs: Tree) -> Tree:
+
+def _forward(rates: Rates, *sequences: Array) -> tuple[ByChannel, Tree]:
+    def advance(state: _State, inputs: Tree) -> Tree:
         delta, write, into, out_of = inputs
-        state = jnp.exp(delta[None] * rates.T[:, :, None]) * state + write[None] * into[:, None]
-        return state, jnp.sum(state * out_of[:, None], axis=0)
+        state = materialise(_decay(rates, delta) * state + write[None] * into[:, None])
+        return state, (jnp.sum(state * out_of[:, None], axis=0), state)
 
-    empty = jnp.zeros((into.shape[1], *write.shape[1:]), write.dtype)
-    return jax.lax.scan(advance, empty, (delta, write, into, out_of))[1]
+    empty = jnp.zeros((*rates.shape[::-1], sequences[0].shape[-1]), rates.dtype)
+    outputs, states = jax.lax.scan(advance, empty, sequences)[1]
+    return outputs, (rates, sequences, states)
+
+
+# Under autodiff, XLA works the exponential out again inside each of the five gradients.
+def _backward(saved: Tree, cotangents: ByChannel) -> Tree:
+    rates, sequences, states = saved
+
+    def retreat(carry: tuple[_State, _State], inputs: Tree) -> Tree:
+        delta, write, into, out_of, state, cotangent = inputs
+        pull = materialise(carry[0] + cotangent[None] * out_of[:, None])
+        on_exponent = materialise(pull * (state - write[None] * into[:, None]))
+        return (pull * _decay(rates, delta), carry[1] + on_exponent * delta[None]), (
+            jnp.sum(on_exponent * rates.T[:, :, None], axis=0),
+            jnp.sum(pull * into[:, None], axis=0),
+            jnp.sum(pull * write[None], axis=1),
+            jnp.sum(state * cotangent[None], axis=1),
+        )
+
+    empty = jnp.zeros_like(states[0])
+    (_, on_rates), on_sequences = jax.lax.scan(
+        retreat, (empty, empty), (*sequences, states, cotangents), reverse=True
+    )
+    return jnp.sum(on_rates, axis=-1).T, *on_sequences
+
+
+def _decay(rates: Rates, delta: Float[Array, "channels frames"]) -> _State:
+    return jnp.exp(delta[None] * rates.T[:, :, None])
+
+
+sequential_scan.defvjp(_forward, _backward)

@@ -149,7 +149,7 @@ def compiled_count(link: Link, chunk: int, mesh: Mesh) -> Any:
             belief, steps = received.llr, jnp.zeros(rows, jnp.int32)
             if decoder.iterations:
                 pending = (streams < slots) & (jnp.arange(rows) >= pool.size)
-                pending &= ~tanner.rows_are_codewords(code, belief < 0)
+                pending &= decoder.needs_steps(received)
                 owners = jnp.where(in_flight == _NOWHERE, rows, jnp.arange(pool.size))
                 (state, owners), (belief, steps) = pool.feed(
                     Lanes(state, owners), received, pending, (belief, steps), number == chunks - 1

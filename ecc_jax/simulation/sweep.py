@@ -61,7 +61,7 @@ def sweep(
     check_count("seed", seed, 0, 2**32 - 1)
     levels = checked_levels(ebn0_db)
     result = Result(
-        code_record(decoder.code), decoder.describe(), channel, fading_known, estimator, int(seed)
+        code_record(decoder.code), decoder.record(), channel, fading_known, estimator, int(seed)
     )
     with contextlib.ExitStack() as stack:
         if output is not None:
@@ -93,6 +93,8 @@ def checked_link(decoder: Decoder, channel: str, fading_known: bool, estimator: 
         raise InputError(
             "the stratified estimator needs the awgn channel and a code without puncturing"
         )
+    if estimator == "stratified" and not decoder.early_exit:
+        raise InputError("the stratified estimator needs early exit, as it skips flawless frames")
     if estimator == "stratified" and decoder.code.n > strata.LONGEST_CODE:
         raise InputError(f"the stratified estimator takes codes up to n = {strata.LONGEST_CODE}")
     return Link(channel, fading_known, estimator == "stratified")

@@ -1,4 +1,4 @@
-"""Workdirs from the PyTorch state dicts of the ECCT, CrossMPT, DDECC and SB-ECC programs."""
+"""Workdirs from the PyTorch state dicts of the ECCT, CrossMPT, AECCT, DDECC and SB-ECC programs."""
 
 import re
 from collections.abc import Mapping
@@ -32,14 +32,15 @@ _THEIR_NAMES = {
     r"blocks_(\d+)/key": r"decoder.layers.\1.self_attn.linears.1",
     r"blocks_(\d+)/value": r"decoder.layers.\1.self_attn.linears.2",
     r"blocks_(\d+)/output": r"decoder.layers.\1.self_attn.linears.3",
-    r"blocks_(\d+)/feed_forward/norm": r"decoder.layers.\1.sublayer.1.norm",
-    r"blocks_(\d+)/feed_forward/expand": r"decoder.layers.\1.feed_forward.w_1",
-    r"blocks_(\d+)/feed_forward/contract": r"decoder.layers.\1.feed_forward.w_2",
+    r"blocks_(\d+)/feed_forward[/_]norm": r"decoder.layers.\1.sublayer.1.norm",
+    r"blocks_(\d+)/(?:feed_forward/)?expand": r"decoder.layers.\1.feed_forward.w_1",
+    r"blocks_(\d+)/(?:feed_forward/)?contract": r"decoder.layers.\1.feed_forward.w_2",
     "middle_norm": "decoder.norm2",
     "final_norm": "decoder.norm",
     "token_output": "oned_final_embed",
     "bit_output": "out_fc",
     "counts": "time_embed",
+    "position": "lpe_proj",
 }
 
 
@@ -55,7 +56,8 @@ def convert(state_dict: storage.PathLike, workdir: storage.PathLike, num_heads: 
         weights = _weights(network, theirs)
     except KeyError as error:
         raise InputError(
-            f"{state_dict} is not an ECCT, CrossMPT, DDECC or SB-ECC state dict: it has no {error}"
+            f"{state_dict} is not an ECCT, CrossMPT, AECCT, DDECC or SB-ECC state dict: "
+            f"it has no {error}"
         ) from None
     except (ValueError, IndexError, TypeError) as error:
         raise InputError(f"cannot convert {state_dict}: {error}") from None
@@ -137,7 +139,8 @@ def _blueprint(theirs: StateDict, num_heads: int) -> Blueprint:
     layers = {match[1] for name in theirs if (match := re.match(r"decoder\.layers\.(\d+)\.", name))}
     is_reduced = np.array_equal(code.parity_check, code.systematic().parity_check)
     settings = Settings(
-        backbone="crossmpt" if crossed else "ecct",
+        backbone="crossmpt" if crossed else "aecct" if "lpe_proj.weight" in theirs else "ecct",
+        ternary=any(name.endswith(".delta") for name in theirs),
         parity_form="systematic" if is_reduced else "native",
         num_layers=len(layers),
         width=len(theirs["decoder.norm.weight"]),
@@ -152,8 +155,10 @@ def _blueprint(theirs: StateDict, num_heads: int) -> Blueprint:
 def _weights(network: Network, theirs: StateDict) -> Tree:
     ours = {}
     for path, expected in traverse_util.flatten_dict(weight_shapes(network), sep="/").items():
-        module, _, leaf = path.removeprefix("params/").removeprefix("backbone/").rpartition("/")
-        if leaf == "embedding":
+        module, _, leaf = path.partition("/")[2].removeprefix("backbone/").rpartition("/")
+        if leaf == "spectrum":
+            name, value = "lpe", theirs["lpe"]
+        elif leaf == "embedding":
             parts = ["src_embed_VN", "src_embed_CN"] if "src_embed_VN" in theirs else ["src_embed"]
             name, value = parts[0], np.concatenate([theirs[part] for part in parts]).T
         else:
@@ -162,13 +167,13 @@ def _weights(network: Network, theirs: StateDict) -> Tree:
                 for old, new in _THEIR_NAMES.items()
                 if (match := re.fullmatch(old, module))
             )
-            name = f"{prefix}.{'bias' if leaf == 'bias' else 'weight'}"
+            name = f"{prefix}.{leaf if leaf in ('bias', 'delta') else 'weight'}"
             value = theirs[name]
         if value.shape != expected.shape or not np.isfinite(value).all():
             raise InputError(
                 f"{name} must be finite with shape {expected.shape}, but has shape {value.shape}"
             )
-        # ECCT and CrossMPT mean "flip" by a negative output; here it is always a positive one.
+        # The direct programs mean "flip" by a negative output; here it is always a positive one.
         negated = module == "bit_output" and network.blueprint.settings.method == "direct"
         ours[path] = np.ascontiguousarray(-value if negated else value, np.float32)
     return traverse_util.unflatten_dict(ours, sep="/")

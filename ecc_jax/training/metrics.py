@@ -1,14 +1,16 @@
 """The training log: a CSV file and TensorBoard scalars."""
 
+import contextlib
 import struct
 import time
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 from etils import epath
 
 from ecc_jax import storage
 
 FILE = "metrics.csv"
+_FORMATS = {"step": ".0f", "learning_rate": ".5g", "seconds": ".2f"}
 
 
 class Progress(NamedTuple):
@@ -22,41 +24,56 @@ class Progress(NamedTuple):
     """Time spent in training steps, over all resumptions."""
 
 
+Row: TypeAlias = dict[str, float]
+"""`Progress`'s fields, and then each part of the loss."""
+
+
 class MetricsLog:
     """Rows up to a checkpoint's step, and those added since."""
 
     def __init__(self, workdir: epath.Path, step: int) -> None:
         self._workdir = workdir
-        self.rows = [row for row in read(workdir) if row.step <= step]
+        self.rows = [row for row in read_rows(workdir) if row["step"] <= step]
         self._on_board = len(self.rows)
 
     def flush(self) -> None:
         """Rewrites the CSV, and adds an event file with the new rows."""
-        lines = [",".join(Progress._fields)]
-        lines += [
-            f"{row.step},{row.loss:.7g},{row.learning_rate:.5g},{row.seconds:.2f}"
+        names = list(
+            dict.fromkeys([*Progress._fields, *(name for row in self.rows for name in row)])
+        )
+        lines = [names] + [
+            [format(row[name], _FORMATS.get(name, ".7g")) if name in row else "" for name in names]
             for row in self.rows
         ]
-        storage.write_bytes(self._workdir / FILE, "\n".join([*lines, ""]).encode())
+        text = "".join(",".join(line) + "\n" for line in lines)
+        storage.write_bytes(self._workdir / FILE, text.encode())
         if fresh := self.rows[self._on_board :]:
-            name = f"events.out.tfevents.{int(time.time())}.{fresh[0].step:010d}"
+            name = f"events.out.tfevents.{int(time.time())}.{int(fresh[0]['step']):010d}"
             storage.write_bytes(self._workdir / "tensorboard" / name, _events(fresh))
             self._on_board = len(self.rows)
 
 
 def read(workdir: epath.Path) -> list[Progress]:
+    """The rows of a workdir's metrics file, without the loss's parts."""
+    return [
+        Progress(int(row["step"]), row["loss"], row["learning_rate"], row["seconds"])
+        for row in read_rows(workdir)
+    ]
+
+
+def read_rows(workdir: epath.Path) -> list[Row]:
     """The rows of a workdir's metrics file; a damaged line is no reason to stop training."""
     path, rows = workdir / FILE, []
-    for line in path.read_bytes().splitlines()[1:] if path.exists() else ():
-        try:
-            step, loss, rate, seconds = line.split(b",")
-            rows.append(Progress(int(step), float(loss), float(rate), float(seconds)))
-        except ValueError:
-            continue
+    text = path.read_bytes().decode(errors="replace") if path.exists() else ""
+    header, *lines = [line.split(",") for line in text.split("\n")]
+    for line in lines:
+        with contextlib.suppress(ValueError):
+            row = {name: float(cell) for name, cell in zip(header, line, strict=True) if cell}
+            rows += [row] if row.keys() >= set(Progress._fields) else []
     return rows
 
 
-def _events(rows: list[Progress]) -> bytes:
+def _events(rows: list[Row]) -> bytes:
     """A whole event file. SummaryWriter's thread would hang on a full disk, and is not atomic."""
     from tensorboardX.proto.event_pb2 import Event
     from tensorboardX.record_writer import masked_crc32c
@@ -64,9 +81,10 @@ def _events(rows: list[Progress]) -> bytes:
 
     events = [Event(wall_time=time.time(), file_version="brain.Event:2")]
     events += [
-        Event(wall_time=time.time(), step=row.step, summary=scalar(name, getattr(row, name)))
+        Event(wall_time=time.time(), step=int(row["step"]), summary=scalar(name, value))
         for row in rows
-        for name in ("loss", "learning_rate")
+        for name, value in row.items()
+        if name not in ("step", "seconds")
     ]
     records = []
     for payload in (event.SerializeToString() for event in events):

@@ -1,7 +1,7 @@
 """Many optimiser steps in one compiled call, on data drawn inside it."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +19,8 @@ from ecc_jax.shapes import Tree
 
 # Folded into the seed. Sweeps fold in 0, so they never meet a training frame.
 _WEIGHT_STREAM, _DATA_STREAM = 1, 2
+
+_Parts: TypeAlias = Float[Array, "parts"]
 
 
 class TrainState(NamedTuple):
@@ -68,10 +70,11 @@ def _scale_stream(settings: Settings, tree: Tree) -> Tree:
     return jax.tree.map_with_path(scale, tree)
 
 
-def initial_state(network: Network) -> TrainState:
-    """The state before the first step."""
+def initial_state(network: Network, weights: Tree | None = None) -> TrainState:
+    """The state before the first step, from fresh weights unless some are given."""
     settings = network.blueprint.settings
-    weights = _scale_stream(settings, network.initial_weights(_key(settings, _WEIGHT_STREAM)))
+    if weights is None:
+        weights = _scale_stream(settings, network.initial_weights(_key(settings, _WEIGHT_STREAM)))
     average = weights if settings.ema_decay else None
     return TrainState(jnp.int32(0), weights, average, optimizer(settings).init(weights))
 
@@ -102,7 +105,8 @@ def split_batch(network: Network, mesh: Mesh) -> tuple[int, int]:
 def compiled_steps(network: Network, mesh: Mesh) -> Any:
     """A function of (state, count) that takes `count` steps.
 
-    It returns the new state and the sum of the losses, which is NaN if any weight is not finite.
+    It returns the new state, and each part of the loss summed over the steps: NaN if any weight
+    is not finite.
     """
     settings = network.blueprint.settings
     share, micro_batch = split_batch(network, mesh)
@@ -112,33 +116,43 @@ def compiled_steps(network: Network, mesh: Mesh) -> Any:
         key = jax.random.fold_in(_key(settings, _DATA_STREAM), state.step)
         frames = jax.lax.axis_index(devices.AXIS) * share + jnp.arange(share)
         keys = jax.vmap(jax.random.fold_in, (None, 0))(key, frames).reshape(-1, micro_batch)
-        loss, gradient = jax.lax.psum(_accumulate(network, state.weights, keys), devices.AXIS)
+        loss, gradient = jax.lax.psum(_accumulate(network, state, keys), devices.AXIS)
         return _update(settings, state, gradient), total + loss
 
-    def steps(state: TrainState, count: Int[Array, ""]) -> tuple[TrainState, Float[Array, ""]]:
-        state, total = jax.lax.fori_loop(0, count, step, (state, jnp.float32(0)))
+    def steps(state: TrainState, count: Int[Array, ""]) -> tuple[TrainState, _Parts]:
+        state, total = jax.lax.fori_loop(0, count, step, (state, _no_loss(network)))
         finite = jnp.stack([jnp.all(jnp.isfinite(leaf)) for leaf in jax.tree.leaves(state)])
         return state, jnp.where(jnp.all(finite), total, jnp.nan)
 
     return devices.spread(steps, mesh)
 
 
-def _accumulate(network: Network, weights: Tree, keys: PRNGKeyArray) -> tuple[Array, Tree]:
-    """This device's part of the batch's mean loss and gradient; a row of keys at a time."""
+def _accumulate(network: Network, state: TrainState, keys: PRNGKeyArray) -> tuple[_Parts, Tree]:
+    """This device's share of the batch's mean loss and gradient; a row of keys at a time."""
     settings = network.blueprint.settings
 
-    @jax.value_and_grad
-    def part(weights: Tree, keys: PRNGKeyArray) -> Array:
+    def share(weights: Tree, keys: PRNGKeyArray) -> tuple[Array, _Parts]:
+        weights = network.in_training(weights, state.average, keys)
         losses = METHODS[settings.method].loss(network, weights, draw(network.blueprint, keys))
-        return jnp.sum(losses) / settings.batch_size
+        parts = jnp.sum(jnp.atleast_2d(losses), axis=1) / settings.batch_size
+        return jnp.sum(parts), parts
+
+    def of_row(keys: PRNGKeyArray) -> tuple[_Parts, Tree]:
+        gradient, parts = jax.grad(share, has_aux=True)(state.weights, keys)
+        return parts, gradient
 
     if len(keys) == 1:
-        return part(weights, keys[0])
+        return of_row(keys[0])
     return jax.lax.scan(
-        lambda total, keys: (optax.tree.add(total, part(weights, keys)), None),
-        (jnp.float32(0), optax.tree.zeros_like(weights)),
+        lambda total, keys: (optax.tree.add(total, of_row(keys)), None),
+        (_no_loss(network), optax.tree.zeros_like(state.weights)),
         keys,
     )[0]
+
+
+def _no_loss(network: Network) -> _Parts:
+    parts = METHODS[network.blueprint.settings.method].parts(network)
+    return jnp.zeros(max(len(parts), 1), jnp.float32)
 
 
 def _update(settings: Settings, state: TrainState, gradient: Tree) -> TrainState:

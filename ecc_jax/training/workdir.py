@@ -22,25 +22,30 @@ from ecc_jax.training.step import TrainState
 def plan(code: Code | storage.PathLike, settings: Settings) -> Network:
     """The network that the settings ask for, with H in its chosen form."""
     code = codes.get(code)
-    settings = dataclasses.replace(settings, parity_form=resolved_form(code, settings.parity_form))
+    settings = dataclasses.replace(
+        settings,
+        parity_form=resolved_form(code, settings.parity_form),
+        batch_size=settings.batch_size or (256 if code.n <= 64 else 128),
+    )
     return build_network(
         Blueprint(in_form(code, settings.parity_form, settings.num_checks), settings)
     )
 
 
 def resolved_form(code: Code, form: str) -> str:
-    """What auto stands for: the DDECC and SB-ECC programs reduce BCH and polar matrices only."""
-    if form != "auto":
+    """What auto and aecct stand for: the programs reduce only BCH and (some) polar matrices."""
+    if form not in ("auto", "aecct"):
         return form
     name = code.name if catalogue.is_name(code.name) else catalogue.identify(code) or ""
-    return "systematic" if name.startswith(("bch", "polar")) else "native"
+    reduced = ("bch",) if form == "aecct" and code.n > 64 else ("bch", "polar")
+    return "systematic" if name.startswith(reduced) else "native"
 
 
 def in_form(code: Code, form: str, num_checks: int = 0) -> Code:
     """The code under the H that a `parity_form` asks for."""
     form = resolved_form(code, form)
-    if form == "sparse":
-        return code.sparse(num_checks)
+    if form in ("sparse", "balanced"):
+        return code.sparse(num_checks, balanced=form == "balanced")
     return code.systematic() if form == "systematic" else code
 
 

@@ -1,6 +1,7 @@
 """The flags that choose a decoder."""
 
 import inspect
+import re
 from collections.abc import Callable
 from typing import Any
 
@@ -13,6 +14,7 @@ from ecc_jax.decoding.decoder import Decoder
 from ecc_jax.errors import InputError
 from ecc_jax.methods.solvers import SOLVERS
 from ecc_jax.model import Model
+from ecc_jax.settings import PARITY_FORMS
 from ecc_jax.training.workdir import in_form
 from experiments.support.command import Flags, given, required
 
@@ -24,9 +26,9 @@ CLASSICAL: dict[str, Callable[..., Decoder]] = {
     "scl": classical.scl,
     "hard": classical.hard,
 }
-_NEURAL_OPTIONS = "iterations", "line_search", "solver"
+NEURAL_OPTIONS = "iterations", "line_search", "longest_step", "search_points", "solver", "step_size"
 _CLASSICAL_OPTIONS = "schedule", "check_rule", "correction", "order", "list_size"
-_RETRY_OPTIONS = "attempts", "residual_passes", "agreement"
+RETRY_OPTIONS = "attempts", "residual_passes", "agreement"
 
 
 def define_neural(values: Flags) -> None:
@@ -37,8 +39,21 @@ def define_neural(values: Flags) -> None:
     flags.DEFINE_bool(
         "line_search", None, "ddecc: search for each step's length (the default).", values
     )
+    flags.DEFINE_float(
+        "longest_step", None, "ddecc: where the search ends; 20 unless set.", flag_values=values
+    )
+    flags.DEFINE_integer(
+        "search_points",
+        None,
+        "ddecc: the lengths that it tries; 20 unless set.",
+        flag_values=values,
+    )
+    flags.DEFINE_bool("early_exit", True, "Stop a frame as soon as it is a codeword.", values)
     flags.DEFINE_enum(
         "solver", None, list(SOLVERS), "sbecc: the ODE solver; euler unless set.", values
+    )
+    flags.DEFINE_float(
+        "step_size", None, "sbecc: an even share of sigma's range unless set.", flag_values=values
     )
     for name, summary in {
         "attempts": "Retry doubtful frames under up to this many automorphisms.",
@@ -61,17 +76,20 @@ def define_classical(values: Flags) -> None:
 def define(values: Flags) -> None:
     """Adds --decoder, --code and every decoder's options."""
     flags.DEFINE_string(
-        "decoder", None, f"A workdir, pretrained, or {', '.join(CLASSICAL)}.", values
+        "decoder",
+        None,
+        f"A workdir, pretrained, pretrained:{'|'.join(shipped.PAPERS)}, or {', '.join(CLASSICAL)}.",
+        values,
     )
     flags.DEFINE_string(
         "code", None, "A catalogue name or a matrix file; a workdir has its own.", values
     )
     define_neural(values)
     define_classical(values)
-    flags.DEFINE_enum(
-        "parity_form", None, ["native", "systematic", "sparse"], "bp: the form of H.", values
+    flags.DEFINE_enum("parity_form", None, PARITY_FORMS, "bp: the form of H.", values)
+    flags.DEFINE_integer(
+        "num_checks", None, "bp: rows of a sparse or balanced H.", flag_values=values
     )
-    flags.DEFINE_integer("num_checks", None, "bp: rows of the sparse H.", flag_values=values)
     flags.DEFINE_enum(
         "compute_dtype", None, ["float32", "bfloat16"], "Networks: matmul precision.", values
     )
@@ -83,35 +101,37 @@ def build(values: Flags) -> tuple[Decoder, str]:
     if name in CLASSICAL:
         return _wrapped(_classical(values, name), values, {}), "awgn"
     _refuse(given(values, *_CLASSICAL_OPTIONS, "parity_form", "num_checks"), "a neural decoder")
-    retries: dict[str, int] = {}
-    if name == "pretrained":
-        model, retries = shipped.read(required(values, "code"))
-    elif not storage.resolve(name).exists():
+    if re.fullmatch(r"pretrained(:\w*)?", name):
+        paper = name.partition(":")[2] if ":" in name else None
+        model, retries, options = shipped.read(required(values, "code"), paper)
+        return of_model(model, values, retries, options), model.settings.channel
+    if not storage.resolve(name).exists():
         raise InputError(
             f"unknown decoder {name!r}: it is not a workdir, pretrained, "
             f"or one of {', '.join(CLASSICAL)}"
         )
-    else:
-        model = ecc_jax.load(name)
-        if values.code and not codes.get(values.code).has_same_codewords(model.code):
-            raise InputError(
-                f"{name} was trained on {model.code.name}, which is not the code {values.code}"
-            )
-    return of_model(model, values, retries), model.settings.channel
+    model = ecc_jax.load(name)
+    if values.code and not codes.get(values.code).has_same_codewords(model.code):
+        raise InputError(
+            f"{name} was trained on {model.code.name}, which is not the code {values.code}"
+        )
+    return of_model(model, values, {}, {}), model.settings.channel
 
 
-def of_model(model: Model, values: Flags, retries: dict[str, int] | None = None) -> Decoder:
-    """A model's decoder, with the options and wrappers that the flags ask for."""
-    decoder = model.decoder(**given(values, *_NEURAL_OPTIONS, "compute_dtype"))
-    return _wrapped(decoder, values, retries or {})
+def of_model(
+    model: Model, values: Flags, retries: dict[str, int], options: dict[str, Any]
+) -> Decoder:
+    """A model's decoder, with these options and retries unless the flags ask for others."""
+    decoder = model.decoder(**options | given(values, *NEURAL_OPTIONS, "compute_dtype"))
+    return _wrapped(decoder, values, retries)
 
 
 def _classical(values: Flags, name: str) -> Decoder:
     options = given(
-        values, *_NEURAL_OPTIONS, *_CLASSICAL_OPTIONS, "compute_dtype", "parity_form", "num_checks"
+        values, *NEURAL_OPTIONS, *_CLASSICAL_OPTIONS, "compute_dtype", "parity_form", "num_checks"
     )
     form = options.pop("parity_form", "native")
-    rows = options.pop("num_checks", 0) if form == "sparse" else 0
+    rows = options.pop("num_checks", 0) if form in ("sparse", "balanced") else 0
     accepted = inspect.signature(CLASSICAL[name]).parameters
     _refuse(
         {option: value for option, value in options.items() if option not in accepted},
@@ -121,7 +141,8 @@ def _classical(values: Flags, name: str) -> Decoder:
 
 
 def _wrapped(decoder: Decoder, values: Flags, retries: dict[str, int]) -> Decoder:
-    if retries := retries | given(values, *_RETRY_OPTIONS):
+    decoder = decoder if values.early_exit else decoder.fixed_length()
+    if retries := retries | given(values, *RETRY_OPTIONS):
         decoder = ecc_jax.with_retries(decoder, **{"attempts": 1} | retries)
     return decoder if values.osd_order is None else ecc_jax.with_osd(decoder, values.osd_order)
 

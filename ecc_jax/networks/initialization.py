@@ -1,0 +1,57 @@
+"""The first weights as the authors' PyTorch programs draw them.
+
+Both leave biases at PyTorch's default, and build their layers, and a layer's four attention
+maps, as copies of one draw. ECCT's program then redraws every matrix by Xavier's rule. SB-ECC's
+does not, and at full size it fails to leave the trivial loss for long if they are redrawn.
+"""
+
+import re
+import zlib
+
+import jax
+import jax.numpy as jnp
+from flax import traverse_util
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from ecc_jax.networks.backbone import Blueprint
+from ecc_jax.networks.layers import xavier
+from ecc_jax.shapes import Tree
+
+_REDRAWN = {"ecct_program": ("bias",), "sbecc_program": ("bias", "kernel")}
+
+
+def as_the_program_does(blueprint: Blueprint, weights: Tree, key: PRNGKeyArray) -> Tree:
+    """Xavier weights, with those redrawn that the chosen program draws otherwise."""
+    settings = blueprint.settings
+    if settings.initialization not in _REDRAWN:
+        return weights
+
+    def key_of(name: str) -> PRNGKeyArray:
+        return jax.random.fold_in(key, zlib.crc32(name.encode()))
+
+    # The per-bit head is ours, and starts as it must.
+    papers_head = settings.head == "dense"
+    flat = traverse_util.flatten_dict(weights, sep="/")
+    for path, leaf in flat.items():
+        module, _, name = path.rpartition("/")
+        ours = "/backbone/" not in path or not (papers_head or "/blocks_" in path)
+        if not ours and name in _REDRAWN[settings.initialization] and f"{module}/kernel" in flat:
+            original = re.sub(r"blocks_\d+|query|key|value|(?<=/)output", "copy", path)
+            flat[path] = _pytorch_default(key_of(original), leaf, flat[f"{module}/kernel"])
+    if papers_head and settings.backbone == "crossmpt":
+        # Bits and checks have a table each, and Xavier's bound depends on a table's size.
+        sizes = {"bits": blueprint.code.n, "checks": blueprint.code.m}
+        flat["params/backbone/embedding"] = jnp.hstack(
+            [
+                xavier(key_of(name), (settings.width, size), jnp.float32)
+                for name, size in sizes.items()
+            ]
+        )
+    return traverse_util.unflatten_dict(flat, sep="/")
+
+
+def _pytorch_default(
+    key: PRNGKeyArray, like: Float[Array, "*shape"], kernel: Float[Array, "outputs inputs"]
+) -> Float[Array, "*shape"]:
+    bound = kernel.shape[1] ** -0.5
+    return jax.random.uniform(key, like.shape, jnp.float32, -bound, bound)

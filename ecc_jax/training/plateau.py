@@ -1,0 +1,83 @@
+"""Noticing a run that has learned nothing: its loss is no lower than a constant output's."""
+
+import functools
+import warnings
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ecc_jax.methods import METHODS
+from ecc_jax.methods.method import draw
+from ecc_jax.networks.network import Network
+from ecc_jax.shapes import Words
+
+_FIRST_CHECK = 100, 1000
+"""A fifth of the run, kept within these steps. SB-ECC's own program idles for about 700."""
+_MARGIN = 0.95
+_SAMPLED_BITS = 2**18
+
+
+class Watch:
+    """Warns at an early step, at each doubling of it and at the end, while the loss is stuck."""
+
+    def __init__(self, network: Network) -> None:
+        self._network, self._steps = network, network.blueprint.settings.steps
+        self._due = min(max(self._steps // 5, _FIRST_CHECK[0]), _FIRST_CHECK[1])
+        self._total, self._count = 0.0, 0
+
+    def record(self, step: int, count: int, total: float) -> None:
+        """Takes the summed loss of the `count` steps up to `step`."""
+        due = max(min(self._due, self._steps), _FIRST_CHECK[0])
+        if step > 0.75 * due:
+            self._total, self._count = self._total + total, self._count + count
+        # A resumed run starts with calls too short to judge by.
+        if step < due or self._count < _FIRST_CHECK[0] // 4:
+            return
+        loss, constant = self._total / self._count, constant_loss(self._network)
+        self._due, self._total, self._count = 2 * step, 0.0, 0
+        if loss > _MARGIN * constant:
+            warnings.warn(
+                f"at step {step:,} the loss, {loss:.3g}, is still at the level of a constant "
+                f"predictor ({constant:.3g}), so the network is not learning yet; if that lasts, "
+                "try another initialization or learning_rate",
+                stacklevel=2,
+            )
+
+
+class _Constant(Network):
+    """Gives every bit the same output, its one weight."""
+
+    def setup(self) -> None:
+        pass
+
+    def __call__(self, values: Words, *_: Any) -> Words:  # type: ignore[override]
+        return jnp.full_like(values, self.get_variable("params", "output"))
+
+    def every_block(self, values: Words, *_: Any) -> Float[Array, "blocks n frames"]:  # type: ignore[override]
+        return jnp.broadcast_to(self(values), (self.depth, *values.shape))
+
+
+@functools.lru_cache(maxsize=8)
+def constant_loss(network: Network) -> float:
+    """The least loss that one output for all bits reaches, on a sample of the training data."""
+    blueprint = network.blueprint
+    constant = _Constant(blueprint, network.condition)
+
+    @jax.jit
+    def least() -> Float[Array, ""]:
+        batch = draw(
+            blueprint, jax.random.split(jax.random.key(0), _SAMPLED_BITS // blueprint.code.n)
+        )
+
+        def loss_of(output: Float[Array, ""]) -> Float[Array, ""]:
+            weights = {"params": {"output": output}}
+            losses = METHODS[blueprint.settings.method].loss(
+                constant, weights | {"average": weights}, batch
+            )
+            return jnp.sum(losses) / len(batch.level)
+
+        return jnp.min(jax.lax.map(loss_of, jnp.arange(-8, 0.1, 0.25, jnp.float32)))
+
+    return float(least())

@@ -8,9 +8,13 @@ import sys
 from absl import flags
 
 from ecc_jax import channels
+from ecc_jax.decoding.decoder import Decoder
+from ecc_jax.reporting import markup
+from ecc_jax.simulation import speed
+from ecc_jax.simulation.frames import Link
 from ecc_jax.simulation.results import Result
 from ecc_jax.simulation.sweep import checked_link
-from experiments.support import cluster, decoders, sweeps
+from experiments.support import cluster, decoders, sweeps, terminal
 from experiments.support.command import Flags, command
 
 
@@ -24,6 +28,7 @@ def define(values: Flags) -> None:
     sweeps.define(values)
     flags.DEFINE_integer("seed", 0, "With the Eb/N0, it fixes every frame.", flag_values=values)
     flags.DEFINE_string("output", None, "The result file, F.json.", values)
+    flags.DEFINE_bool("timing", False, "Also measure latency and throughput at each point.", values)
     cluster.define(values)
 
 
@@ -33,11 +38,11 @@ def run(values: Flags) -> Result | None:
     options = sweeps.options(values)
     decoder, usual_channel = decoders.build(values)
     channel = values.channel or usual_channel
+    link = checked_link(decoder, channel, values.fading_known, values.estimator)
     if values.compile_for:
-        link = checked_link(decoder, channel, values.fading_known, values.estimator)
         cluster.print_costs(values.compile_for, decoder, link)
         return None
-    return sweeps.run(
+    result = sweeps.run(
         decoder,
         channel=channel,
         fading_known=values.fading_known,
@@ -45,6 +50,19 @@ def run(values: Flags) -> Result | None:
         output=values.output,
         **options,
     )
+    if values.timing:
+        terminal.say(_timings(decoder, options["ebn0_db"], link, values.seed))
+    return result
+
+
+def _timings(decoder: Decoder, levels: list[float], link: Link, seed: int) -> str:
+    rows = []
+    for level in levels:
+        latency, throughput = speed.measure(decoder, level, link._replace(stratified=False), seed)
+        rows.append([f"{level:g} dB", f"{latency * 1e6:,.0f}", f"{throughput:,.0f}"])
+    note = "Latency is the mean for a frame alone; throughput is in bulk, on all devices."
+    header = ["Eb/N0", "latency (microseconds)", "throughput (frames/s)"]
+    return markup.terminal(markup.Grid(header, rows, [note]))
 
 
 main = command(__doc__, define, run)

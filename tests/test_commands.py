@@ -6,11 +6,11 @@ import jax
 import numpy as np
 import pytest
 
-from ecc_jax import devices
-from ecc_jax.model import count_parameters
+from ecc_jax import codes, devices, storage
+from ecc_jax.model import count_parameters, write_blueprint
 from ecc_jax.training import step
 from experiments import train
-from experiments.support import flagfiles, sweeps
+from experiments.support import flagfiles, papers, sweeps
 from experiments.support.command import parse
 from tests.helpers import TINY, as_flags, snapshot
 from tests.test_outside_curves import THOROUGH
@@ -71,7 +71,7 @@ def test_every_preset_is_valid(preset):
     assert network_of(f"--preset={preset}").blueprint.settings.steps >= 1000
 
 
-@pytest.mark.parametrize("preset", PAPERS)
+@pytest.mark.parametrize("preset", [name for name in PAPERS if not name.endswith("bp")])
 def test_paper_presets_have_the_published_size(preset):
     size = count_parameters(network_of(f"--preset={preset}"))
     assert round(size / 1e6, 1) == (1.4 if preset == "paper_eccfm" else 1.2)
@@ -87,17 +87,69 @@ def test_paper_presets_take_a_step(preset, code):
     )
     before = step.fresh_state(network)
     after, loss = step.compiled_steps(network, mesh)(devices.replicate(before, mesh), np.int32(1))
-    assert 0 < loss < 100
+    assert 0 < loss.sum() < 100
     assert not all(jax.tree.leaves(jax.tree.map(np.array_equal, before.weights, after.weights)))
 
 
 @pytest.mark.parametrize(
-    ("code", "form"), [("polar_64_32", "systematic"), ("ldpc_49_24", "native")]
+    ("preset", "code", "form", "batch_size"),
+    [
+        ("ddecc", "polar_128_64", "systematic", 128),
+        ("ddecc", "ldpc_49_24", "native", 128),
+        ("eccm", "polar_64_32", "systematic", 128),
+        ("eccm", "polar_128_64", "native", 128),
+        ("aecct", "bch_63_45", "systematic", 128),
+        ("sbecc", "polar_64_32", "systematic", 256),
+        ("sbecc", "ldpc_121_80", "native", 128),
+    ],
 )
-def test_the_diffusion_papers_reduce_only_dense_codes(code, form):
-    assert (
-        network_of("--preset=paper_ddecc", f"--code={code}").blueprint.settings.parity_form == form
-    )
+def test_each_program_has_its_own_form_of_h_and_batch(preset, code, form, batch_size):
+    settings = network_of(f"--preset=paper_{preset}", f"--code={code}").blueprint.settings
+    assert (settings.parity_form, settings.batch_size) == (form, batch_size)
+
+
+@pytest.mark.parametrize(
+    ("preset", "former"),
+    [
+        ("sbecc", ["--batch_size=256"]),
+        ("eccm", ["--parity_form=native", "--attention_dropout=0"]),
+    ],
+)
+def test_a_run_begun_with_the_unrevised_preset_resumes_as_it_was(tmp_path, preset, former):
+    command = f"--preset=paper_{preset}", "--code=bch_127_106", f"--workdir={tmp_path}"
+    begun = network_of(*command, "--initialization=xavier", *former)
+    write_blueprint(storage.resolve(tmp_path), begun.blueprint)
+    assert network_of(*command) != begun
+    document = json.loads((tmp_path / "settings.json").read_text())
+    (tmp_path / "settings.json").write_text(json.dumps(document | {"format": 1}))
+    with pytest.warns(UserWarning, match="keeps initialization=xavier"):
+        assert network_of(*command) == begun
+    assert network_of(*command, "--initialization=ecct_program") != begun
+
+
+def test_a_papers_table_shows_its_rows_beside_ours_and_estimates_its_time(run, tmp_path):
+    cells = "--paper=ddecc", "--codes=bch_63_51", "--decoders=bp5"
+    output = run("table", *cells, "--ebn0=4", "--max_frames=1000")
+    assert re.search(r"BP-5 +measured +4\.\d\d", output)
+    assert re.search(r"ARBP-5 +not ours.* 4\.95", output)
+    assert "ECCM" not in output
+
+    Path("tiny.cfg").write_text("\n".join(as_flags(TINY)))
+    before = snapshot(tmp_path)
+    output = run("table", "--paper=eccm", "--decoders=bp,tiny.cfg", "--dry_run")
+    assert len(re.findall(r"tiny.cfg +60 +[\d.]+ (seconds|minutes)", output)) == 10
+    assert snapshot(tmp_path) == before
+
+
+def test_the_papers_tables_name_real_codes_and_presets():
+    for table in papers.TABLES.values():
+        assert set(table.codes) <= set(codes.NAMES)
+        assert set(table.decoders) <= papers.PUBLISHED_AS.keys() <= {*PAPERS, "bp", "bp5"}
+
+
+def test_evaluate_reports_latency_and_throughput(run):
+    output = run("evaluate", "--decoder=bm", "--code=bch_15_7", "--ebn0=3", "--timing")
+    assert re.search(r"(?s)latency.*throughput.*\n3 dB +[\d,]+ +[1-9][\d,]* *\n", output)
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
@@ -166,6 +218,8 @@ def test_ebn0_lists_and_ranges(text, levels):
         ("evaluate --decoder=bp --code=bch_15_7 --fading_known", "rayleigh"),
         ("evaluate --decoder=bp --code=bch_15_7 --output=.", "cannot read"),
         ("evaluate --decoder=pretrained --code=bch_15_7", "no pretrained decoder"),
+        ("evaluate --decoder=pretrained:eccm --code=bch_31_16", "no pretrained eccm decoder"),
+        ("evaluate --decoder=pretrained:ddec --code=bch_63_45", "did you mean ddecc"),
         ("evaluate --decoder=WORKDIR --code=bch_7_4", "was trained on hamming_7_4"),
         ("evaluate --decoder=WORKDIR --list_size=4", "does not apply"),
         ("table --codes=bch_15_7,nope --decoders=hard --workdir=t", "unknown code"),

@@ -9,8 +9,8 @@ from collections.abc import Iterable
 
 import jax
 
-from ecc_jax import devices
 from ecc_jax.errors import InputError, check_choice
+from ecc_jax.runtime import devices
 from experiments.support.command import Flags, command
 
 # Imported on demand, since only some need torch or Sionna.

@@ -15,9 +15,9 @@ from jax.sharding import Mesh
 import ecc_jax
 from benchmarks import timing
 from benchmarks.eager_baseline import EagerModel, Tensor
-from ecc_jax import devices
 from ecc_jax.methods.method import magnitude_inputs
 from ecc_jax.networks.network import Network
+from ecc_jax.runtime import devices
 from ecc_jax.training import step
 from ecc_jax.training.workdir import model_of, plan
 

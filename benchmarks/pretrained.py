@@ -12,9 +12,10 @@ from pathlib import Path
 from typing import NamedTuple
 
 import ecc_jax
-from ecc_jax import classical, codes, devices, shipped
+from ecc_jax import classical, codes, shipped
 from ecc_jax.reporting import markup, published
 from ecc_jax.reporting.tables import negative_log
+from ecc_jax.runtime import devices
 from ecc_jax.simulation.results import Result
 from experiments.support.command import Flags, command
 

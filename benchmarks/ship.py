@@ -8,7 +8,8 @@ import sys
 from absl import flags
 
 import ecc_jax
-from ecc_jax import shipped, storage
+from ecc_jax import shipped
+from ecc_jax.runtime import storage
 from ecc_jax.training import metrics
 from experiments import train
 from experiments.support.command import Flags, command, given, parse, required

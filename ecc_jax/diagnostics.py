@@ -10,12 +10,13 @@ from flax import traverse_util
 from jaxtyping import Array, Float, Int
 from numpy.typing import ArrayLike
 
-from ecc_jax import channels, devices, tanner
+from ecc_jax import channels, tanner
 from ecc_jax.decoding.decoder import Decoder, Received, receive
 from ecc_jax.errors import InputError, check_count
 from ecc_jax.files import captures
 from ecc_jax.methods import METHODS
 from ecc_jax.model import Model
+from ecc_jax.runtime import devices
 from ecc_jax.simulation.frames import Link, draw_frames, stream_key, stream_label
 from ecc_jax.simulation.intervals import Rate, Sample, plain_rate
 

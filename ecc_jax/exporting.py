@@ -4,8 +4,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, UInt8
 
-from ecc_jax import devices, storage
 from ecc_jax.decoding.decoder import Decoder
+from ecc_jax.runtime import devices, storage
 
 _LANES = 64
 

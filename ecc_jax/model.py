@@ -14,13 +14,13 @@ import numpy as np
 from etils import epath
 from jaxtyping import Shaped
 
-from ecc_jax import storage
 from ecc_jax.codes import Code
 from ecc_jax.decoding.decoder import Decoder
 from ecc_jax.errors import InputError
 from ecc_jax.methods import METHODS, build_network
 from ecc_jax.networks.backbone import Blueprint
 from ecc_jax.networks.network import Network
+from ecc_jax.runtime import storage
 from ecc_jax.settings import Settings
 from ecc_jax.shapes import Tree
 

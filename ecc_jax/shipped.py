@@ -7,7 +7,7 @@ import numpy as np
 from etils import epath
 from flax import traverse_util
 
-from ecc_jax import codes, model, storage
+from ecc_jax import codes, model
 from ecc_jax.codes import Code, catalogue
 from ecc_jax.decoding.decoder import Decoder
 from ecc_jax.decoding.retry import with_retries
@@ -15,6 +15,7 @@ from ecc_jax.errors import InputError, check_choice
 from ecc_jax.methods import build_network
 from ecc_jax.model import Model
 from ecc_jax.networks.backbone import Blueprint
+from ecc_jax.runtime import storage
 from ecc_jax.settings import Settings
 
 FOLDER = epath.Path(__file__).parent / "weights"

@@ -13,11 +13,12 @@ from typing import NamedTuple
 
 from absl import flags
 
-from ecc_jax import codes, processes, reporting, storage
+from ecc_jax import codes, reporting
 from ecc_jax.errors import InputError
 from ecc_jax.networks.network import Network
 from ecc_jax.reporting import markup
 from ecc_jax.reporting.comparison import printable
+from ecc_jax.runtime import processes, storage
 from ecc_jax.training.estimate import training_seconds
 from experiments import evaluate, train
 from experiments.support import cluster, decoders, flagfiles, papers, terminal

@@ -10,13 +10,13 @@ from typing import Any
 from absl import flags
 
 import ecc_jax
-from ecc_jax import processes, storage
 from ecc_jax.codes import Code
 from ecc_jax.decoding.decoder import Decoder
 from ecc_jax.methods import METHODS
 from ecc_jax.model import Model, count_parameters, weight_shapes
 from ecc_jax.networks import BACKBONES
 from ecc_jax.networks.network import Network
+from ecc_jax.runtime import processes, storage
 from ecc_jax.settings import PARTS, Settings, inapplicable
 from ecc_jax.simulation.frames import Link
 from ecc_jax.simulation.results import Result

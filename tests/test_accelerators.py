@@ -8,8 +8,10 @@ import numpy as np
 import pytest
 
 import ecc_jax
-from ecc_jax import ahead, classical, devices
+from ecc_jax import classical
+from ecc_jax.runtime import devices
 from ecc_jax.simulation.frames import Link
+from experiments.support import ahead
 from tests.helpers import random_model, transmit
 from tests.test_commands import PAPERS, network_of
 from tests.test_outside_curves import THOROUGH

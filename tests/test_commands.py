@@ -6,8 +6,9 @@ import jax
 import numpy as np
 import pytest
 
-from ecc_jax import codes, devices, storage
+from ecc_jax import codes
 from ecc_jax.model import count_parameters, write_blueprint
+from ecc_jax.runtime import devices, storage
 from ecc_jax.training import step
 from experiments import train
 from experiments.support import flagfiles, papers, sweeps

@@ -173,7 +173,7 @@ def test_early_exit_stops_at_the_first_explaining_block_and_skips_the_rest(monke
         return block(self, hidden, index)
 
     monkeypatch.setattr(Network, "block", counting_block)
-    monkeypatch.setattr("ecc_jax.devices.lanes_for", lambda *_: 8)
+    monkeypatch.setattr("ecc_jax.runtime.devices.lanes_for", lambda *_: 8)
     decoded = jax.block_until_ready(model.decoder()(signal))
     jax.effects_barrier()
     assert np.array_equal(decoded.steps, expected)

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from ecc_jax import InputError, Settings, channels, classical, codes, devices, diagnostics, tanner
+from ecc_jax import InputError, Settings, channels, classical, codes, diagnostics, tanner
 from ecc_jax.methods.method import magnitude_inputs
 from ecc_jax.model import count_parameters
 from ecc_jax.networks.attention import dense_attention, self_attention_mask
@@ -14,6 +14,7 @@ from ecc_jax.networks.eccm import MambaBlock
 from ecc_jax.networks.selective_scan import parallel_scan, sequential_scan
 from ecc_jax.networks.sparse_attention import sparse_attention
 from ecc_jax.networks.ternary import TernaryLinear, magnitude_quantile
+from ecc_jax.runtime import devices
 from ecc_jax.training.workdir import plan
 from tests.helpers import random_model, transmit
 

@@ -10,9 +10,10 @@ import scipy.integrate
 import scipy.stats
 
 import ecc_jax
-from ecc_jax import Code, InputError, Result, channels, classical, codes, devices
+from ecc_jax import Code, InputError, Result, channels, classical, codes
 from ecc_jax.classical.belief_propagation import Flooding
-from ecc_jax.pacing import Pacer
+from ecc_jax.runtime import devices
+from ecc_jax.runtime.pacing import Pacer
 from ecc_jax.simulation import counting
 from ecc_jax.simulation.frames import Link, draw_frames, stream_key, stream_label
 from ecc_jax.simulation.tally import Tally

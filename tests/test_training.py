@@ -8,7 +8,8 @@ import pytest
 import scipy.stats
 
 import ecc_jax
-from ecc_jax import DivergedError, InputError, Settings, channels, devices, storage
+from ecc_jax import DivergedError, InputError, Settings, channels
+from ecc_jax.runtime import devices, storage
 from ecc_jax.training import checkpoints, metrics, plateau, step
 from ecc_jax.training.workdir import plan
 from tests.helpers import TINY, random_model, same_weights, snapshot

@@ -8,11 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int
 
-from ecc_jax import codes, storage, tanner
+from ecc_jax import codes, tanner
 from ecc_jax.codes import Code, gf2
 from ecc_jax.codes.algebraic import field_powers
 from ecc_jax.decoding.decoder import Decoder, State, belief_of, static
 from ecc_jax.errors import InputError
+from ecc_jax.runtime import storage
 from ecc_jax.shapes import BitMatrix, Tree
 
 

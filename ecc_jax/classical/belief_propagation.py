@@ -9,10 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from ecc_jax import channels, codes, devices, storage, tanner
+from ecc_jax import channels, codes, tanner
 from ecc_jax.codes import Code
 from ecc_jax.decoding.decoder import LARGEST_LLR, Decoder, Received, State, static
 from ecc_jax.errors import InputError, check_choice, check_count
+from ecc_jax.runtime import devices, storage
 from ecc_jax.shapes import Tree, Words
 
 SCHEDULES = ("flooding", "layered")

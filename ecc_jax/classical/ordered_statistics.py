@@ -16,11 +16,12 @@ import numpy as np
 from flax import struct
 from jaxtyping import Array, Float, Int, UInt32
 
-from ecc_jax import codes, devices, storage, tanner
+from ecc_jax import codes, tanner
 from ecc_jax.codes import Code
 from ecc_jax.decoding.decoder import Decoder, Received, State, belief_of, static
 from ecc_jax.decoding.retry import Wrapper
 from ecc_jax.errors import InputError, check_count
+from ecc_jax.runtime import devices, storage
 from ecc_jax.shapes import Bits, Tree, Values, Words
 
 MAX_CANDIDATES = 2**24

@@ -9,10 +9,11 @@ import numpy as np
 import scipy.special
 from jaxtyping import Array, Bool, Float, Int
 
-from ecc_jax import channels, codes, storage, tanner
+from ecc_jax import channels, codes, tanner
 from ecc_jax.codes import Code, polar_codes
 from ecc_jax.decoding.decoder import Decoder, State, belief_of, static
 from ecc_jax.errors import InputError, check_count
+from ecc_jax.runtime import storage
 
 MAX_LIST_SIZE = 4096
 _MAX_OUTER_CHECKS = 32

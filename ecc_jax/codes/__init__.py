@@ -3,7 +3,6 @@
 import difflib
 import os
 
-from ecc_jax import storage
 from ecc_jax.codes import catalogue, matrix_files
 from ecc_jax.codes.algebraic import bch, hamming, reed_muller
 from ecc_jax.codes.alist import write_alist
@@ -12,6 +11,7 @@ from ecc_jax.codes.code import Code
 from ecc_jax.codes.ldpc import array_code, quasi_cyclic, regular_ldpc
 from ecc_jax.codes.polar_codes import polar
 from ecc_jax.errors import InputError
+from ecc_jax.runtime import storage
 
 __all__ = [
     "NAMES",

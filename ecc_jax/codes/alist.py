@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ecc_jax import storage
 from ecc_jax.codes.code import Code, check_size
 from ecc_jax.errors import InputError
+from ecc_jax.runtime import storage
 from ecc_jax.shapes import BitMatrix
 
 COLUMNS_FIRST = "# columns first"

@@ -120,7 +120,7 @@ class Code:
         They are drawn from the cyclic, Frobenius, quasi-cyclic and affine maps that H admits.
         """
         check_count("count", count, 1)
-        return symmetries.automorphisms(self, count)
+        return _automorphisms(self, count)
 
     def has_same_codewords(self, other: "Code") -> bool:
         """Whether the two differ at most in the form of H and in their encoders."""
@@ -172,6 +172,18 @@ class Code:
             raise InputError("the generator matrix has dependent rows")
         if not np.array_equal(square, np.eye(self.k)):
             self.recovery = gf2.inverse(square)
+
+
+@functools.lru_cache(maxsize=32)
+def _automorphisms(code: Code, count: int) -> Int[np.ndarray, "count n"]:
+    def preserves(permutation: Int[np.ndarray, "n"]) -> bool:
+        # Most candidates fail on the first few rows, which spares the full product.
+        return np.array_equal(code.punctured[permutation], code.punctured) and not any(
+            code.syndrome(rows[:, permutation]).any()
+            for rows in (code.generator[:8], code.generator)
+        )
+
+    return symmetries.automorphisms(code.n, preserves, count)
 
 
 def check_size(rows: int, columns: int) -> None:

@@ -5,11 +5,11 @@ from typing import IO
 
 import numpy as np
 
-from ecc_jax import storage
 from ecc_jax.codes import alist, ldpc
 from ecc_jax.codes.code import MAX_SIZE, Code, binary_matrix, check_size
 from ecc_jax.errors import InputError
 from ecc_jax.files import arrays, tables, text
+from ecc_jax.runtime import storage
 from ecc_jax.shapes import BitMatrix
 
 _PARITY_CHECK_NAMES = ("H", "parity_check", "pcm", "pc_matrix", "parity_check_matrix")

@@ -3,26 +3,22 @@
 Candidates from each family are tried against H, so a user's file gets them too.
 """
 
-import functools
 import itertools
 import math
-from collections.abc import Iterator
-from typing import TYPE_CHECKING
+from collections.abc import Callable, Iterator
 
 import numpy as np
 from jaxtyping import Int
 
 from ecc_jax.codes import gf2
 
-if TYPE_CHECKING:
-    from ecc_jax.codes.code import Code
 
-
-@functools.lru_cache(maxsize=32)
-def automorphisms(code: "Code", count: int) -> Int[np.ndarray, "count n"]:
+def automorphisms(
+    n: int, preserves: Callable[[Int[np.ndarray, "n"]], bool], count: int
+) -> Int[np.ndarray, "count n"]:
     """Up to `count` different automorphisms, the identity first, the same on every run."""
-    generators = [candidate for candidate in _candidates(code.n) if _preserves(code, candidate)]
-    current = np.arange(code.n)
+    generators = list(filter(preserves, _candidates(n)))
+    current = np.arange(n)
     found = {current.tobytes(): current}
     random = np.random.RandomState(0)
     # A random walk spreads over a large group, where a search would stay near the identity.
@@ -36,15 +32,6 @@ def automorphisms(code: "Code", count: int) -> Int[np.ndarray, "count n"]:
     permutations = np.array(list(found.values()))
     permutations.flags.writeable = False
     return permutations
-
-
-def _preserves(code: "Code", permutation: Int[np.ndarray, "n"]) -> bool:
-    if not np.array_equal(code.punctured[permutation], code.punctured):
-        return False
-    # Most candidates fail on the first few rows, which spares the full product.
-    return not any(
-        code.syndrome(rows[:, permutation]).any() for rows in (code.generator[:8], code.generator)
-    )
 
 
 def _candidates(n: int) -> Iterator[Int[np.ndarray, "n"]]:

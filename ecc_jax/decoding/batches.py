@@ -11,11 +11,12 @@ from jax.sharding import Mesh
 from jaxtyping import Array, Float
 from numpy.typing import ArrayLike
 
-from ecc_jax import channels, devices
+from ecc_jax import channels
 from ecc_jax.codes import Code
 from ecc_jax.decoding.decoder import LARGEST_LLR, Decoded, Decoder, receive
 from ecc_jax.errors import InputError, check_choice
 from ecc_jax.files import captures
+from ecc_jax.runtime import devices
 
 INPUT_KINDS = ("signal", "llr")
 _LEAST_SIGMA = 0.05

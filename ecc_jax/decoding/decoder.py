@@ -8,10 +8,11 @@ from flax import struct
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float, Int
 
-from ecc_jax import channels, devices, tanner
+from ecc_jax import channels, tanner
 from ecc_jax.codes import Code
 from ecc_jax.decoding.pool import Pool
 from ecc_jax.errors import InputError
+from ecc_jax.runtime import devices
 from ecc_jax.shapes import Bits, Counts, Flags, Tree, Values, Words
 
 LARGEST_LLR = 1e6

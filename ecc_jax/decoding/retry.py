@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from flax import struct
 
-from ecc_jax import devices, tanner
+from ecc_jax import tanner
 from ecc_jax.codes import light_checks
 from ecc_jax.decoding.decoder import (
     LARGEST_LLR,
@@ -20,6 +20,7 @@ from ecc_jax.decoding.decoder import (
     static,
 )
 from ecc_jax.errors import InputError, check_count
+from ecc_jax.runtime import devices
 from ecc_jax.shapes import Bits, Counts, Flags, Values, Words
 
 _LONGEST_FOR_DISTANCE = 256

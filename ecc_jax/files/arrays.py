@@ -17,8 +17,8 @@ import numpy as np
 import scipy.io
 import scipy.sparse
 
-from ecc_jax import storage
 from ecc_jax.errors import InputError
+from ecc_jax.runtime import storage
 
 Shape = tuple[int, ...]
 

@@ -12,9 +12,9 @@ import numpy as np
 import scipy.sparse
 from jaxtyping import Float, Shaped
 
-from ecc_jax import storage
 from ecc_jax.errors import InputError
 from ecc_jax.files import arrays, tables
+from ecc_jax.runtime import storage
 
 Block: TypeAlias = Float[np.ndarray, "frames n"]
 

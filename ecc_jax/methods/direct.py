@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from ecc_jax import channels, devices, tanner
+from ecc_jax import channels, tanner
 from ecc_jax.decoding.decoder import Decoder, Received, State, static
 from ecc_jax.decoding.pool import queue_of
 from ecc_jax.errors import InputError, check_count
@@ -22,6 +22,7 @@ from ecc_jax.methods.method import (
     predict,
 )
 from ecc_jax.networks.network import Network
+from ecc_jax.runtime import devices
 from ecc_jax.shapes import Flags, Tree, Values, Words
 
 _MOST_REPEATS = 1000

@@ -11,10 +11,11 @@ import optax
 from flax import struct
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from ecc_jax import channels, devices, tanner
+from ecc_jax import channels, tanner
 from ecc_jax.decoding.decoder import Decoder, belief_of, static
 from ecc_jax.networks.backbone import Blueprint
 from ecc_jax.networks.network import Network
+from ecc_jax.runtime import devices
 from ecc_jax.shapes import Checks, Counts, Tree, Values, Words
 
 

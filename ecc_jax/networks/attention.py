@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ecc_jax import devices
 from ecc_jax.networks.dropout import NO_DROPOUT, Dropout
 from ecc_jax.networks.layers import FeedForward, Linear, gelu, layer_norm
 from ecc_jax.networks.sparse_attention import Heads, sparse_attention, sparse_is_faster
+from ecc_jax.runtime import devices
 from ecc_jax.shapes import BitMatrix, Mask, Tokens
 
 

@@ -6,13 +6,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from ecc_jax import devices
 from ecc_jax.errors import InputError
 from ecc_jax.networks.attention import TransformerBlock, partitioned_masks, self_attention_mask
 from ecc_jax.networks.backbone import Blueprint, TokenBackbone
 from ecc_jax.networks.dropout import Dropout
 from ecc_jax.networks.layers import Linear, layer_norm, xavier
 from ecc_jax.networks.selective_scan import parallel_scan, sequential_scan
+from ecc_jax.runtime import devices
 from ecc_jax.shapes import Mask, Tokens, Tree, Words
 
 _CONVOLUTION_WIDTH = 4

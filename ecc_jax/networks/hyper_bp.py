@@ -14,11 +14,11 @@ from jaxtyping import Array, Float
 
 from ecc_jax import channels, tanner
 from ecc_jax.codes import gf2
-from ecc_jax.devices import materialise
 from ecc_jax.networks.backbone import Blueprint
 from ecc_jax.networks.dropout import Dropout
 from ecc_jax.networks.layers import Linear
 from ecc_jax.networks.message_passing import Beliefs, MessagePassing
+from ecc_jax.runtime.devices import materialise
 from ecc_jax.shapes import Words
 
 _LAYERS = 4

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ecc_jax.devices import materialise
+from ecc_jax.runtime.devices import materialise
 from ecc_jax.shapes import Tree
 
 Rates: TypeAlias = Float[Array, "channels states"]

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from ecc_jax.devices import materialise
+from ecc_jax.runtime.devices import materialise
 from ecc_jax.shapes import Mask, Tree
 from ecc_jax.tanner import graph_of, take
 

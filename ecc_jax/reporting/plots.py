@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ecc_jax import storage
 from ecc_jax.errors import InputError
 from ecc_jax.reporting import comparison
+from ecc_jax.runtime import storage
 from ecc_jax.simulation.results import Result
 
 if TYPE_CHECKING:

@@ -10,10 +10,11 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
-from ecc_jax import devices, tanner
+from ecc_jax import tanner
 from ecc_jax.codes import Code
 from ecc_jax.decoding.decoder import Decoder, Received
 from ecc_jax.decoding.pool import Lanes
+from ecc_jax.runtime import devices
 from ecc_jax.shapes import Counts, Tree
 from ecc_jax.simulation.frames import Link, draw_frames, stream_key, stream_label
 from ecc_jax.simulation.strata import Tables

@@ -7,9 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int, PRNGKeyArray, UInt32
 
-from ecc_jax import channels, devices, tanner
+from ecc_jax import channels, tanner
 from ecc_jax.codes import Code
 from ecc_jax.decoding.decoder import Received, receive
+from ecc_jax.runtime import devices
 from ecc_jax.shapes import Values
 from ecc_jax.simulation import strata
 

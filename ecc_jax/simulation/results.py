@@ -5,8 +5,9 @@ import importlib.metadata
 from collections import defaultdict
 from typing import Any
 
-from ecc_jax import channels, storage
+from ecc_jax import channels
 from ecc_jax.errors import InputError
+from ecc_jax.runtime import storage
 from ecc_jax.simulation.estimators import ESTIMATORS, Plain
 from ecc_jax.simulation.intervals import Rate
 from ecc_jax.simulation.tally import StoppingRule, Tally

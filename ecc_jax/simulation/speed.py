@@ -9,8 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int
 
-from ecc_jax import channels, devices, processes
+from ecc_jax import channels
 from ecc_jax.decoding.decoder import Decoded, Decoder, Received
+from ecc_jax.runtime import devices, processes
 from ecc_jax.simulation import counting
 from ecc_jax.simulation.frames import Link, draw_frames, stream_key, stream_label
 

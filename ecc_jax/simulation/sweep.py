@@ -8,11 +8,12 @@ from collections.abc import Callable, Iterable, Iterator
 import jax
 import numpy as np
 
-from ecc_jax import channels, devices, processes, storage
+from ecc_jax import channels
 from ecc_jax.codes import Code
 from ecc_jax.decoding.decoder import Decoder
 from ecc_jax.errors import InputError, check_choice, check_count
-from ecc_jax.pacing import Pacer
+from ecc_jax.runtime import devices, processes, storage
+from ecc_jax.runtime.pacing import Pacer
 from ecc_jax.simulation import counting, strata
 from ecc_jax.simulation.estimators import ESTIMATORS, apportion
 from ecc_jax.simulation.frames import Link

@@ -12,9 +12,9 @@ import jax
 import numpy as np
 from etils import epath
 
-from ecc_jax import storage
 from ecc_jax.errors import EccError, InputError
 from ecc_jax.networks.network import Network
+from ecc_jax.runtime import storage
 from ecc_jax.training.step import TrainState, initial_state
 
 FOLDER = "checkpoints"

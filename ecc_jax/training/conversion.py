@@ -9,7 +9,6 @@ import numpy as np
 from flax import traverse_util
 from jaxtyping import Shaped
 
-from ecc_jax import storage
 from ecc_jax.codes import Code, catalogue
 from ecc_jax.errors import InputError
 from ecc_jax.files import arrays
@@ -18,6 +17,7 @@ from ecc_jax.model import Model, weight_shapes
 from ecc_jax.networks.attention import self_attention_mask
 from ecc_jax.networks.backbone import Blueprint
 from ecc_jax.networks.network import Network
+from ecc_jax.runtime import storage
 from ecc_jax.settings import Settings
 from ecc_jax.shapes import Tree
 from ecc_jax.training import checkpoints

@@ -7,9 +7,9 @@ import time
 import jax
 import numpy as np
 
-from ecc_jax import devices, processes
 from ecc_jax.networks.backbone import TokenBackbone
 from ecc_jax.networks.network import Network
+from ecc_jax.runtime import devices, processes
 from ecc_jax.training import step
 
 _PROBED_LAYERS = 2

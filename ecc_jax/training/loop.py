@@ -9,13 +9,13 @@ import jax
 import numpy as np
 from etils import epath
 
-from ecc_jax import devices, processes, storage
 from ecc_jax.codes import Code
 from ecc_jax.errors import DivergedError
 from ecc_jax.methods import METHODS
 from ecc_jax.model import Model
 from ecc_jax.networks.network import Network
-from ecc_jax.pacing import Pacer
+from ecc_jax.runtime import devices, processes, storage
+from ecc_jax.runtime.pacing import Pacer
 from ecc_jax.settings import Settings
 from ecc_jax.training import checkpoints, plateau, step
 from ecc_jax.training.metrics import MetricsLog, Progress

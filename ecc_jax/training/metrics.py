@@ -7,7 +7,7 @@ from typing import NamedTuple, TypeAlias
 
 from etils import epath
 
-from ecc_jax import storage
+from ecc_jax.runtime import storage
 
 FILE = "metrics.csv"
 _FORMATS = {"step": ".0f", "learning_rate": ".5g", "seconds": ".2f"}

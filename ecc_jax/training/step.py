@@ -9,11 +9,11 @@ import optax
 from jax.sharding import Mesh
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from ecc_jax import devices
 from ecc_jax.errors import InputError
 from ecc_jax.methods import METHODS
 from ecc_jax.methods.method import draw
 from ecc_jax.networks.network import Network
+from ecc_jax.runtime import devices
 from ecc_jax.settings import Settings
 from ecc_jax.shapes import Tree
 

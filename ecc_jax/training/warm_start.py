@@ -5,10 +5,10 @@ import warnings
 import jax
 from flax import traverse_util
 
-from ecc_jax import storage
 from ecc_jax.errors import InputError
 from ecc_jax.model import Model
 from ecc_jax.networks.network import Network
+from ecc_jax.runtime import storage
 from ecc_jax.shapes import Tree
 from ecc_jax.training import step, workdir
 

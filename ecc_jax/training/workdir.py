@@ -7,13 +7,14 @@ from collections.abc import Iterator
 import numpy as np
 from etils import epath
 
-from ecc_jax import codes, model, processes, storage
+from ecc_jax import codes, model
 from ecc_jax.codes import Code, catalogue
 from ecc_jax.errors import InputError
 from ecc_jax.methods import build_network
 from ecc_jax.model import Model
 from ecc_jax.networks.backbone import Blueprint
 from ecc_jax.networks.network import Network
+from ecc_jax.runtime import processes, storage
 from ecc_jax.settings import Settings
 from ecc_jax.training import checkpoints
 from ecc_jax.training.step import TrainState

@@ -12,8 +12,8 @@ from typing import Any
 import jax
 from absl import flags
 
-from ecc_jax import storage
 from ecc_jax.errors import EccError, InputError
+from ecc_jax.runtime import storage
 from experiments.support import flagfiles
 
 Flags = flags.FlagValues

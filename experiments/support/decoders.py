@@ -8,12 +8,13 @@ from typing import Any
 from absl import flags
 
 import ecc_jax
-from ecc_jax import classical, codes, shipped, storage
+from ecc_jax import classical, codes, shipped
 from ecc_jax.classical.belief_propagation import CHECK_RULES, SCHEDULES
 from ecc_jax.decoding.decoder import Decoder
 from ecc_jax.errors import InputError
 from ecc_jax.methods.solvers import SOLVERS
 from ecc_jax.model import Model
+from ecc_jax.runtime import storage
 from ecc_jax.settings import PARITY_FORMS
 from ecc_jax.training.workdir import in_form
 from experiments.support.command import Flags, given, required

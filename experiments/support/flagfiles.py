@@ -9,9 +9,9 @@ import shlex
 from collections.abc import Sequence
 from pathlib import Path
 
-from ecc_jax import storage
 from ecc_jax.errors import InputError, check_choice
 from ecc_jax.files import arrays, text
+from ecc_jax.runtime import storage
 
 PRESETS = Path(__file__).parents[1] / "configs"
 _DEEPEST = 16

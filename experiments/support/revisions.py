@@ -3,9 +3,10 @@
 import warnings
 from typing import Any
 
-from ecc_jax import model, storage
+from ecc_jax import model
 from ecc_jax.codes import Code
 from ecc_jax.networks.network import Network
+from ecc_jax.runtime import storage
 from ecc_jax.settings import Settings
 from ecc_jax.training.workdir import plan
 from experiments.support.command import Flags

@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn
 
-from ecc_jax import processes
+from ecc_jax.runtime import processes
 
 _SECONDS_A_LOG_LINE = 15
 

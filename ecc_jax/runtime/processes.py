@@ -9,8 +9,8 @@ import numpy as np
 from jax.experimental import multihost_utils
 from jaxtyping import Float
 
-from ecc_jax import devices
 from ecc_jax.errors import EccError
+from ecc_jax.runtime import devices
 
 _Result = TypeVar("_Result")
 

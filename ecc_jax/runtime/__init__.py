@@ -1,0 +1,1 @@
+"""Plumbing: devices, hosts, the pace of compiled calls, progress bars and storage."""

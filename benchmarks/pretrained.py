@@ -6,20 +6,18 @@ The sweeps resume from their result files in docs/results/pretrained, so delete 
 measure afresh. Naming codes only runs their sweeps.
 """
 
-import re
 import sys
-from pathlib import Path
 from typing import NamedTuple
 
 import ecc_jax
+from benchmarks.pages import DOCS, rewrite
 from ecc_jax import classical, codes, shipped
 from ecc_jax.reporting import markup, published
 from ecc_jax.reporting.tables import negative_log
+from ecc_jax.result import Result
 from ecc_jax.runtime import devices
-from ecc_jax.simulation.results import Result
 from experiments.support.command import Flags, command
 
-DOCS = Path(__file__).parents[1] / "docs"
 RESULTS = DOCS / "results" / "pretrained"
 _LEVELS = 4, 5, 6
 _PLOTTED_CODE = "bch_63_45"
@@ -137,14 +135,7 @@ def run(_: Flags, *names: str) -> None:
         "frames/s a core at 4 dB",
     ]
     rows = [row for name, measured in everything.items() for row in rows_of(name, measured)]
-    table, page = markup.markdown(markup.Grid(header, rows, [])), DOCS / "pretrained.md"
-    page.write_text(
-        re.sub(
-            r"(?s)(?<=<!-- table -->\n).*(?=<!-- end -->)",
-            lambda _: f"\n{table}\n",
-            page.read_text(),
-        )
-    )
+    rewrite(DOCS / "pretrained.md", markup.Grid(header, rows, []))
     shown = [
         pair
         for pair in everything[_PLOTTED_CODE]

@@ -3,20 +3,22 @@
 The names here, and those in the `__all__` of the modules among them, are the public interface.
 """
 
-from ecc_jax import channels, classical, codes, diagnostics, reporting
+from ecc_jax import channels, classical, codes, diagnostics, nn, reporting, testing
 from ecc_jax.classical.ordered_statistics import with_osd
 from ecc_jax.codes import Code
 from ecc_jax.decoding.batches import decode
 from ecc_jax.decoding.decoder import Decoder
+from ecc_jax.decoding.own import as_decoder
 from ecc_jax.decoding.retry import with_retries
 from ecc_jax.errors import DivergedError, EccError, InputError
 from ecc_jax.exporting import export
 from ecc_jax.methods import solvers
 from ecc_jax.model import Model
+from ecc_jax.result import Result
 from ecc_jax.settings import Settings
 from ecc_jax.shipped import pretrained
-from ecc_jax.simulation.results import Result
-from ecc_jax.simulation.sweep import sweep
+from ecc_jax.simulation.pure import error_rates
+from ecc_jax.sweeping import sweep
 from ecc_jax.training.conversion import convert
 from ecc_jax.training.loop import train
 from ecc_jax.training.workdir import load
@@ -32,18 +34,22 @@ __all__ = [
     "Result",
     "Settings",
     "__version__",
+    "as_decoder",
     "channels",
     "classical",
     "codes",
     "convert",
     "decode",
     "diagnostics",
+    "error_rates",
     "export",
     "load",
+    "nn",
     "pretrained",
     "reporting",
     "solvers",
     "sweep",
+    "testing",
     "train",
     "with_osd",
     "with_retries",

@@ -11,13 +11,14 @@ from jaxtyping import Array, Float, Int
 from numpy.typing import ArrayLike
 
 from ecc_jax import channels, tanner
+from ecc_jax.channels.link import Link
 from ecc_jax.decoding.decoder import Decoder, Received, receive
 from ecc_jax.errors import InputError, check_count
 from ecc_jax.files import captures
-from ecc_jax.methods import METHODS
+from ecc_jax.methods import method_of
 from ecc_jax.model import Model
 from ecc_jax.runtime import devices
-from ecc_jax.simulation.frames import Link, draw_frames, stream_key, stream_label
+from ecc_jax.simulation.frames import draw_frames, stream_key, stream_label
 from ecc_jax.simulation.intervals import Rate, Sample, plain_rate
 
 __all__ = ["StepRates", "Trajectory", "attention_maps", "error_rates_by_step", "trajectory"]
@@ -101,10 +102,12 @@ def attention_maps(
 
     Where the layers repeat, these are of the first pass.
     """
+    if model.network.blueprint.own.method:
+        raise InputError("attention maps need to know the method's inputs, so it must be built in")
     code = model.code
     rows, leading = _rows(signal, code.n)
     sigma = jnp.full(len(rows), channels.noise_sigma(ebn0_db, code.rate), jnp.float32)
-    inputs = METHODS[model.settings.method].inputs(model.network, rows.T, sigma)
+    inputs = method_of(model.network.blueprint).inputs(model.network, rows.T, sigma)
     _, sown = model.network.apply(model.weights, *inputs, mutable=["attention"])
     layers = traverse_util.flatten_dict(sown)
     if not layers:

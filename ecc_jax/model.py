@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import inspect
 import io
+import warnings
 import zipfile
 import zlib
 from collections.abc import Mapping
@@ -17,7 +18,8 @@ from jaxtyping import Shaped
 from ecc_jax.codes import Code
 from ecc_jax.decoding.decoder import Decoder
 from ecc_jax.errors import InputError
-from ecc_jax.methods import METHODS, build_network
+from ecc_jax.methods import build_network, method_of
+from ecc_jax.networks import own
 from ecc_jax.networks.backbone import Blueprint
 from ecc_jax.networks.network import Network
 from ecc_jax.runtime import storage
@@ -56,7 +58,7 @@ class Model:
             **options: `iterations`; `line_search`, `longest_step` and `search_points` for
                 ddecc; `solver` and `step_size` for sbecc.
         """
-        build = METHODS[self.settings.method].decoder
+        build = method_of(self.network.blueprint).decoder
         for name in options.keys() - list(inspect.signature(build).parameters)[2:]:
             raise InputError(f"{name} does not apply to the {self.settings.method} decoder")
         dtype = compute_dtype or self.settings.compute_dtype
@@ -86,6 +88,8 @@ def write_blueprint(folder: epath.Path, blueprint: Blueprint) -> None:
         arrays["packed_mask"] = np.frombuffer(blueprint.packed_mask, np.uint8)
     write_arrays(folder / CODE_FILE, arrays)
     document = {"kind": "model", "format": FORMAT, "code": code.name}
+    if blueprint.own.backbone:
+        document |= {"backbone_digest": own.digest(blueprint), "jax": jax.__version__}
     storage.write_json(
         folder / SETTINGS_FILE, document | {"settings": dataclasses.asdict(blueprint.settings)}
     )
@@ -99,7 +103,7 @@ def stored_format(folder: epath.Path) -> int | None:
 
 
 def read_blueprint(folder: epath.Path) -> Blueprint:
-    """What `write_blueprint` wrote."""
+    """What `write_blueprint` wrote, without the user's own parts."""
     if not (folder / SETTINGS_FILE).exists():
         raise InputError(f"{folder} is not a workdir: it has no {SETTINGS_FILE}")
     document = storage.read_json(folder / SETTINGS_FILE, "model", FORMAT)
@@ -113,6 +117,19 @@ def read_blueprint(folder: epath.Path) -> Blueprint:
         raise InputError(f"the workdir {folder} is damaged: {error!r}") from None
     mask = arrays["packed_mask"].tobytes() if "packed_mask" in arrays else None
     return Blueprint(code, settings, mask)
+
+
+def warn_if_edited(folder: epath.Path, blueprint: Blueprint) -> None:
+    """Warns if the user's backbone computes something else than when the run began."""
+    document = storage.read_json(folder / SETTINGS_FILE, "model", FORMAT)
+    # Another JAX traces the same module to another text.
+    comparable = blueprint.own.backbone and document.get("jax") == jax.__version__
+    if comparable and document.get("backbone_digest") != own.digest(blueprint):
+        warnings.warn(
+            f"{blueprint.own.backbone} has changed since {folder} was begun, "
+            "so the weights may not suit it",
+            stacklevel=3,
+        )
 
 
 def write_arrays(path: epath.Path, arrays: Mapping[str, Any]) -> None:

@@ -9,7 +9,7 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
-from ecc_jax import channels
+from ecc_jax import channels, parts
 from ecc_jax.errors import InputError, check_choice, check_count
 
 
@@ -95,7 +95,9 @@ class Settings:
     )
 
     train_ebn0: tuple[float, ...] = _setting(
-        (2.0, 3.0, 4.0, 5.0, 6.0, 7.0), "Eb/N0 values to train on, in dB.", only=("direct",)
+        (2.0, 3.0, 4.0, 5.0, 6.0, 7.0),
+        "Eb/N0 values to train on, in dB.",
+        only=("direct", "your own method"),
     )
     variance_step: float = _setting(
         0.0,
@@ -199,16 +201,18 @@ class Settings:
 
 def inapplicable(values: Mapping[str, Any]) -> list[str]:
     """The names of the settings that only other parts than the chosen ones read."""
-    parts = {values[name] for name in PARTS}
+    chosen = {
+        f"your own {name}" if parts.is_reference(values[name]) else values[name] for name in PARTS
+    }
     fields = dataclasses.fields(Settings)
-    return [field.name for field in fields if parts.isdisjoint(field.metadata.get("only", parts))]
+    return [field.name for field in fields if chosen.isdisjoint(field.metadata.get("only", chosen))]
 
 
 def _checked(field: dataclasses.Field[Any], value: Any) -> Any:
     """The value in its field's own type, if it keeps the field's rules."""
     name, rules = field.name, field.metadata
     kind: Any = type(field.default)
-    if "choices" in rules:
+    if "choices" in rules and not (name in parts.Own._fields and parts.is_reference(value)):
         check_choice(name, value, rules["choices"])
     if kind is int:
         check_count(name, value, rules["least"], rules.get("below", 2**63) - 1)

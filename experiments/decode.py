@@ -10,6 +10,7 @@ import sys
 import numpy as np
 from absl import flags
 
+from ecc_jax import channels
 from ecc_jax.decoding import batches
 from ecc_jax.files import captures
 from experiments.support import decoders, terminal
@@ -24,6 +25,9 @@ def define(values: Flags) -> None:
     flags.DEFINE_string("input", None, "The frames: .npy, .npz, .mat, text or CSV.", values)
     flags.DEFINE_enum(
         "input_kind", "signal", batches.INPUT_KINDS, "Positive means bit 0 in both.", values
+    )
+    flags.DEFINE_enum(
+        "channel", "awgn", channels.NAMES, "The one that a signal came through.", values
     )
     flags.DEFINE_float(
         "ebn0", None, "In dB; estimated from the frames if needed.", flag_values=values
@@ -50,7 +54,9 @@ def run(values: Flags) -> None:
         captures.read_frames, source, batches.frame_widths(code), batches.block_size(code)
     )
     if ebn0 is None and batches.needs_noise_level(decoder, values.input_kind):
-        ebn0 = batches.estimate_ebn0(code, blocks(), values.input_kind)
+        ebn0 = batches.estimate_ebn0(
+            code, blocks(), values.input_kind, channels.get(values.channel)
+        )
         terminal.say(f"--ebn0 was not given; using {ebn0:.2f} dB, estimated from the frames")
 
     frames = codewords = 0
@@ -60,7 +66,9 @@ def run(values: Flags) -> None:
         }
         for block in blocks():
             bits = np.asarray(
-                batches.decode(decoder, block, ebn0_db=ebn0, kind=values.input_kind).bits
+                batches.decode(
+                    decoder, block, ebn0_db=ebn0, kind=values.input_kind, channel=values.channel
+                ).bits
             )
             valid = code.syndrome(bits).max(axis=1) == 0
             outputs = dict(zip(_OUTPUTS, (bits, code.message(bits), valid), strict=True))

@@ -8,12 +8,12 @@ import sys
 from absl import flags
 
 from ecc_jax import channels
+from ecc_jax.channels.link import Link
 from ecc_jax.decoding.decoder import Decoder
 from ecc_jax.reporting import markup
+from ecc_jax.result import Result
 from ecc_jax.simulation import speed
-from ecc_jax.simulation.frames import Link
-from ecc_jax.simulation.results import Result
-from ecc_jax.simulation.sweep import checked_link
+from ecc_jax.simulation.links import checked_link
 from experiments.support import cluster, decoders, sweeps, terminal
 from experiments.support.command import Flags, command
 
@@ -21,8 +21,14 @@ from experiments.support.command import Flags, command
 def define(values: Flags) -> None:
     """Adds the flags."""
     decoders.define(values)
-    flags.DEFINE_enum(
-        "channel", None, channels.NAMES, "awgn, or a workdir's own, unless set.", values
+    flags.DEFINE_string(
+        "channel",
+        None,
+        f"<{'|'.join(channels.NAMES)}|module:name>: awgn, or a workdir's own, unless set.",
+        values,
+    )
+    flags.DEFINE_bool(
+        "gaussian_llr", False, "Give the decoder AWGN's LLRs, whatever the channel.", values
     )
     flags.DEFINE_bool("fading_known", False, "Give a classical decoder the Rayleigh gains.", values)
     sweeps.define(values)
@@ -37,19 +43,13 @@ def run(values: Flags) -> Result | None:
     cluster.join(values)
     options = sweeps.options(values)
     decoder, usual_channel = decoders.build(values)
-    channel = values.channel or usual_channel
-    link = checked_link(decoder, channel, values.fading_known, values.estimator)
+    receiver = {name: values[name].value for name in ("fading_known", "gaussian_llr")}
+    receiver["channel"] = decoders.channel_of(values, usual_channel)
+    link = checked_link(decoder, estimator=values.estimator, **receiver)
     if values.compile_for:
         cluster.print_costs(values.compile_for, decoder, link)
         return None
-    result = sweeps.run(
-        decoder,
-        channel=channel,
-        fading_known=values.fading_known,
-        seed=values.seed,
-        output=values.output,
-        **options,
-    )
+    result = sweeps.run(decoder, seed=values.seed, output=values.output, **receiver | options)
     if values.timing:
         terminal.say(_timings(decoder, options["ebn0_db"], link, values.seed))
     return result

@@ -13,8 +13,8 @@ from ecc_jax.model import SETTINGS_FILE
 from ecc_jax.reporting.markup import FORMATS
 from ecc_jax.reporting.plots import checked_suffix
 from ecc_jax.reporting.tables import METRICS
+from ecc_jax.result import Result
 from ecc_jax.runtime import storage
-from ecc_jax.simulation.results import Result
 from experiments.support import terminal
 from experiments.support.command import Flags, check_outputs, command, define_overwrite
 

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 from absl import flags
 
-from ecc_jax import codes, reporting
+from ecc_jax import codes, presets, reporting
 from ecc_jax.errors import InputError
 from ecc_jax.networks.network import Network
 from ecc_jax.reporting import markup
@@ -21,13 +21,13 @@ from ecc_jax.reporting.comparison import printable
 from ecc_jax.runtime import processes, storage
 from ecc_jax.training.estimate import training_seconds
 from experiments import evaluate, train
-from experiments.support import cluster, decoders, flagfiles, papers, terminal
+from experiments.support import cluster, decoders, papers, terminal
 from experiments.support.command import Flags, command, parse, required
 
 _NOT_FOR_TABLES = "code", "evaluate", "compile_for", "start_from"
 _NOT_FOR_CELLS = "codes", "decoders", "workdir"
 # A classical cell has these flags too, but the table's are meant for the networks.
-_FOR_NETWORKS = "parity_form", "num_checks", "compute_dtype"
+_FOR_NETWORKS = "parity_form", "num_checks", "compute_dtype", "backbone", "method"
 _CLASSICAL = {name: [f"--decoder={name}"] for name in decoders.CLASSICAL} | {
     "bp5": ["--decoder=bp", "--iterations=5"]
 }
@@ -49,7 +49,9 @@ def define(values: Flags) -> None:
         "paper", None, list(papers.TABLES), "Takes its main table's codes and decoders.", values
     )
     flags.DEFINE_list("codes", None, "Catalogue names or matrix files.", values)
-    flags.DEFINE_list("decoders", None, f"Presets, flagfiles, or {', '.join(_CLASSICAL)}.", values)
+    flags.DEFINE_list(
+        "decoders", None, f"Presets, flagfiles, module:name, or {', '.join(_CLASSICAL)}.", values
+    )
     train.define(values)
     values["dry_run"].help = "Only estimate how long the training takes on this machine."
     for name in (*_NOT_FOR_TABLES, "preset"):
@@ -71,7 +73,7 @@ def run(values: Flags) -> None:
     root = root or ("runs/table" if values.dry_run else required(values, "workdir"))
     pairs = [(code, decoder) for code in rows for decoder in columns]
     folder = storage.resolve(root)
-    homes = [str(folder / codes.get(code).name / PurePath(name).stem) for code, name in pairs]
+    homes = [str(folder / codes.get(code).name / _folder_name(name)) for code, name in pairs]
     if len(set(homes)) < len(homes):
         raise InputError("two of the codes or decoders have the same name")
     cells = [_cell(values, *pair, home) for pair, home in zip(pairs, homes, strict=True)]
@@ -100,14 +102,21 @@ def run(values: Flags) -> None:
     terminal.say(f"wrote {root}/table.md and {root}/table.png")
 
 
+def _folder_name(decoder: str) -> str:
+    return decoder.replace(":", ".") if decoders.is_own(decoder) else PurePath(decoder).stem
+
+
 def _cell(values: Flags, code: str, decoder: str, folder: str) -> Cell:
     """A cell with its command's flags, all of them checked."""
-    trains = decoder not in _CLASSICAL
+    trains = decoder not in _CLASSICAL and not decoders.is_own(decoder)
     if trains:
-        is_file = decoder not in flagfiles.presets() and storage.resolve(decoder).exists()
+        is_file = decoder not in presets.names() and storage.resolve(decoder).exists()
         arguments = [f"--{'flagfile' if is_file else 'preset'}={decoder}", f"--workdir={folder}"]
     else:
-        arguments = [*_CLASSICAL[decoder], f"--output={folder}/result.json"]
+        arguments = [
+            *_CLASSICAL.get(decoder, [f"--decoder={decoder}"]),
+            f"--output={folder}/result.json",
+        ]
         arguments += papers.STOPPING_RULE if values.paper else ()
     cell, _ = parse(train.define if trains else evaluate.define, [*arguments, f"--code={code}"])
     skipped = _NOT_FOR_CELLS + (() if trains else _FOR_NETWORKS)

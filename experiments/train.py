@@ -10,26 +10,28 @@ from typing import Any
 from absl import flags
 
 import ecc_jax
+from ecc_jax import presets
+from ecc_jax.channels.link import Link
 from ecc_jax.codes import Code
 from ecc_jax.decoding.decoder import Decoder
 from ecc_jax.methods import METHODS
 from ecc_jax.model import Model, count_parameters, weight_shapes
 from ecc_jax.networks import BACKBONES
 from ecc_jax.networks.network import Network
+from ecc_jax.parts import Own
+from ecc_jax.result import Result
 from ecc_jax.runtime import processes, storage
 from ecc_jax.settings import PARTS, Settings, inapplicable
-from ecc_jax.simulation.frames import Link
-from ecc_jax.simulation.results import Result
-from ecc_jax.simulation.sweep import checked_link
-from ecc_jax.training.workdir import plan
-from experiments.support import cluster, decoders, flagfiles, revisions, sweeps, terminal
+from ecc_jax.simulation.links import checked_link
+from ecc_jax.training.workdir import plan, settings_and_parts
+from experiments.support import cluster, decoders, revisions, sweeps, terminal
 from experiments.support.command import Flags, command, required, stoppable
 
 
 def define(values: Flags) -> None:
     """Adds a flag for every setting, and those of the sweep that follows."""
     flags.DEFINE_string(
-        "preset", None, f"A bundled flagfile: {', '.join(flagfiles.presets())}.", values
+        "preset", None, f"A bundled flagfile: {', '.join(presets.names())}.", values
     )
     flags.DEFINE_string("code", None, "A catalogue name or a matrix file.", values)
     flags.DEFINE_string(
@@ -48,6 +50,7 @@ def define(values: Flags) -> None:
         choices: Any = {"method": METHODS, "backbone": BACKBONES}.get(
             field.name
         ) or field.metadata.get("choices")
+        choices = [*choices, "module:name"] if field.name in Own._fields else choices
         summary = (f"<{'|'.join(choices)}>: " if choices else "") + field.metadata["summary"]
         default = (
             ",".join(map(str, field.default)) if isinstance(field.default, tuple) else field.default
@@ -75,19 +78,21 @@ def prepare(values: Flags) -> tuple[Code, Network, Decoder, Link]:
             if values[name].using_default_value:
                 del chosen[name]
     code = ecc_jax.codes.get(required(values, "code"))
-    network = plan(code, Settings(**chosen))
+    network = plan(code, *settings_and_parts(chosen))
     network = revisions.as_begun(network, code, chosen, values, workdir_of(values, network))
     # Tracing a large network takes seconds, and only compiling needs its shapes.
     shapes = weight_shapes(network) if values.compile_for else None
     untrained = decoders.of_model(Model(network, shapes, 0), values, {}, {})
-    link = checked_link(untrained, values.channel, False, sweeps.options(values)["estimator"])
+    link = checked_link(untrained, values.channel, estimator=sweeps.options(values)["estimator"])
     return code, network, untrained, link
 
 
 def workdir_of(values: Flags, network: Network) -> str:
     """The run's folder."""
     code, settings = network.blueprint.code, network.blueprint.settings
-    return values.workdir or f"runs/{code.name}_{settings.method}_{settings.backbone}"
+    return values.workdir or f"runs/{code.name}_{settings.method}_{settings.backbone}".replace(
+        ":", "."
+    )
 
 
 def run(values: Flags) -> Result | None:
@@ -110,18 +115,13 @@ def run(values: Flags) -> Result | None:
         return None
 
     advice = f"saved in {workdir}; run the same command to resume"
-    with (
-        stoppable(advice, lambda: model.step >= settings.steps) as should_stop,
-        terminal.progress("train") as show,
-    ):
+    with stoppable(advice, lambda: model.step >= settings.steps) as should_stop:
         model = ecc_jax.train(
             code,
             workdir,
             start_from=values.start_from,
             should_stop=should_stop,
-            on_progress=lambda now: show(
-                now.step / settings.steps, f"step {now.step:,}, loss {now.loss:.4g}"
-            ),
+            progress=True,
             **dataclasses.asdict(settings),
         )
     terminal.say(f"{workdir} holds step {model.step:,} of {settings.steps:,}")

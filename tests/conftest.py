@@ -8,6 +8,8 @@ import pytest
 import ecc_jax
 from tests.helpers import TINY
 
+# The tests spend their time compiling, and this level takes a fifth less of it.
+os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=1")
 # Two devices, so that every test takes the sharded path whatever the machine.
 jax.config.update("jax_platforms", "cpu")
 jax.config.update("jax_num_cpu_devices", 2)

@@ -1,7 +1,9 @@
 import csv
+import logging
 import os
 import subprocess
 import sys
+from collections import Counter
 from pathlib import Path
 
 import jax
@@ -12,6 +14,7 @@ from ecc_jax.model import weight_shapes
 from ecc_jax.training.workdir import plan
 
 ROOT = Path(__file__).parents[1]
+THOROUGH = bool(os.environ.get("ECC_JAX_THOROUGH"))
 TINY = {
     "backbone": "mlp",
     "num_layers": 1,
@@ -70,13 +73,21 @@ def read_tsv(path):
         return list(csv.DictReader(stream, delimiter="\t"))
 
 
+def compilations(caplog, action):
+    """How often the action compiles each function."""
+    caplog.clear()
+    with jax.log_compiles(), caplog.at_level(logging.WARNING):
+        action()
+    lines = [record.message.split() for record in caplog.records]
+    return Counter(words[1] for words in lines if words[0] == "Compiling")
+
+
 def start(name, *arguments, devices=1, **options):
     """A command in a process of its own."""
     environment = os.environ | {"JAX_PLATFORMS": "cpu", "JAX_NUM_CPU_DEVICES": str(devices)}
     return subprocess.Popen(
         [sys.executable, "-m", f"experiments.{name}", *map(str, arguments)],
-        cwd=ROOT,
-        env=environment,
+        env=environment | {"PYTHONPATH": str(ROOT)},
         stdout=subprocess.PIPE,
         stderr=subprocess.PIPE,
         text=True,

@@ -9,12 +9,11 @@ import pytest
 
 import ecc_jax
 from ecc_jax import classical
+from ecc_jax.channels.link import Link
 from ecc_jax.runtime import devices
-from ecc_jax.simulation.frames import Link
 from experiments.support import ahead
-from tests.helpers import random_model, transmit
+from tests.helpers import THOROUGH, random_model, transmit
 from tests.test_commands import PAPERS, network_of
-from tests.test_outside_curves import THOROUGH
 
 CLASSICAL = {
     "bp": classical.bp("ldpc_49_24"),

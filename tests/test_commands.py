@@ -6,17 +6,16 @@ import jax
 import numpy as np
 import pytest
 
-from ecc_jax import codes
+from ecc_jax import codes, presets
 from ecc_jax.model import count_parameters, write_blueprint
 from ecc_jax.runtime import devices, storage
 from ecc_jax.training import step
 from experiments import train
-from experiments.support import flagfiles, papers, sweeps
+from experiments.support import papers, sweeps
 from experiments.support.command import parse
-from tests.helpers import TINY, as_flags, snapshot
-from tests.test_outside_curves import THOROUGH
+from tests.helpers import THOROUGH, TINY, as_flags, snapshot
 
-PAPERS = [name for name in flagfiles.presets() if name.startswith("paper")]
+PAPERS = [name for name in presets.names() if name.startswith("paper")]
 
 
 def network_of(*arguments):
@@ -65,11 +64,6 @@ def test_a_table_skips_what_is_done(run):
     before = snapshot("t")
     run("table", *arguments)
     assert snapshot("t") == before
-
-
-@pytest.mark.parametrize("preset", flagfiles.presets())
-def test_every_preset_is_valid(preset):
-    assert network_of(f"--preset={preset}").blueprint.settings.steps >= 1000
 
 
 @pytest.mark.parametrize("preset", [name for name in PAPERS if not name.endswith("bp")])

@@ -5,8 +5,7 @@ import subprocess
 import sys
 import zipfile
 
-from ecc_jax import Result, Settings, shipped
-from experiments.support import flagfiles
+from ecc_jax import Result, Settings, presets, shipped
 from tests.helpers import ROOT
 
 
@@ -58,7 +57,7 @@ def test_the_wheel_carries_the_presets_the_weights_and_the_command(tmp_path):
     with zipfile.ZipFile(path) as wheel:
         names = set(wheel.namelist())
         [entry_points] = [wheel.read(name) for name in names if name.endswith("entry_points.txt")]
-    assert {f"experiments/configs/{name}.cfg" for name in flagfiles.presets()} <= names
+    assert {f"experiments/configs/{name}.cfg" for name in presets.names()} <= names
     assert {f"ecc_jax/weights/{name}.npz" for name in shipped.names()} <= names
     assert b"ecc-jax = experiments.__main__:main" in entry_points
     assert path.stat().st_size < 20e6

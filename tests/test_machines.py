@@ -12,8 +12,7 @@ import pytest
 import ecc_jax
 from ecc_jax import Result
 from ecc_jax.training import checkpoints
-from tests.helpers import TINY, as_flags, finish, same_weights, snapshot, start
-from tests.test_outside_curves import THOROUGH
+from tests.helpers import THOROUGH, TINY, as_flags, finish, same_weights, snapshot, start
 from tests.test_sweep import counts
 
 TRAIN = "--code=hamming_7_4", "--noevaluate", *as_flags(TINY)

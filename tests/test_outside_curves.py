@@ -4,7 +4,6 @@ ECC_JAX_THOROUGH=1 takes every published point; by default, a quick sample of th
 """
 
 import math
-import os
 
 import pytest
 import scipy.stats
@@ -12,9 +11,8 @@ import scipy.stats
 import ecc_jax
 from ecc_jax import classical, codes
 from ecc_jax.reporting import published
-from tests.helpers import read_tsv
+from tests.helpers import THOROUGH, read_tsv
 
-THOROUGH = bool(os.environ.get("ECC_JAX_THOROUGH"))
 ERRORS = 500 if THOROUGH else 150
 
 

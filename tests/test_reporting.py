@@ -7,8 +7,8 @@ import pytest
 
 import ecc_jax
 from ecc_jax import Result, codes, reporting
-from ecc_jax.simulation.sweep import code_record
 from ecc_jax.simulation.tally import StoppingRule
+from ecc_jax.sweeping import code_record
 
 HOSTILE = r"=A1|[b]_x$\frac{$ & 100% <i>"
 

@@ -1,5 +1,4 @@
 import json
-import logging
 from collections import Counter
 
 import jax
@@ -11,13 +10,14 @@ import scipy.stats
 
 import ecc_jax
 from ecc_jax import Code, InputError, Result, channels, classical, codes
+from ecc_jax.channels.link import Link
 from ecc_jax.classical.belief_propagation import Flooding
 from ecc_jax.runtime import devices
 from ecc_jax.runtime.pacing import Pacer
 from ecc_jax.simulation import counting
-from ecc_jax.simulation.frames import Link, draw_frames, stream_key, stream_label
+from ecc_jax.simulation.frames import draw_frames, stream_key, stream_label
 from ecc_jax.simulation.tally import Tally
-from tests.helpers import TINY
+from tests.helpers import TINY, compilations
 
 BCH = codes.get("bch_15_7")
 BP, HARD = classical.bp(BCH, 5), classical.hard(BCH)
@@ -105,26 +105,16 @@ def test_the_pool_stays_full_until_the_frames_run_out():
 
 
 def test_nothing_is_compiled_twice(caplog, tmp_path):
-    def compilations(action):
-        caplog.clear()
-        with jax.log_compiles(), caplog.at_level(logging.WARNING):
-            action()
-        return Counter(
-            record.message.split()[1]
-            for record in caplog.records
-            if record.message.startswith("Compiling")
-        )
-
     def sweep(levels, **options):
         return lambda: ecc_jax.sweep(classical.bp("bch_15_7", 3), levels, **options)
 
     def train(folder):
         return lambda: ecc_jax.train("bch_15_7", tmp_path / folder, **TINY)
 
-    assert compilations(sweep([2, 5], min_frame_errors=900))["jit(count)"] == 1
-    assert not compilations(sweep([0, 1, 3], seed=7, max_frames=1234))
-    assert compilations(train("first"))["jit(steps)"] == 1
-    assert not compilations(train("second"))
+    assert compilations(caplog, sweep([2, 5], min_frame_errors=900))["jit(count)"] == 1
+    assert not compilations(caplog, sweep([0, 1, 3], seed=7, max_frames=1234))
+    assert compilations(caplog, train("first"))["jit(steps)"] == 1
+    assert not compilations(caplog, train("second"))
 
 
 @pytest.mark.parametrize(("drain", "longest"), [(0, 5), (3, 21)])
@@ -247,7 +237,7 @@ def test_another_sweeps_file_is_left_alone(tmp_path, change):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"format": 2}, "upgrade"),
+        ({"format": 99}, "upgrade"),
         ({"kind": "notes"}, "not an ecc_jax result"),
         ({"points": [{}]}, "damaged"),
         ({"code": 5}, "damaged"),

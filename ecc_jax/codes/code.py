@@ -83,18 +83,23 @@ class Code:
         """Message bits a transmitted bit."""
         return self.k / int(np.sum(~self.punctured))
 
-    def encode(self, messages: ArrayLike) -> UInt8[np.ndarray, "... n"]:
-        """The codewords of messages `[..., k]`."""
+    def encode(self, messages: ArrayLike) -> UInt8[gf2.AnyArray, "... n"]:
+        """The codewords of messages `[..., k]`. Like `message` and `syndrome`, it traces.
+
+        Under `jit` or `vmap` the result is a JAX array, and otherwise a NumPy one.
+        """
         return gf2.multiply(_bits(messages, self.k, "messages"), self.generator)
 
-    def message(self, codewords: ArrayLike) -> UInt8[np.ndarray, "... k"]:
+    def message(self, codewords: ArrayLike) -> UInt8[gf2.AnyArray, "... k"]:
         """The messages of codewords `[..., n]`."""
         bits = _bits(codewords, self.n, "codewords")[..., self.information_set]
         return bits if self.recovery is None else gf2.multiply(bits, self.recovery)
 
-    def syndrome(self, words: ArrayLike) -> UInt8[np.ndarray, "... m"]:
+    def syndrome(self, words: ArrayLike) -> UInt8[gf2.AnyArray, "... m"]:
         """The checks that words `[..., n]` fail."""
         bits = _bits(words, self.n, "words")
+        if gf2.is_traced(bits):
+            return gf2.multiply(bits, self.parity_check.T)
         # uint8 sums wrap at 256, which keeps their parity.
         sums = self._sparse @ bits.reshape(-1, self.n).T
         return (sums.T & 1).reshape(*bits.shape[:-1], self.m)
@@ -228,11 +233,11 @@ def binary_matrix(values: Any, what: str) -> BitMatrix:
     return matrix
 
 
-def _bits(values: ArrayLike, length: int, what: str) -> UInt8[np.ndarray, "... length"]:
-    array = np.asarray(values)
+def _bits(values: ArrayLike, length: int, what: str) -> UInt8[gf2.AnyArray, "... length"]:
+    array: Any = values if gf2.is_traced(values) else np.asarray(values)
     if array.shape[-1:] != (length,):
         raise InputError(f"{what} must have shape [..., {length}], not {array.shape}")
-    if ((array != 0) & (array != 1)).any():
+    if not gf2.is_traced(array) and ((array != 0) & (array != 1)).any():
         raise InputError(f"{what} must hold only 0 and 1")
     return array.astype(np.uint8)
 

@@ -1,15 +1,31 @@
 """Linear algebra over GF(2), on NumPy arrays of 0 and 1."""
 
+from typing import Any, TypeAlias
+
+import jax
 import numpy as np
 from jaxtyping import Int, Shaped, UInt8
 
 from ecc_jax.shapes import BitMatrix
 
+AnyArray: TypeAlias = Any
+"""A NumPy array; or under `jit` and `vmap`, a JAX one."""
+
+
+def is_traced(values: object) -> bool:
+    """Whether these are the stand-ins of `jit` or `vmap`, which have a shape and no values."""
+    return isinstance(values, jax.core.Tracer)
+
 
 def multiply(
-    left: Shaped[np.ndarray, "... inner"], right: Shaped[np.ndarray, "inner columns"]
-) -> UInt8[np.ndarray, "... columns"]:
+    left: Shaped[AnyArray, "... inner"], right: Shaped[np.ndarray, "inner columns"]
+) -> UInt8[AnyArray, "... columns"]:
     """The matrix product modulo 2."""
+    if is_traced(left):
+        sums = jax.numpy.matmul(
+            left.astype(np.float32), right.astype(np.float32), precision="highest"
+        )
+        return sums.astype(np.int32).astype(np.uint8) & 1
     # float32 reaches BLAS, and is exact for sums below 2**24.
     product = np.asarray(left, np.float32) @ np.asarray(right, np.float32)
     return (product.astype(np.int32) & 1).astype(np.uint8)

@@ -1,5 +1,6 @@
 """What every decoder is: `init` and `step`, pure functions on a state that says when it is done."""
 
+import operator
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -72,6 +73,12 @@ class Decoder(struct.PyTreeNode):
     believes_in_signal: ClassVar[bool] = False
     """Whether the belief is a denoised signal, rather than LLRs."""
 
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        # A dataclass would hash the weights, and so `jax.jit(decoder)` would fail.
+        cls.__hash__ = lambda self: hash(jax.tree.structure(self))  # type: ignore[method-assign]
+        cls.__eq__ = _is_same  # type: ignore[method-assign, assignment]
+
     def init(self, received: Received) -> State:
         """The state before the first step."""
         steps = jnp.zeros(received.sigma.shape, jnp.int32)
@@ -98,6 +105,12 @@ class Decoder(struct.PyTreeNode):
     def reads_signal(self) -> bool:
         """Whether it works on y, as the networks do, rather than on LLRs."""
         return False
+
+    def needs_noise_level(self, has_signal: bool, has_llr: bool) -> bool:
+        """Whether sigma matters: to the decoder itself, or to make the input that it reads."""
+        if self.reads_signal:
+            return self.needs_sigma or not has_signal
+        return self.needs_sigma and not has_llr
 
     @property
     def footprint(self) -> int:
@@ -162,19 +175,37 @@ class Decoder(struct.PyTreeNode):
         return jax.lax.scan(step, start, length=self.iterations)[1]
 
     def __call__(
-        self, signal: Float[ArrayLike, "... n"], sigma: ArrayLike | None = None
+        self,
+        signal: Float[ArrayLike, "... n"] | None = None,
+        sigma: ArrayLike | None = None,
+        *,
+        llr: Float[ArrayLike, "... n"] | None = None,
     ) -> Decoded:
-        """Decodes AWGN channel outputs; `sigma` is one noise level, or one a frame."""
-        signal = jnp.asarray(signal, jnp.float32)
-        if signal.shape[-1:] != (self.code.n,):
-            raise InputError(f"frames must have shape [..., {self.code.n}], not {signal.shape}")
-        if sigma is None and self.needs_sigma:
-            raise InputError(f"{self.describe()['name']} needs the noise level, sigma")
-        leading = signal.shape[:-1]
-        sigmas = jnp.broadcast_to(jnp.asarray(1 if sigma is None else sigma, jnp.float32), leading)
-        batch = receive(signal.reshape(-1, self.code.n), sigmas.reshape(-1))
+        """Decodes AWGN outputs, or LLRs, or both of another channel.
+
+        `sigma` is one noise level, or one a frame. It turns a signal into LLRs, and LLRs into the
+        signal that a network reads.
+        """
+        given = [jnp.asarray(part, jnp.float32) for part in (signal, llr) if part is not None]
+        if not given:
+            raise InputError("give a signal, or llr=")
+        shape = given[0].shape
+        for part in given:
+            if part.shape != (*shape[:-1], self.code.n):
+                raise InputError(f"frames must have shape [..., {self.code.n}], not {part.shape}")
+        if sigma is None and self.needs_noise_level(signal is not None, llr is not None):
+            raise InputError("this decoder needs the noise level, sigma")
+        sigmas = jnp.broadcast_to(
+            jnp.asarray(1 if sigma is None else sigma, jnp.float32), shape[:-1]
+        )
+        rows = [part.reshape(-1, self.code.n) for part in given]
+        batch = receive(
+            None if signal is None else rows[0],
+            sigmas.reshape(-1),
+            None if llr is None else rows[-1],
+        )
         decoded = self.run(batch) if self.early_exit else self._all_steps(batch)
-        return Decoded(decoded.belief.reshape(signal.shape), decoded.steps.reshape(leading))
+        return Decoded(decoded.belief.reshape(shape), decoded.steps.reshape(shape[:-1]))
 
     def _all_steps(self, batch: Received) -> Decoded:
         start = self.init(jax.tree.map(jnp.transpose, batch))
@@ -182,12 +213,23 @@ class Decoder(struct.PyTreeNode):
         return Decoded(end.belief.T, end.steps)
 
 
+def _is_same(decoder: Decoder, other: object) -> bool:
+    (leaves, structure), (others, other_structure) = map(jax.tree.flatten, (decoder, other))
+    return structure == other_structure and all(map(operator.is_, leaves, others))
+
+
 def receive(
-    signal: Float[Array, "frames n"], sigma: Values, llr: Float[Array, "frames n"] | None = None
+    signal: Float[Array, "frames n"] | None,
+    sigma: Values,
+    llr: Float[Array, "frames n"] | None = None,
 ) -> Received:
-    """A batch with finite values; the LLRs default to those of AWGN."""
+    """A batch with finite values; a missing signal or LLR follows from the other as on AWGN."""
+    variance = jnp.square(sigma)[:, None]
+    if signal is None:
+        assert llr is not None
+        signal = llr * variance / 2
     if llr is None:
-        llr = 2 * signal / jnp.square(sigma)[:, None]
+        llr = 2 * signal / variance
     signal, llr = (jnp.clip(part, -LARGEST_LLR, LARGEST_LLR) for part in (signal, llr))
     return Received(signal, llr, sigma)
 

@@ -1,9 +1,9 @@
 """The training methods. Any backbone trains under any of them."""
 
 from ecc_jax.errors import InputError, check_choice
-from ecc_jax.methods import ddecc, direct, eccfm, sbecc
+from ecc_jax.methods import ddecc, direct, eccfm, own, sbecc
 from ecc_jax.methods.method import Method
-from ecc_jax.networks import BACKBONES
+from ecc_jax.networks import backbone_of
 from ecc_jax.networks.backbone import Blueprint
 from ecc_jax.networks.network import Network
 
@@ -15,15 +15,21 @@ METHODS: dict[str, Method] = {
 }
 
 
+def method_of(blueprint: Blueprint) -> Method:
+    """The row that the settings name, or one made of the user's method."""
+    if part := blueprint.part("method"):
+        return own.method_of(part)
+    check_choice("method", blueprint.settings.method, METHODS)
+    return METHODS[blueprint.settings.method]
+
+
 def build_network(blueprint: Blueprint) -> Network:
     """The network of a method and backbone, once both accept the settings."""
-    settings = blueprint.settings
-    check_choice("method", settings.method, METHODS)
-    check_choice("backbone", settings.backbone, BACKBONES)
+    method, backbone = method_of(blueprint), backbone_of(blueprint)
     if blueprint.code.punctured.any():
         raise InputError(
             f"{blueprint.code.name} is punctured, and the networks need every bit's hard "
             "decision; puncturing works with the classical decoders only"
         )
-    BACKBONES[settings.backbone].check(blueprint)
-    return METHODS[settings.method].network(blueprint)
+    backbone.check(blueprint)
+    return method.network(blueprint)

@@ -20,6 +20,7 @@ from ecc_jax.methods.method import (
     flip_loss,
     magnitude_inputs,
     predict,
+    training_sigma,
 )
 from ecc_jax.networks.network import Network
 from ecc_jax.runtime import devices
@@ -47,9 +48,7 @@ def parts(network: Network) -> tuple[str, ...]:
 
 def loss(network: Network, weights: Tree, draw: Draw) -> Float[Array, "... frames"]:
     """Cross-entropy against the flips, at each trained block."""
-    code, levels = network.blueprint.code, network.blueprint.settings.train_ebn0
-    sigmas = jnp.array([channels.noise_sigma(level, code.rate) for level in levels], jnp.float32)
-    sigma = sigmas[(draw.level * len(levels)).astype(jnp.int32)]
+    sigma = training_sigma(draw)
     signal = _as_shown(network, draw.of_zero_codeword(sigma), sigma)
     if block_loss(network) == "last":
         return flip_loss(predict(network, weights, magnitude_inputs(network, signal)), signal)

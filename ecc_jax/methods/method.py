@@ -12,11 +12,14 @@ from flax import struct
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from ecc_jax import channels, tanner
+from ecc_jax.channels.channel import Output
+from ecc_jax.channels.link import Link
 from ecc_jax.decoding.decoder import Decoder, belief_of, static
+from ecc_jax.networks import own
 from ecc_jax.networks.backbone import Blueprint
 from ecc_jax.networks.network import Network
 from ecc_jax.runtime import devices
-from ecc_jax.shapes import Checks, Counts, Tree, Values, Words
+from ecc_jax.shapes import Bits, Checks, Counts, Tree, Values, Words
 
 
 class Inputs(NamedTuple):
@@ -27,19 +30,33 @@ class Inputs(NamedTuple):
     condition: Counts | Values | None = None
 
 
-class Draw(NamedTuple):
+class Draw(struct.PyTreeNode):
     """The randomness of a training batch, before a method picks the noise level."""
 
+    blueprint: Blueprint = static()
     level: Values
     """Uniform on [0, 1)."""
-    noise: Words
-    fading: Words
-    symbols: Words
-    """Random codewords as +-1. Methods that see only |y| and the syndrome do not need them."""
+    keys: PRNGKeyArray
+    """The channel's, one a frame."""
+    codewords: Bits
+
+    def received(self, sigma: Values) -> tuple[Words, Words]:
+        """The signal of the random codewords, and what it would be without noise."""
+        signal, _, gain = self._transmit(self.codewords, sigma)
+        symbols = channels.modulate(self.codewords)
+        return signal.T, symbols if gain is None else gain.T * symbols
 
     def of_zero_codeword(self, sigma: Values) -> Words:
-        """What is received when the zero codeword is sent."""
-        return self.fading + sigma * self.noise
+        """A signal with the magnitudes and flips of a random codeword's, as if 0 had been sent."""
+        if self.blueprint.channel.is_symmetric:
+            return self._transmit(jnp.zeros_like(self.codewords), sigma).signal.T
+        signal, _ = self.received(sigma)
+        # An erasure is decided 0, so it is a flip exactly where a 1 was sent.
+        return belief_of((signal < 0) != self.codewords, signal)
+
+    def _transmit(self, codewords: Bits, sigma: Values) -> Output:
+        link = Link(self.blueprint.channel)
+        return link.transmit(self.blueprint.code, self.keys, codewords.T, sigma)
 
 
 def draw(blueprint: Blueprint, keys: PRNGKeyArray) -> Draw:
@@ -47,17 +64,22 @@ def draw(blueprint: Blueprint, keys: PRNGKeyArray) -> Draw:
     code = blueprint.code
 
     def one(key: PRNGKeyArray) -> tuple[Array, ...]:
-        level, noise, fading, message = jax.random.split(key, 4)
-        fades = blueprint.settings.channel == "rayleigh"
+        level, noise, _, message = jax.random.split(key, 4)
         return (
             jax.random.uniform(level, (), jnp.float32),
-            jax.random.normal(noise, (code.n,), jnp.float32),
-            channels.draw_fading(fading, (code.n,)) if fades else jnp.ones(code.n, jnp.float32),
+            noise,
             jax.random.bernoulli(message, 0.5, (code.k,)),
         )
 
-    level, noise, fading, messages = jax.vmap(one, out_axes=-1)(keys)
-    return Draw(level, noise, fading, channels.modulate(tanner.encode(code, messages)))
+    level, noise, messages = jax.vmap(one)(keys)
+    return Draw(blueprint, level, noise, tanner.encode(code, messages.T))
+
+
+def training_sigma(draw: Draw) -> Values:
+    """For each frame, the noise level of one of the `train_ebn0` values."""
+    rate, levels = draw.blueprint.code.rate, draw.blueprint.settings.train_ebn0
+    sigmas = jnp.array([channels.noise_sigma(level, rate) for level in levels], jnp.float32)
+    return sigmas[(draw.level * len(levels)).astype(jnp.int32)]
 
 
 class Method(NamedTuple):
@@ -100,7 +122,8 @@ class NeuralDecoder(Decoder):
     def describe(self) -> dict[str, Any]:
         settings = self.network.blueprint.settings
         leaves = [np.asarray(leaf) for leaf in jax.tree.leaves(self.weights)]
-        return {
+        blueprint = self.network.blueprint
+        return ({"backbone_digest": own.digest(blueprint)} if blueprint.own.backbone else {}) | {
             "name": f"{settings.method} ({settings.backbone})",
             "method": settings.method,
             "backbone": settings.backbone,

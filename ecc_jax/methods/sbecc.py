@@ -39,10 +39,9 @@ def loss(network: Network, weights: Tree, draw: Draw) -> Values:
     """Half the mean squared error against the unit noise, on random codewords."""
     settings = network.blueprint.settings
     sigma = settings.sigma_min + (settings.sigma_max - settings.sigma_min) * draw.level
-    signal = draw.fading * draw.symbols + sigma * draw.noise
-    return (
-        jnp.mean(jnp.square(predicted_noise(network, weights, signal, sigma) - draw.noise), 0) / 2
-    )
+    signal, clean = draw.received(sigma)
+    noise = (signal - clean) / sigma
+    return jnp.mean(jnp.square(predicted_noise(network, weights, signal, sigma) - noise), 0) / 2
 
 
 class ProbabilityFlow(NeuralDecoder):

@@ -45,6 +45,21 @@ def dense_attention(
     return jnp.einsum("fhqk,hdkf->hdqf", dropout(attention_weights(queries, keys, mask)), values)
 
 
+def attention(
+    queries: Heads, keys: Heads, values: Heads, mask: Mask, dropout: Dropout = NO_DROPOUT
+) -> Heads:
+    """Attention in whichever form is faster here."""
+    # A softmax over no keys is uniform over all of them, whichever form computes it.
+    if (
+        devices.on_cpu()
+        and not dropout.rate
+        and mask.any(axis=1).all()
+        and sparse_is_faster(mask, queries.shape[1])
+    ):
+        return sparse_attention(queries, keys, values, mask)
+    return dense_attention(queries, keys, values, mask, dropout)
+
+
 class Attending(nn.Module):
     """A block with multi-head attention, whose heads are shared equally among its masks."""
 
@@ -73,12 +88,7 @@ class Attending(nn.Module):
         groups = []
         for group, mask in enumerate(masks):
             heads = queries[group], keys[group], values[group]
-            # A softmax over no keys is uniform over all of them, whichever form computes it.
-            sparse = devices.on_cpu() and mask.any(axis=1).all() and sparse_is_faster(mask, depth)
-            if sparse and not dropout.rate:
-                groups.append(sparse_attention(*heads, mask))
-            else:
-                groups.append(dense_attention(*heads, mask, dropout.at(group)))
+            groups.append(attention(*heads, mask, dropout.at(group)))
             if self.is_mutable_collection("attention") and not self.is_initializing():
                 self.sow("attention", "maps", attention_weights(*heads[:2], mask))
         return self.linear(width, "output")(jnp.stack(groups).reshape(tokens.shape))

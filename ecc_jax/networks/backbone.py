@@ -9,11 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from ecc_jax import channels
+from ecc_jax.channels.channel import Channel
 from ecc_jax.codes import Code
 from ecc_jax.errors import InputError
 from ecc_jax.networks.attention import self_attention_mask
 from ecc_jax.networks.dropout import Dropout
 from ecc_jax.networks.layers import Linear, layer_norm, xavier
+from ecc_jax.parts import Own, Part, is_reference
 from ecc_jax.settings import Settings
 from ecc_jax.shapes import Mask, Tokens, Tree, Words
 
@@ -29,6 +32,23 @@ class Blueprint:
     settings: Settings
     packed_mask: bytes | None = None
     """An imported ECCT checkpoint's own attention mask, as `np.packbits` leaves it."""
+    own: Own = Own()  # noqa: RUF009
+    """The user's objects behind the settings that say `module:name`."""
+
+    def part(self, kind: str) -> Part | None:
+        """The user's own backbone, method or channel; None for a built-in one."""
+        name = getattr(self.settings, kind)
+        if is_reference(name) and getattr(self.own, kind) is None:
+            raise InputError(
+                f"this model has a {kind} of its own, {name}, and code that a file names is never "
+                f"imported; if you trust it, pass it again, as in --{kind}={name} or {kind}=..."
+            )
+        return getattr(self.own, kind)
+
+    @property
+    def channel(self) -> Channel:
+        """The channel of the training data."""
+        return channels.get(self.part("channel") or self.settings.channel)
 
     @property
     def tokens(self) -> int:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from ecc_jax import channels
-from ecc_jax.networks import BACKBONES
+from ecc_jax.networks import backbone_of
 from ecc_jax.networks.backbone import Backbone, Blueprint
 from ecc_jax.networks.conditions import CountEmbedding, ScalarEmbedding
 from ecc_jax.networks.dropout import NO_DROPOUT, Dropout
@@ -27,7 +27,7 @@ class Network(nn.Module):
     @property
     def kind(self) -> type[Backbone]:
         """The backbone's class."""
-        return BACKBONES[self.blueprint.settings.backbone]
+        return backbone_of(self.blueprint)
 
     @property
     def footprint(self) -> int:

@@ -8,7 +8,7 @@ import numpy as np
 
 from ecc_jax.errors import InputError
 from ecc_jax.reporting import published
-from ecc_jax.simulation.results import Point, Result
+from ecc_jax.simulation.results import Measurements, Point
 
 _LEAST_ERRORS = 20
 
@@ -33,7 +33,7 @@ class Group(NamedTuple):
 
     code: dict[str, Any]
     channel: str
-    results: dict[str, Result]
+    results: dict[str, Measurements]
 
     @property
     def title(self) -> str:
@@ -67,16 +67,16 @@ class Group(NamedTuple):
         return Limit(bound, source) if len(bound) > 1 else None
 
 
-def groups(results: Sequence[Result], labels: Sequence[str] | None) -> list[Group]:
+def groups(results: Sequence[Measurements], labels: Sequence[str] | None) -> list[Group]:
     """Groups by codewords and channel, in the order given."""
     if not results:
         raise InputError("there are no results to report")
     if labels is not None and len(labels) != len(results):
         raise InputError(f"{len(labels)} labels were given for {len(results)} results")
-    found: dict[tuple[str, str], Group] = {}
+    found: dict[tuple[object, ...], Group] = {}
     seen: Counter[tuple[object, ...]] = Counter()
     for index, result in enumerate(results):
-        key = str(result.code.get("codeword_fingerprint")), result.channel
+        key = str(result.code.get("codeword_fingerprint")), result.channel, result.channel_digest
         group = found.setdefault(key, Group(result.code, result.channel, {}))
         label = printable(result.label if labels is None else labels[index])
         seen[key, label] += 1

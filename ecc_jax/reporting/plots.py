@@ -1,5 +1,6 @@
 """BER and FER curves with error bars."""
 
+import io
 import itertools
 import math
 from collections.abc import Collection, Sequence
@@ -10,10 +11,11 @@ import numpy as np
 from ecc_jax.errors import InputError
 from ecc_jax.reporting import comparison
 from ecc_jax.runtime import storage
-from ecc_jax.simulation.results import Result
+from ecc_jax.simulation.results import Measurements
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 SUFFIXES = (".png", ".pdf", ".svg")
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
@@ -22,23 +24,31 @@ _MARKERS = "osD^PXh*"
 
 
 def plot(
-    results: Sequence[Result],
-    path: storage.PathLike,
+    results: Sequence[Measurements],
+    path: storage.PathLike | None = None,
     *,
     labels: Sequence[str] | None = None,
     published: bool | Collection[str] = False,
-) -> None:
-    """Writes BER and FER against Eb/N0 to a .png, .pdf or .svg, with a row for each code.
+) -> "Figure":
+    """BER and FER against Eb/N0, a row for each code; written to `path` if one is given.
 
     Bars are 95% intervals, and a point without errors is a downward triangle at its upper
     bound. `published` adds the papers' figures and the ML curve, in grey and marked as not ours.
     """
     from matplotlib.figure import Figure  # slow to import, and only needed here
 
-    suffix = checked_suffix(path)
+    class Shown(Figure):
+        """A notebook shows a bare figure only once pyplot has set its backend up."""
+
+        def _repr_png_(self) -> bytes:
+            image = io.BytesIO()
+            self.savefig(image, format="png", bbox_inches="tight", bbox_extra_artists=boxes)
+            return image.getvalue()
+
+    suffix = "" if path is None else checked_suffix(path)
     groups = comparison.groups(results, labels)
-    figure = Figure(figsize=(12.5, 4.6 * len(groups)), layout="constrained")
-    boxes = []
+    figure = Shown(figsize=(12.5, 4.6 * len(groups)), layout="constrained")
+    boxes: list[Any] = []
     rows = figure.subplots(len(groups), 3, squeeze=False, width_ratios=(1, 1, 0.8))
     for group, (bits, frames, margin) in zip(groups, rows, strict=True):
         legend: list[tuple[Any, str]] = []
@@ -73,10 +83,12 @@ def plot(
         boxes.append(box)
         for text, (_, label) in zip(box.get_texts(), legend, strict=True):
             text.set(text=label, parse_math=False)
-    with storage.atomic_writer(path) as stream:
-        figure.savefig(
-            stream, format=suffix[1:], dpi=150, bbox_inches="tight", bbox_extra_artists=boxes
-        )
+    if path is not None:
+        with storage.atomic_writer(path) as stream:
+            figure.savefig(
+                stream, format=suffix[1:], dpi=150, bbox_inches="tight", bbox_extra_artists=boxes
+            )
+    return figure
 
 
 def checked_suffix(path: storage.PathLike) -> str:
@@ -87,7 +99,7 @@ def checked_suffix(path: storage.PathLike) -> str:
     return suffix
 
 
-def _curve(axes: "Axes", result: Result, metric: str, colour: str, marker: str) -> Any:
+def _curve(axes: "Axes", result: Measurements, metric: str, colour: str, marker: str) -> Any:
     table = np.array([(point.ebn0_db, *getattr(point, metric)) for point in result.points]).reshape(
         -1, 4
     )

@@ -7,13 +7,13 @@ from ecc_jax.errors import InputError, check_choice
 from ecc_jax.reporting import comparison
 from ecc_jax.reporting.markup import FORMATS, Grid, terminal
 from ecc_jax.simulation.intervals import Rate
-from ecc_jax.simulation.results import Result
+from ecc_jax.simulation.results import Measurements
 
 METRICS = ("ber", "fer", "message_ber")
 
 
 def table(
-    results: Sequence[Result],
+    results: Sequence[Measurements],
     format: str = "terminal",
     *,
     metric: str = "ber",
@@ -92,7 +92,7 @@ def table(
     return FORMATS[format](Grid(header, rows, notes, text_columns=2 + bool(published)))
 
 
-def summary(result: Result) -> str:
+def summary(result: Measurements) -> str:
     """One result in full, for a terminal."""
     points = [point for point in result.points if point.frames]
     rates = [

@@ -8,15 +8,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
-from jaxtyping import Array, Bool, Float, Int, UInt32
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, UInt32
 
 from ecc_jax import tanner
+from ecc_jax.channels import own
+from ecc_jax.channels.link import Link
 from ecc_jax.codes import Code
 from ecc_jax.decoding.decoder import Decoder, Received
 from ecc_jax.decoding.pool import Lanes
 from ecc_jax.runtime import devices
 from ecc_jax.shapes import Counts, Tree
-from ecc_jax.simulation.frames import Link, draw_frames, stream_key, stream_label
+from ecc_jax.simulation.frames import draw_frames, stream_key, stream_label
 from ecc_jax.simulation.strata import Tables
 from ecc_jax.simulation.tally import Tally
 
@@ -29,7 +31,7 @@ EXIT_BINS = 256
 LEAST_SLOTS = 16
 """Requests are padded to a power of two, so that most lists of SNRs share one program."""
 
-_BYTE_SHIFTS = (0, 8, 16, 24)
+BYTE_SHIFTS = (0, 8, 16, 24)
 _NOWHERE = 2**31 - 1
 """A place past the end of any request."""
 
@@ -93,7 +95,7 @@ def record(jobs: Sequence[Job], by_device: Histograms) -> None:
         tally.frames += int(totals.bursts[slot].sum())
         *step_bytes, likelier = totals.sums[slot].tolist()
         tally.steps += sum(
-            part << shift for part, shift in zip(step_bytes, _BYTE_SHIFTS, strict=True)
+            part << shift for part, shift in zip(step_bytes, BYTE_SHIFTS, strict=True)
         )
         tally.likelier += likelier
         for name, least in (("bursts", 1), ("message_bursts", 1), ("exit_steps", 0)):
@@ -111,80 +113,102 @@ def chunk_size(decoder: Decoder) -> int:
 
 @functools.lru_cache(maxsize=32)
 def compiled_count(link: Link, chunk: int, mesh: Mesh) -> Any:
-    """A function of (decoder, request) that returns every device's `Histograms`.
-
-    The request's frames are numbered through, and a frame is known by that place alone. So the
-    pool never drains between chunks: the frames still in flight are drawn again, as the first
-    rows of the next chunk, and counted when they finish.
-    """
+    """A function of (decoder, request) that returns every device's `Histograms`."""
 
     def count(decoder: Decoder, request: Request) -> Histograms:
-        code, pool, slots = decoder.code, decoder.pool, len(request.frames)
         keys = jax.vmap(stream_key)(jnp.asarray(request.labels))
-        ends = jnp.cumsum(request.frames)
-        chunks = (ends[-1] + chunk * mesh.size - 1) // (chunk * mesh.size)
-        device, rows = jax.lax.axis_index(devices.AXIS), pool.size + chunk
-
-        def draw(places: Counts) -> tuple[Counts, Bool[Array, "frames n"], Received]:
-            method = "compare_all" if slots <= LEAST_SLOTS else "scan_unrolled"
-            streams = jnp.searchsorted(ends, places, side="right", method=method)
-            known = jnp.minimum(streams, slots - 1)
-            offsets = (places - (ends - request.frames)[known]).astype(jnp.uint32)
-            indices = request.first[known] + offsets
-            return streams, *draw_frames(
-                code,
-                link,
-                keys[known],
-                indices,
-                request.sigma[known],
-                request.strata[known],
-                request.tables,
-            )
-
-        def add_chunk(number: Array, carry: Tree) -> Tree:
-            totals, state, in_flight = carry
-            # Frames are dealt round the devices, so that each gets the same mix of SNRs.
-            fresh = (number * chunk + jnp.arange(chunk)) * mesh.size + device
-            places = jnp.concatenate([in_flight, fresh])
-            streams, sent, received = draw(places)
-            belief, steps = received.llr, jnp.zeros(rows, jnp.int32)
-            if decoder.iterations:
-                pending = (streams < slots) & (jnp.arange(rows) >= pool.size)
-                pending &= decoder.needs_steps(received)
-                owners = jnp.where(in_flight == _NOWHERE, rows, jnp.arange(pool.size))
-                (state, owners), (belief, steps) = pool.feed(
-                    Lanes(state, owners), received, pending, (belief, steps), number == chunks - 1
-                )
-                in_flight = places.at[owners].get(mode="fill", fill_value=_NOWHERE)
-                streams = streams.at[owners].set(slots, mode="drop")
-            verdicts = _judge(code, sent, belief < 0, received.llr)
-            return _add(totals, streams, steps, *verdicts), state, in_flight
-
-        sizes = code.n + 1, code.k + 1, EXIT_BINS, len(_BYTE_SHIFTS) + 1
-        empty = Histograms(*(jnp.zeros((slots, size), jnp.int32) for size in sizes))
-        ones = jnp.ones((code.n, pool.size), jnp.float32)
-        idle = pool.init(Received(ones, ones, ones[0])), jnp.full(pool.size, _NOWHERE, jnp.int32)
-        totals, *_ = jax.lax.fori_loop(0, chunks, add_chunk, (empty, *idle))
+        device = jax.lax.axis_index(devices.AXIS)
+        totals = count_share(decoder, link, chunk, keys, request, device, mesh.size)
         return jax.lax.all_gather(totals, devices.AXIS)
 
     return devices.spread(count, mesh)
 
 
+def count_share(
+    decoder: Decoder,
+    link: Link,
+    chunk: int,
+    keys: PRNGKeyArray,
+    request: Request,
+    device: Int[Array, ""] | int = 0,
+    sharers: int = 1,
+) -> Histograms:
+    """One device's share of the request, whose streams have these keys. Pure.
+
+    The request's frames are numbered through, and a frame is known by that place alone. So the
+    pool never drains between chunks: the frames still in flight are drawn again, as the first
+    rows of the next chunk, and counted when they finish.
+    """
+    code, pool, slots = decoder.code, decoder.pool, len(request.frames)
+    bounds_ml = not link.gaussian_llr and own.knows_llr(link.channel, code.n)
+    ends = jnp.cumsum(request.frames)
+    chunks = (ends[-1] + chunk * sharers - 1) // (chunk * sharers)
+    rows = pool.size + chunk
+
+    def draw(places: Counts) -> tuple[Counts, Bool[Array, "frames n"], Received]:
+        method = "compare_all" if slots <= LEAST_SLOTS else "scan_unrolled"
+        streams = jnp.searchsorted(ends, places, side="right", method=method)
+        known = jnp.minimum(streams, slots - 1)
+        offsets = (places - (ends - request.frames)[known]).astype(jnp.uint32)
+        indices = request.first[known] + offsets
+        return streams, *draw_frames(
+            code,
+            link,
+            keys[known],
+            indices,
+            request.sigma[known],
+            request.strata[known],
+            request.tables,
+        )
+
+    def add_chunk(number: Array, carry: Tree) -> Tree:
+        totals, state, in_flight = carry
+        # Frames are dealt round the devices, so that each gets the same mix of SNRs.
+        fresh = (number * chunk + jnp.arange(chunk)) * sharers + device
+        places = jnp.concatenate([in_flight, fresh])
+        streams, sent, received = draw(places)
+        belief, steps = received.llr, jnp.zeros(rows, jnp.int32)
+        if decoder.iterations:
+            pending = (streams < slots) & (jnp.arange(rows) >= pool.size)
+            pending &= decoder.needs_steps(received)
+            owners = jnp.where(in_flight == _NOWHERE, rows, jnp.arange(pool.size))
+            (state, owners), (belief, steps) = pool.feed(
+                Lanes(state, owners), received, pending, (belief, steps), number == chunks - 1
+            )
+            in_flight = places.at[owners].get(mode="fill", fill_value=_NOWHERE)
+            streams = streams.at[owners].set(slots, mode="drop")
+        verdicts = _judge(code, sent, belief, received.llr if bounds_ml else None)
+        return _add(totals, streams, steps, *verdicts), state, in_flight
+
+    sizes = code.n + 1, code.k + 1, EXIT_BINS, len(BYTE_SHIFTS) + 1
+    empty = Histograms(*(jnp.zeros((slots, size), jnp.int32) for size in sizes))
+    ones = jnp.ones((code.n, pool.size), jnp.float32)
+    idle = pool.init(Received(ones, ones, ones[0])), jnp.full(pool.size, _NOWHERE, jnp.int32)
+    totals, *_ = jax.lax.fori_loop(0, chunks, add_chunk, (empty, *idle))
+    return totals
+
+
 def _judge(
     code: Code,
     sent: Bool[Array, "frames n"],
-    decided: Bool[Array, "frames n"],
-    llr: Float[Array, "frames n"],
+    belief: Float[Array, "frames n"],
+    llr: Float[Array, "frames n"] | None,
 ) -> tuple[Counts, Counts, Counts]:
-    """Each frame's wrong code bits, its wrong message bits, and whether ML would err too."""
-    wrong = sent != decided
+    """Each frame's wrong code bits, its wrong message bits, and whether ML would err too.
+
+    Only the true LLRs can tell the last. A belief that is not a number is wrong.
+    """
+    decided = belief < 0
+    wrong = (sent != decided) | jnp.isnan(belief)
     if code.recovery is None:
         wrong_message = wrong & np.isin(np.arange(code.n), code.information_set)[None]
     else:
         wrong_message = tanner.multiply(wrong[:, code.information_set], code.recovery)
-    # The log-likelihood ratio of the word sent to the word decided.
-    margin = jnp.sum(jnp.where(wrong, jnp.where(sent, -llr, llr), 0), axis=1)
-    likelier = (margin < 0) & tanner.rows_are_codewords(code, decided)
+    likelier = jnp.zeros(len(sent), bool)
+    if llr is not None:
+        # The log-likelihood ratio of the word sent to the word decided.
+        margin = jnp.sum(jnp.where(sent != decided, jnp.where(sent, -llr, llr), 0), axis=1)
+        likelier = (margin < 0) & tanner.rows_are_codewords(code, decided)
     return (
         jnp.sum(wrong, axis=1, dtype=jnp.int32),
         jnp.sum(wrong_message, axis=1, dtype=jnp.int32),
@@ -201,7 +225,7 @@ def _add(
     likelier: Counts,
 ) -> Histograms:
     """Counts the frames in; those past the last stream are padding, and drop out."""
-    sums = jnp.stack([*(steps >> shift & 0xFF for shift in _BYTE_SHIFTS), likelier], axis=1)
+    sums = jnp.stack([*(steps >> shift & 0xFF for shift in BYTE_SHIFTS), likelier], axis=1)
     return Histograms(
         totals.bursts.at[streams, bursts].add(1, mode="drop"),
         totals.message_bursts.at[streams, message_bursts].add(1, mode="drop"),

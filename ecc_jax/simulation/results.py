@@ -3,7 +3,7 @@
 import dataclasses
 import importlib.metadata
 from collections import defaultdict
-from typing import Any
+from typing import Any, Self
 
 from ecc_jax import channels
 from ecc_jax.errors import InputError
@@ -13,7 +13,7 @@ from ecc_jax.simulation.intervals import Rate
 from ecc_jax.simulation.tally import StoppingRule, Tally
 from ecc_jax.version import __version__
 
-FORMAT = 1
+FORMAT = 2
 UNFINISHED = "unfinished"
 
 
@@ -106,8 +106,8 @@ class Point:
 
 
 @dataclasses.dataclass
-class Result:
-    """A decoder's error rates on a code. docs/sweeps.md describes the file."""
+class Measurements:
+    """A decoder's error rates on a code: all of a `Result` but the ways to show it."""
 
     code: dict[str, Any]
     decoder: dict[str, Any]
@@ -119,11 +119,14 @@ class Result:
     seconds: float = 0.0
     compile_seconds: float = 0.0
     versions: dict[str, str] = dataclasses.field(default_factory=dict)
+    gaussian_llr: bool = False
+    channel_digest: str | None = None
 
     @property
     def label(self) -> str:
-        """The decoder's name, and whether it was given the fading."""
-        return str(self.decoder["name"]) + (", fading known" if self.fading_known else "")
+        """The decoder's name, and what it knew of the channel."""
+        knew = ", fading known" * self.fading_known + ", Gaussian LLRs" * self.gaussian_llr
+        return str(self.decoder["name"]) + knew
 
     def at(self, ebn0_db: float) -> Point:
         """The point at an Eb/N0."""
@@ -146,11 +149,13 @@ class Result:
         )
 
     @classmethod
-    def load(cls, path: storage.PathLike) -> "Result":
+    def load(cls, path: storage.PathLike) -> Self:
         """Reads a result file; its figures are worked out again from its counts."""
         document = storage.read_json(path, "result", FORMAT)
         try:
-            result = cls(**{field.name: document[field.name] for field in dataclasses.fields(cls)})
+            # Fields that an older format lacks have defaults that say what it meant.
+            names = {field.name for field in dataclasses.fields(cls)} & document.keys()
+            result = cls(**{name: document[name] for name in names})
             result.points = []
             for stored in document["points"]:
                 point = result.new_point(float(stored["ebn0_db"]), StoppingRule(**stored["rule"]))

@@ -10,10 +10,11 @@ import numpy as np
 from jaxtyping import Array, Int
 
 from ecc_jax import channels
+from ecc_jax.channels.link import Link
 from ecc_jax.decoding.decoder import Decoded, Decoder, Received
 from ecc_jax.runtime import devices, processes
 from ecc_jax.simulation import counting
-from ecc_jax.simulation.frames import Link, draw_frames, stream_key, stream_label
+from ecc_jax.simulation.frames import draw_frames, stream_key, stream_label
 
 _SECONDS = 0.5
 _CHUNKS = 8

@@ -77,7 +77,9 @@ def restore(workdir: epath.Path, network: Network) -> TrainState | None:
             warnings.warn(
                 f"skipping the damaged checkpoint {path}: {_first_line(error)}", stacklevel=2
             )
-    raise InputError(f"every checkpoint in {workdir} is damaged")
+    part = network.blueprint.own.backbone or network.blueprint.own.method
+    other = f", or was trained with other weights than {part} has" if part else ""
+    raise InputError(f"every checkpoint in {workdir} is damaged{other}")
 
 
 @contextlib.contextmanager

@@ -31,13 +31,14 @@ Row: TypeAlias = dict[str, float]
 class MetricsLog:
     """Rows up to a checkpoint's step, and those added since."""
 
-    def __init__(self, workdir: epath.Path, step: int) -> None:
+    def __init__(self, workdir: epath.Path | None, step: int) -> None:
         self._workdir = workdir
-        self.rows = [row for row in read_rows(workdir) if row["step"] <= step]
+        self.rows = [row for row in read_rows(workdir) if row["step"] <= step] if workdir else []
         self._on_board = len(self.rows)
 
     def flush(self) -> None:
         """Rewrites the CSV, and adds an event file with the new rows."""
+        assert self._workdir
         names = list(
             dict.fromkeys([*Progress._fields, *(name for row in self.rows for name in row)])
         )

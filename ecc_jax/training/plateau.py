@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ecc_jax.methods import METHODS
+from ecc_jax.methods import method_of
 from ecc_jax.methods.method import draw
 from ecc_jax.networks.network import Network
 from ecc_jax.shapes import Words
@@ -73,9 +73,7 @@ def constant_loss(network: Network) -> float:
 
         def loss_of(output: Float[Array, ""]) -> Float[Array, ""]:
             weights = {"params": {"output": output}}
-            losses = METHODS[blueprint.settings.method].loss(
-                constant, weights | {"average": weights}, batch
-            )
+            losses = method_of(blueprint).loss(constant, weights | {"average": weights}, batch)
             return jnp.sum(losses) / len(batch.level)
 
         return jnp.min(jax.lax.map(loss_of, jnp.arange(-8, 0.1, 0.25, jnp.float32)))

@@ -10,7 +10,7 @@ from jax.sharding import Mesh
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from ecc_jax.errors import InputError
-from ecc_jax.methods import METHODS
+from ecc_jax.methods import method_of
 from ecc_jax.methods.method import draw
 from ecc_jax.networks.network import Network
 from ecc_jax.runtime import devices
@@ -63,7 +63,7 @@ def _scale_stream(settings: Settings, tree: Tree) -> Tree:
     """
 
     def scale(path: Tree, leaf: Array) -> Array:
-        names = {part.key for part in path}
+        names = {getattr(part, "key", None) for part in path}
         writes = names & {"embedding", "output", "contract", "middle_norm"} and "backbone" in names
         return leaf * settings.stream_scale if writes else leaf
 
@@ -127,13 +127,20 @@ def compiled_steps(network: Network, mesh: Mesh) -> Any:
     return devices.spread(steps, mesh)
 
 
+def check_loss(network: Network) -> None:
+    """Traces a loss that calls the user's code, so that a fault shows before any write."""
+    if any(network.blueprint.own):
+        keys = jax.random.split(jax.random.key(0), 3)[None]
+        jax.eval_shape(lambda: _accumulate(network, initial_state(network), keys))
+
+
 def _accumulate(network: Network, state: TrainState, keys: PRNGKeyArray) -> tuple[_Parts, Tree]:
     """This device's share of the batch's mean loss and gradient; a row of keys at a time."""
     settings = network.blueprint.settings
 
     def share(weights: Tree, keys: PRNGKeyArray) -> tuple[Array, _Parts]:
         weights = network.in_training(weights, state.average, keys)
-        losses = METHODS[settings.method].loss(network, weights, draw(network.blueprint, keys))
+        losses = method_of(network.blueprint).loss(network, weights, draw(network.blueprint, keys))
         parts = jnp.sum(jnp.atleast_2d(losses), axis=1) / settings.batch_size
         return jnp.sum(parts), parts
 
@@ -151,7 +158,7 @@ def _accumulate(network: Network, state: TrainState, keys: PRNGKeyArray) -> tupl
 
 
 def _no_loss(network: Network) -> _Parts:
-    parts = METHODS[network.blueprint.settings.method].parts(network)
+    parts = method_of(network.blueprint).parts(network)
     return jnp.zeros(max(len(parts), 1), jnp.float32)
 
 

@@ -2,25 +2,37 @@
 
 import contextlib
 import dataclasses
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
+from typing import Any
 
 import numpy as np
 from etils import epath
 
-from ecc_jax import codes, model
+from ecc_jax import channels, codes, model, parts
 from ecc_jax.codes import Code, catalogue
 from ecc_jax.errors import InputError
 from ecc_jax.methods import build_network
 from ecc_jax.model import Model
 from ecc_jax.networks.backbone import Blueprint
 from ecc_jax.networks.network import Network
+from ecc_jax.parts import Own, Part
 from ecc_jax.runtime import processes, storage
 from ecc_jax.settings import Settings
 from ecc_jax.training import checkpoints
 from ecc_jax.training.step import TrainState
 
 
-def plan(code: Code | storage.PathLike, settings: Settings) -> Network:
+def settings_and_parts(given: Mapping[str, Any]) -> tuple[Settings, Own]:
+    """The settings that a user passed, and their own parts among them, imported if need be."""
+    values = dict(given)
+    if "channel" in values:
+        row = channels.get(values["channel"])
+        values["channel"] = row.part or row.name
+    own = Own(*(parts.find(kind, values.get(kind)) for kind in Own._fields))
+    return Settings.from_dict(values | {part.kind: part.name for part in own if part}), own
+
+
+def plan(code: Code | storage.PathLike, settings: Settings, own: Own = Own()) -> Network:  # noqa: B008
     """The network that the settings ask for, with H in its chosen form."""
     code = codes.get(code)
     settings = dataclasses.replace(
@@ -29,7 +41,7 @@ def plan(code: Code | storage.PathLike, settings: Settings) -> Network:
         batch_size=settings.batch_size or (256 if code.n <= 64 else 128),
     )
     return build_network(
-        Blueprint(in_form(code, settings.parity_form, settings.num_checks), settings)
+        Blueprint(in_form(code, settings.parity_form, settings.num_checks), settings, own=own)
     )
 
 
@@ -64,14 +76,30 @@ def claimed(workdir: epath.Path, blueprint: Blueprint) -> Iterator[None]:
         yield
 
 
-def load(workdir: storage.PathLike) -> Model:
-    """The model of a workdir's newest whole checkpoint."""
+def load(workdir: storage.PathLike, *, backbone: Any = None, method: Any = None) -> Model:
+    """The model of a workdir's newest whole checkpoint.
+
+    Code that a workdir names is never imported. If it was trained with a `backbone` or `method`
+    of your own, pass that again, as an object or as `module:name`.
+    """
     folder = storage.resolve(workdir)
-    network = build_network(model.read_blueprint(folder))
+    stored = model.read_blueprint(folder)
+    own = Own(_passed_again(stored, "backbone", backbone), _passed_again(stored, "method", method))
+    network = build_network(dataclasses.replace(stored, own=own))
+    model.warn_if_edited(folder, network.blueprint)
     state = checkpoints.restore(folder, network)
     if state is None:
         raise InputError(f"{workdir} has no checkpoint yet")
     return model_of(network, state)
+
+
+def _passed_again(stored: Blueprint, kind: str, given: Any) -> Part | None:
+    name = getattr(stored.settings, kind)
+    if given is None or (given == name and not parts.is_reference(name)):
+        return None
+    if not parts.is_reference(name) or not (part := parts.find(kind, given)):
+        raise InputError(f"the model was trained with the {kind} {name}, not {given}")
+    return part
 
 
 def model_of(network: Network, state: TrainState) -> Model:
@@ -102,6 +130,7 @@ def _holds_run(workdir: epath.Path, blueprint: Blueprint) -> bool:
         raise InputError(
             f"{workdir} was made with {', '.join(changes)}; use those settings or a new workdir"
         )
+    model.warn_if_edited(workdir, blueprint)
     return True
 
 

@@ -7,13 +7,13 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from ecc_jax import channels
+from ecc_jax.channels.link import Link
 from ecc_jax.decoding.decoder import Decoder
 from ecc_jax.errors import InputError
 from ecc_jax.networks.network import Network
 from ecc_jax.runtime import devices
 from ecc_jax.shapes import Tree
 from ecc_jax.simulation import counting, strata
-from ecc_jax.simulation.frames import Link
 from ecc_jax.training import step
 
 

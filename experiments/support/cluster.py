@@ -5,12 +5,12 @@ import os
 import jax
 from absl import flags
 
+from ecc_jax.channels.link import Link
 from ecc_jax.decoding.decoder import Decoder
 from ecc_jax.errors import InputError
 from ecc_jax.networks.network import Network
 from ecc_jax.runtime import devices
 from ecc_jax.simulation import counting
-from ecc_jax.simulation.frames import Link
 from ecc_jax.training.step import split_batch
 from experiments.support import ahead, terminal
 from experiments.support.command import Flags, given

@@ -1,5 +1,6 @@
 """The flags that choose a decoder."""
 
+import functools
 import inspect
 import re
 from collections.abc import Callable
@@ -8,7 +9,7 @@ from typing import Any
 from absl import flags
 
 import ecc_jax
-from ecc_jax import classical, codes, shipped
+from ecc_jax import classical, codes, parts, shipped
 from ecc_jax.classical.belief_propagation import CHECK_RULES, SCHEDULES
 from ecc_jax.decoding.decoder import Decoder
 from ecc_jax.errors import InputError
@@ -79,12 +80,15 @@ def define(values: Flags) -> None:
     flags.DEFINE_string(
         "decoder",
         None,
-        f"A workdir, pretrained, pretrained:{'|'.join(shipped.PAPERS)}, or {', '.join(CLASSICAL)}.",
+        f"A workdir, pretrained, pretrained:{'|'.join(shipped.PAPERS)}, {', '.join(CLASSICAL)}, "
+        "or your own module:name.",
         values,
     )
     flags.DEFINE_string(
         "code", None, "A catalogue name or a matrix file; a workdir has its own.", values
     )
+    for kind in ("backbone", "method"):
+        flags.DEFINE_string(kind, None, f"The module:name of a workdir's own {kind}.", values)
     define_neural(values)
     define_classical(values)
     flags.DEFINE_enum("parity_form", None, PARITY_FORMS, "bp: the form of H.", values)
@@ -99,19 +103,22 @@ def define(values: Flags) -> None:
 def build(values: Flags) -> tuple[Decoder, str]:
     """The decoder that the flags ask for, and the channel that it was made for."""
     name = required(values, "decoder")
-    if name in CLASSICAL:
-        return _wrapped(_classical(values, name), values, {}), "awgn"
+    is_shipped = re.fullmatch(r"pretrained(:\w*)?", name)
+    if name in CLASSICAL or is_shipped or is_own(name):
+        _refuse(given(values, "backbone", "method"), f"--decoder={name}")
+    if name in CLASSICAL or is_own(name):
+        return _wrapped(_of_code(values, name), values, {}), "awgn"
     _refuse(given(values, *_CLASSICAL_OPTIONS, "parity_form", "num_checks"), "a neural decoder")
-    if re.fullmatch(r"pretrained(:\w*)?", name):
+    if is_shipped:
         paper = name.partition(":")[2] if ":" in name else None
         model, retries, options = shipped.read(required(values, "code"), paper)
         return of_model(model, values, retries, options), model.settings.channel
     if not storage.resolve(name).exists():
         raise InputError(
-            f"unknown decoder {name!r}: it is not a workdir, pretrained, "
+            f"unknown decoder {name!r}: it is not a workdir, a module:name, pretrained, "
             f"or one of {', '.join(CLASSICAL)}"
         )
-    model = ecc_jax.load(name)
+    model = ecc_jax.load(name, **given(values, "backbone", "method"))
     if values.code and not codes.get(values.code).has_same_codewords(model.code):
         raise InputError(
             f"{name} was trained on {model.code.name}, which is not the code {values.code}"
@@ -127,18 +134,37 @@ def of_model(
     return _wrapped(decoder, values, retries)
 
 
-def _classical(values: Flags, name: str) -> Decoder:
+def is_own(name: str) -> bool:
+    """Whether --decoder names the user's code, rather than a folder or one of ours."""
+    is_spelled_so = parts.is_reference(name) or ".py:" in name
+    return (
+        is_spelled_so and not name.startswith("pretrained:") and not storage.resolve(name).exists()
+    )
+
+
+def channel_of(values: Flags, usual: str) -> str:
+    """The channel that the flags ask for, or else the decoder's own, if that is built in."""
+    if values.channel is None and parts.is_reference(usual):
+        raise InputError(
+            f"{values.decoder} was trained on the channel {usual}, and code that a file names is "
+            f"never imported; if you trust it, pass --channel={usual}, or name another channel"
+        )
+    return values.channel or usual
+
+
+def _of_code(values: Flags, name: str) -> Decoder:
+    make = CLASSICAL.get(name) or functools.partial(ecc_jax.as_decoder, name)
     options = given(
         values, *NEURAL_OPTIONS, *_CLASSICAL_OPTIONS, "compute_dtype", "parity_form", "num_checks"
     )
     form = options.pop("parity_form", "native")
     rows = options.pop("num_checks", 0) if form in ("sparse", "balanced") else 0
-    accepted = inspect.signature(CLASSICAL[name]).parameters
+    accepted = inspect.signature(make).parameters
     _refuse(
         {option: value for option, value in options.items() if option not in accepted},
         f"--decoder={name}",
     )
-    return CLASSICAL[name](in_form(codes.get(required(values, "code")), form, rows), **options)
+    return make(in_form(codes.get(required(values, "code")), form, rows), **options)
 
 
 def _wrapped(decoder: Decoder, values: Flags, retries: dict[str, int]) -> Decoder:

@@ -7,19 +7,13 @@ value, and looks for nested files in the working directory only.
 import re
 import shlex
 from collections.abc import Sequence
-from pathlib import Path
 
+from ecc_jax import presets
 from ecc_jax.errors import InputError, check_choice
 from ecc_jax.files import arrays, text
 from ecc_jax.runtime import storage
 
-PRESETS = Path(__file__).parents[1] / "configs"
 _DEEPEST = 16
-
-
-def presets() -> list[str]:
-    """The names of the bundled flagfiles."""
-    return sorted(path.stem for path in PRESETS.glob("*.cfg"))
 
 
 def expand(
@@ -36,8 +30,8 @@ def expand(
             continue
         value = next(remaining, "") if match[2] is None else match[2]
         if match[1] == "preset":
-            check_choice("preset", value, presets())
-            value = str(PRESETS / f"{value}.cfg")
+            check_choice("preset", value, presets.names())
+            value = str(presets.FOLDER / f"{value}.cfg")
         elif beside and (storage.resolve(beside).parent / value).exists():
             value = str(storage.resolve(beside).parent / value)
         if depth == _DEEPEST:

@@ -7,8 +7,7 @@ from ecc_jax import model
 from ecc_jax.codes import Code
 from ecc_jax.networks.network import Network
 from ecc_jax.runtime import storage
-from ecc_jax.settings import Settings
-from ecc_jax.training.workdir import plan
+from ecc_jax.training.workdir import plan, settings_and_parts
 from experiments.support.command import Flags
 
 # By setting: the values that only the revised presets brought in, and the one that they replaced.
@@ -32,7 +31,7 @@ def as_begun(
     folder = storage.resolve(workdir)
     if not former or model.stored_format(folder) != 1:
         return network
-    begun = plan(code, Settings(**chosen | former))
+    begun = plan(code, *settings_and_parts(chosen | former))
     if begun.blueprint.settings.differences(model.read_blueprint(folder).settings):
         return network
     kept = ", ".join(f"{name}={value}" for name, value in former.items())

@@ -9,11 +9,12 @@ from absl import flags
 import ecc_jax
 from ecc_jax.decoding.decoder import Decoder
 from ecc_jax.errors import InputError
-from ecc_jax.reporting.tables import summary
+from ecc_jax.result import Result
+from ecc_jax.runtime import progress
 from ecc_jax.simulation.estimators import ESTIMATORS
-from ecc_jax.simulation.results import UNFINISHED, Point, Result
-from ecc_jax.simulation.sweep import MAX_POINTS, checked_levels
+from ecc_jax.simulation.results import UNFINISHED, Point
 from ecc_jax.simulation.tally import StoppingRule
+from ecc_jax.sweeping import MAX_POINTS, checked_levels
 from experiments.support import terminal
 from experiments.support.command import Flags, stoppable
 
@@ -88,14 +89,14 @@ def run(decoder: Decoder, **keywords: Any) -> Result:
     with stoppable(
         advice, lambda: all(point.stop_reason != UNFINISHED for point in wanted(result))
     ) as should_stop:
-        with terminal.progress("sweep") as show:
+        with progress.bar("sweep", logs=True) as show:
             result = ecc_jax.sweep(
                 decoder,
                 should_stop=should_stop,
                 on_progress=lambda result: show(*_progress(wanted(result))),
                 **keywords,
             )
-        terminal.say(summary(result))
+        terminal.say(str(result))
     return result
 
 

@@ -1,7 +1,4 @@
-"""BPSK over AWGN and Rayleigh fading, as pure functions of a key.
-
-Bit 0 is sent as +1, and an LLR is log p(0) / p(1).
-"""
+"""BPSK over AWGN and Rayleigh fading, as pure functions of a key."""
 
 import jax
 import jax.numpy as jnp
@@ -9,10 +6,6 @@ from jax.scipy.special import ndtr
 from jax.scipy.stats import norm
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float, PRNGKeyArray, Shaped
-
-__all__ = ["NAMES", "awgn", "modulate", "noise_sigma", "rayleigh"]
-
-NAMES = ("awgn", "rayleigh")
 
 
 def noise_sigma(ebn0_db: float, rate: float) -> float:
@@ -51,6 +44,11 @@ def rayleigh(
 def draw_fading(key: PRNGKeyArray, shape: tuple[int, ...]) -> Float[Array, "..."]:
     """Independent Rayleigh gains of scale 1."""
     return jnp.sqrt(2 * jax.random.exponential(key, shape, jnp.float32))
+
+
+def gaussian_llr(signal: Float[Array, "..."], sigma: ArrayLike) -> Float[Array, "..."]:
+    """The exact LLR on AWGN."""
+    return 2 * signal / jnp.square(sigma)
 
 
 def unknown_fading_llr(signal: Float[Array, "..."], sigma: ArrayLike) -> Float[Array, "..."]:

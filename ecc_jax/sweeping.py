@@ -4,20 +4,24 @@ import contextlib
 import math
 import time
 from collections.abc import Callable, Iterable, Iterator
+from typing import Any
 
 import jax
 import numpy as np
 
-from ecc_jax import channels
+from ecc_jax.channels import own
+from ecc_jax.channels.link import Link
 from ecc_jax.codes import Code
 from ecc_jax.decoding.decoder import Decoder
-from ecc_jax.errors import InputError, check_choice, check_count
+from ecc_jax.decoding.own import as_decoder
+from ecc_jax.errors import InputError, check_count
+from ecc_jax.result import Result
 from ecc_jax.runtime import devices, processes, storage
 from ecc_jax.runtime.pacing import Pacer
 from ecc_jax.simulation import counting, strata
-from ecc_jax.simulation.estimators import ESTIMATORS, apportion
-from ecc_jax.simulation.frames import Link
-from ecc_jax.simulation.results import UNFINISHED, Point, Result, package_versions
+from ecc_jax.simulation.estimators import apportion
+from ecc_jax.simulation.links import checked_link
+from ecc_jax.simulation.results import UNFINISHED, Point, package_versions
 from ecc_jax.simulation.tally import StoppingRule
 
 _SECONDS_A_SAVE = 2.0
@@ -25,14 +29,16 @@ MAX_POINTS = 1000
 
 
 def sweep(
-    decoder: Decoder,
+    decoder: Any,
     ebn0_db: float | Iterable[float] = (4, 5, 6),
     *,
     min_frame_errors: int = 200,
     min_frames: int = 10_000,
     max_frames: int = 10_000_000,
-    channel: str = "awgn",
+    code: Code | storage.PathLike | None = None,
+    channel: Any = "awgn",
     fading_known: bool = False,
+    gaussian_llr: bool = False,
     estimator: str = "plain",
     seed: int = 0,
     output: storage.PathLike | None = None,
@@ -42,14 +48,17 @@ def sweep(
     """Measures a decoder on random codewords, on every device.
 
     Args:
-        decoder: Any decoder.
+        decoder: Any decoder, or whatever `as_decoder` takes.
         ebn0_db: The points, in dB.
         min_frame_errors: A point goes on until it has this many errors; under the stratified
             estimator, until its interval is as tight as that many would make it.
         min_frames: It also goes on until it has this many frames,
         max_frames: but never past this many.
-        channel: "awgn" or "rayleigh".
+        code: Needed only for a decoder of your own.
+        channel: One of `channels.NAMES`, or a pure function `(key, bits, sigma)` that returns
+            one frame's signal, or its signal and LLRs.
         fading_known: Gives a classical decoder the Rayleigh gains.
+        gaussian_llr: Gives the decoder the LLRs of AWGN in place of the channel's own.
         estimator: "plain", or "stratified" by how bad the noise is, for rare errors.
         seed: With the Eb/N0, it fixes every frame.
         output: A result file, kept up to date. If it holds this same sweep, that is resumed
@@ -58,11 +67,19 @@ def sweep(
         should_stop: Polled as often; when it is true, the sweep returns unfinished.
     """
     rule = StoppingRule(min_frame_errors, min_frames, max_frames)
-    link = checked_link(decoder, channel, fading_known, estimator)
+    decoder = as_decoder(decoder, code)
+    link = checked_link(decoder, channel, fading_known, estimator, gaussian_llr)
     check_count("seed", seed, 0, 2**32 - 1)
     levels = checked_levels(ebn0_db)
     result = Result(
-        code_record(decoder.code), decoder.record(), channel, fading_known, estimator, int(seed)
+        code_record(decoder.code),
+        decoder.record(),
+        link.channel.name,
+        fading_known,
+        estimator,
+        int(seed),
+        gaussian_llr=gaussian_llr or not own.knows_llr(link.channel, decoder.code.n),
+        channel_digest=own.digest(link.channel, decoder.code.n),
     )
     with contextlib.ExitStack() as stack:
         if output is not None:
@@ -82,23 +99,6 @@ def sweep(
             _simulate(decoder, link, result, points, save, on_progress, should_stop)
         save()
     return result
-
-
-def checked_link(decoder: Decoder, channel: str, fading_known: bool, estimator: str) -> Link:
-    """The link, if the channel, the estimator and the decoder go together."""
-    check_choice("channel", channel, channels.NAMES)
-    check_choice("estimator", estimator, ESTIMATORS)
-    if fading_known and (channel != "rayleigh" or decoder.reads_signal):
-        raise InputError("fading_known applies only to classical decoders on the rayleigh channel")
-    if estimator == "stratified" and (channel != "awgn" or decoder.code.punctured.any()):
-        raise InputError(
-            "the stratified estimator needs the awgn channel and a code without puncturing"
-        )
-    if estimator == "stratified" and not decoder.early_exit:
-        raise InputError("the stratified estimator needs early exit, as it skips flawless frames")
-    if estimator == "stratified" and decoder.code.n > strata.LONGEST_CODE:
-        raise InputError(f"the stratified estimator takes codes up to n = {strata.LONGEST_CODE}")
-    return Link(channel, fading_known, estimator == "stratified")
 
 
 def checked_levels(ebn0_db: float | Iterable[float]) -> list[float]:
@@ -194,8 +194,10 @@ def code_record(code: Code) -> dict[str, object]:
 
 def _continued(stored: Result, fresh: Result, path: storage.PathLike) -> Result:
     """The stored result, if adding frames to it would measure the same thing."""
-    names = "decoder", "channel", "fading_known", "estimator", "seed"
+    names = "decoder", "channel", "fading_known", "gaussian_llr", "estimator", "seed"
     changed = [name for name in names if getattr(stored, name) != getattr(fresh, name)]
+    if stored.channel == fresh.channel and stored.channel_digest != fresh.channel_digest:
+        changed.append("version of the channel")
     if stored.code.get("fingerprint") != fresh.code["fingerprint"]:
         changed.insert(0, "code")
     if changed:

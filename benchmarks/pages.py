@@ -1,0 +1,14 @@
+"""Tables in the docs that a benchmark rewrites."""
+
+import re
+from pathlib import Path
+
+from ecc_jax.reporting import markup
+
+DOCS = Path(__file__).parents[1] / "docs"
+
+
+def rewrite(page: Path, grid: markup.Grid) -> None:
+    """Replaces what stands between the page's `table` and `end` markers."""
+    between, table = r"(?s)(?<=<!-- table -->\n).*(?=<!-- end -->)", markup.markdown(grid)
+    page.write_text(re.sub(between, lambda _: f"\n{table}\n", page.read_text()))

@@ -1,0 +1,51 @@
+"""The channels, as pure functions of a key, and the table that says what each is.
+
+Bit 0 is sent as +1, and an LLR is log p(0) / p(1).
+"""
+
+from typing import Any
+
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
+
+from ecc_jax import parts
+from ecc_jax.channels import own
+from ecc_jax.channels.bpsk import awgn, modulate, noise_sigma, rayleigh, unknown_fading_llr
+from ecc_jax.channels.channel import Channel, Output
+from ecc_jax.errors import check_choice
+
+__all__ = ["NAMES", "awgn", "modulate", "noise_sigma", "rayleigh"]
+
+
+def _awgn(key: PRNGKeyArray, bits: Bool[Array, "n"], sigma: Float[Array, ""]) -> Output:
+    return Output(awgn(key, bits, sigma))
+
+
+def _rayleigh(key: PRNGKeyArray, bits: Bool[Array, "n"], sigma: Float[Array, ""]) -> Output:
+    signal, gain = rayleigh(key, bits, sigma)
+    return Output(signal, gain=gain)
+
+
+CHANNELS = {
+    "awgn": Channel("awgn", _awgn, is_gaussian=True),
+    "rayleigh": Channel("rayleigh", _rayleigh, unknown_fading_llr, power=2, fades=True),
+}
+NAMES = tuple(CHANNELS)
+AWGN = CHANNELS["awgn"]
+
+
+def name_of(given: Any) -> Any:
+    """The name of one of this module's functions; anything else as it is.
+
+    Taken for a user's own, `rayleigh` would have its fading read as LLRs.
+    """
+    return given.__name__ if any(given is globals()[name] for name in NAMES) else given
+
+
+def get(given: Any) -> Channel:
+    """The row for a name, or for a user's function or its `module:name`."""
+    part = parts.find("channel", given)
+    name = name_of(part.value if part else given)
+    if part and not isinstance(name, str):
+        return own.channel_of(part)
+    check_choice("channel", name, CHANNELS)
+    return CHANNELS[name]

@@ -1,0 +1,43 @@
+"""From codewords to what the decoder is given: the channel, and what the receiver knows of it."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, PRNGKeyArray
+
+from ecc_jax.channels import AWGN
+from ecc_jax.channels.bpsk import gaussian_llr
+from ecc_jax.channels.channel import Channel, Output
+from ecc_jax.codes import Code
+from ecc_jax.runtime import devices
+from ecc_jax.shapes import Values
+
+
+class Link(NamedTuple):
+    """What lies between the encoder and the decoder."""
+
+    channel: Channel = AWGN
+    fading_known: bool = False
+    stratified: bool = False
+    gaussian_llr: bool = False
+    """Whether the receiver takes the channel for AWGN, though it is not."""
+
+    def transmit(
+        self, code: Code, keys: PRNGKeyArray, codewords: Bool[Array, "frames n"], sigma: Values
+    ) -> Output:
+        """Sends each codeword with its own key and noise level."""
+        return self.received(code, jax.vmap(self.channel.send)(keys, codewords, sigma), sigma)
+
+    def received(self, code: Code, output: Output, sigma: Values) -> Output:
+        """The channel's output with its LLRs, and with 0 for each bit that was not sent."""
+        signal, llr, scale = devices.materialise(output.signal), output.llr, sigma[:, None]
+        if self.gaussian_llr:
+            llr = gaussian_llr(signal, scale)
+        elif self.fading_known and output.gain is not None:
+            llr = gaussian_llr(output.gain * signal, scale)
+        elif llr is None:
+            llr = self.channel.llr(signal, scale)
+        if code.punctured.any():
+            signal, llr = (jnp.where(code.punctured[None], 0, part) for part in (signal, llr))
+        return Output(signal, llr, output.gain)

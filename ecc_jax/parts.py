@@ -1,0 +1,146 @@
+"""Users' own backbones, methods, decoders and channels: finding, naming and calling them.
+
+Code is imported only by `find`, from a `module:name` that the user passes. Names read from a
+workdir or a result file never come here.
+"""
+
+import contextlib
+import dataclasses
+import functools
+import hashlib
+import importlib
+import inspect
+import os
+import re
+import sys
+import sysconfig
+import traceback
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from ecc_jax.errors import EccError, InputError
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Part:
+    """A user's object, and the `module:name` that files and messages know it by.
+
+    It equals only itself, so passing the object again traces it again, and a global that was
+    changed meanwhile never meets a stale compiled program.
+    """
+
+    kind: str
+    name: str
+    value: Any
+
+    def __str__(self) -> str:
+        return f"the {self.kind} {self.name}"
+
+    @contextlib.contextmanager
+    def blamed(self, given: str) -> Iterator[None]:
+        """Turns a failure in the user's code into an error that says what it was `given`."""
+        try:
+            yield
+        except EccError:
+            raise
+        except Exception as error:
+            raise InputError(f"{self} failed on {given}: {_account(error)}") from error
+
+    def check_shape(self, what: str, value: Any, shape: tuple[int, ...], axes: str) -> None:
+        """Refuses an output that is not an array of real numbers with this shape."""
+        found = value.shape if hasattr(value, "shape") else f"a {type(value).__name__}"
+        if found != shape:
+            raise InputError(f"{self} must return {what} of shape [{axes}] = {shape}, not {found}")
+        if np.dtype(value.dtype).kind == "c":
+            raise InputError(f"{self} must return real {what}, not {value.dtype}")
+
+
+class Own(NamedTuple):
+    """The parts of a model that are the user's own."""
+
+    backbone: Part | None = None
+    method: Part | None = None
+    channel: Part | None = None
+
+
+def is_reference(name: object) -> bool:
+    """Whether this is spelled `module:name`."""
+    return isinstance(name, str) and re.fullmatch(r"[^\s:/\\]+:[^\s:/\\]+", name) is not None
+
+
+def find(kind: str, given: Any) -> Part | None:
+    """The part that a user passed, as an object or as `module:name`; None for a built-in's name."""
+    if given is None or isinstance(given, Part):
+        return given
+    if not isinstance(given, str):
+        return Part(kind, _name_of(given), given)
+    if ".py:" in given:
+        raise InputError(
+            f"write the {kind} {given} as module:name, without .py and with dots for /"
+        )
+    if not is_reference(given):
+        return None
+    module, _, path = given.partition(":")
+    # An installed command, unlike `python -m`, does not look in the working directory.
+    if os.getcwd() not in sys.path:
+        sys.path.insert(0, os.getcwd())
+    importlib.invalidate_caches()
+    try:
+        value = functools.reduce(getattr, path.split("."), importlib.import_module(module))
+    except Exception as error:
+        raise InputError(f"cannot import the {kind} {given}: {_account(error)}") from error
+    return Part(kind, given, value)
+
+
+def parameters(function: Any) -> dict[str, bool]:
+    """The names that a function can be called with, and whether each must be given."""
+    try:
+        found = inspect.signature(function).parameters.values()
+    except (TypeError, ValueError):
+        return {}
+    named = [each for each in found if each.kind not in (each.VAR_POSITIONAL, each.VAR_KEYWORD)]
+    return {each.name: each.default is each.empty for each in named}
+
+
+def digest(function: Any, *arguments: Any) -> str:
+    """A digest of what a function computes, which an edit changes though its name stays."""
+    traced = jax.make_jaxpr(function)(*arguments)
+    summary = hashlib.sha256(re.sub(r"0x[0-9a-f]+| at \S+:\d+", "", str(traced)).encode())
+    for constant in _constants(traced):
+        is_key = jax.dtypes.issubdtype(getattr(constant, "dtype", float), jax.dtypes.prng_key)
+        summary.update(np.asarray(jax.random.key_data(constant) if is_key else constant).tobytes())
+    return summary.hexdigest()[:16]
+
+
+def _constants(traced: Any) -> Iterator[Any]:
+    """The arrays that a traced function closes over, however deep in it; its text omits them."""
+    yield from getattr(traced, "consts", ())
+    for equation in traced.eqns:
+        yield from (each.val for each in equation.invars if hasattr(each, "val"))
+        for inner in jax.tree.leaves(equation.params):
+            if hasattr(inner, "eqns"):
+                yield from _constants(inner)
+
+
+def _name_of(value: Any) -> str:
+    while isinstance(value, functools.partial | tuple) and value:
+        value = value.func if isinstance(value, functools.partial) else value[-1]
+    named = value if hasattr(value, "__qualname__") else type(value)
+    module = named.__module__
+    if module == "__main__":  # the name by which a flag would find the same script
+        module = Path(getattr(sys.modules[module], "__file__", module)).stem.replace(" ", "_")
+    return f"{module}:{named.__qualname__.rpartition('<locals>.')[2]}"
+
+
+def _account(error: Exception) -> str:
+    """An exception on one line, with the last place in the user's own files."""
+    libraries = "<", str(Path(__file__).parent), *map(sysconfig.get_path, ("stdlib", "purelib"))
+    frames = traceback.extract_tb(error.__traceback__)
+    places = [frame for frame in frames if not frame.filename.startswith(libraries)]
+    place = f" ({Path(places[-1].filename).name}, line {places[-1].lineno})" if places else ""
+    first_line = str(error).strip().partition("\n")[0][:300]
+    return f"{type(error).__name__}: {first_line}{place}"

@@ -1,0 +1,45 @@
+"""A sweep's result, which prints as a table, plots itself and gives its points as rows."""
+
+from collections.abc import Collection
+from typing import TYPE_CHECKING, Any
+
+from ecc_jax.reporting import plots, tables
+from ecc_jax.runtime import storage
+from ecc_jax.simulation.results import Measurements
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+class Result(Measurements):
+    """A decoder's error rates on a code, as `sweep` returns them; docs/sweeps.md has the file.
+
+    `result.at(4).ber` has `estimate`, `low` and `high`. `print(result)` shows every point.
+    """
+
+    def __str__(self) -> str:
+        return tables.summary(self)
+
+    def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
+        printer.text(str(self))
+
+    def rows(self) -> list[dict[str, Any]]:
+        """A flat dict for each point, as `pandas.DataFrame` and `csv.DictWriter` take them.
+
+        A rate is 0 where no error was seen; its `_high` column then has the bound.
+        """
+        rows = []
+        for point in self.points:
+            row = {"code": self.code["name"], "decoder": self.label, "channel": self.channel}
+            for name in ("ebn0_db", "frames", "frame_errors", "bit_errors"):
+                row[name] = getattr(point, name)
+            for name in ("ber", "fer", "message_ber", "message_fer", "ml_bound"):
+                row[name], row[f"{name}_low"], row[f"{name}_high"] = getattr(point, name)
+            rows.append(row | {"mean_steps": point.mean_steps, "stop_reason": point.stop_reason})
+        return rows
+
+    def plot(
+        self, path: storage.PathLike | None = None, *, published: bool | Collection[str] = False
+    ) -> "Figure":
+        """The BER and FER curves as a figure, also written to `path` if one is given."""
+        return plots.plot([self], path, published=published)

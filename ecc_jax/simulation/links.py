@@ -1,0 +1,42 @@
+"""Which channels, receivers, estimators and decoders go together."""
+
+from typing import Any
+
+from ecc_jax import channels
+from ecc_jax.channels.link import Link
+from ecc_jax.decoding.decoder import Decoder
+from ecc_jax.errors import InputError, check_choice
+from ecc_jax.simulation import strata
+from ecc_jax.simulation.estimators import ESTIMATORS
+
+
+def checked_link(
+    decoder: Decoder,
+    channel: Any = "awgn",
+    fading_known: bool = False,
+    estimator: str = "plain",
+    gaussian_llr: bool = False,
+) -> Link:
+    """The link, if its parts suit each other and the decoder."""
+    row = channels.get(channel)
+    check_choice("estimator", estimator, ESTIMATORS)
+    if fading_known and (not row.fades or decoder.reads_signal):
+        raise InputError("fading_known applies only to classical decoders on the rayleigh channel")
+    if gaussian_llr and (row.is_gaussian or fading_known):
+        raise InputError(
+            "gaussian_llr applies only to channels other than awgn, without fading_known"
+        )
+    if estimator == "stratified":
+        _check_stratified(decoder, row.is_gaussian)
+    return Link(row, fading_known, estimator == "stratified", gaussian_llr)
+
+
+def _check_stratified(decoder: Decoder, is_gaussian: bool) -> None:
+    if not is_gaussian or decoder.code.punctured.any():
+        raise InputError(
+            "the stratified estimator needs the awgn channel and a code without puncturing"
+        )
+    if not decoder.early_exit:
+        raise InputError("the stratified estimator needs early exit, as it skips flawless frames")
+    if decoder.code.n > strata.LONGEST_CODE:
+        raise InputError(f"the stratified estimator takes codes up to n = {strata.LONGEST_CODE}")

@@ -12,7 +12,6 @@ from flax import traverse_util
 from torch.nn import functional
 
 from ecc_jax import Model
-from ecc_jax.networks.attention import self_attention_mask
 
 Tensor = Any
 
@@ -28,10 +27,7 @@ class EagerModel:
         }
         self.settings, self.code = model.settings, model.code
         self.checks = torch.tensor(self.code.parity_check, dtype=torch.float32)
-        imported = model.network.blueprint.imported_mask
-        self.forbidden = ~torch.tensor(
-            self_attention_mask(self.code.parity_check) if imported is None else imported
-        )
+        self.forbidden = ~torch.tensor(model.network.blueprint.mask)
 
     def syndrome(self, signal: Tensor) -> Tensor:
         """The failed checks of `[..., n]`."""

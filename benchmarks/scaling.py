@@ -9,8 +9,7 @@ from collections.abc import Iterator
 
 import ecc_jax
 from benchmarks import timing
-from ecc_jax import classical, codes
-from experiments.support.flagfiles import presets
+from ecc_jax import classical, codes, presets
 
 # A child's ru_maxrss starts at its parent's, so it reports its own peak instead.
 _REPORTING_PEAK = """
@@ -42,7 +41,7 @@ def memory() -> Iterator[list[str]]:
     yield ["command", "peak MiB"]
     sweep = "evaluate --decoder=bp --code=ldpc_121_80 --ebn0=4 --min_frames={0} --max_frames={0}"
     commands = [sweep.format(frames) for frames in ("1e6", "1e7", "1e8")]
-    small = [name for name in presets() if name == "quickstart" or name.startswith("small")]
+    small = [name for name in presets.names() if name == "quickstart" or name.startswith("small")]
     commands += [f"train --preset={name} --steps=50 --max_frames=10000" for name in small]
     for command in commands:
         with tempfile.TemporaryDirectory() as folder:

@@ -14,7 +14,7 @@ from ecc_jax import channels, tanner
 from ecc_jax.channels.link import Link
 from ecc_jax.decoding.decoder import Decoder, Received, receive
 from ecc_jax.errors import InputError, check_count
-from ecc_jax.files import captures
+from ecc_jax.files import layouts
 from ecc_jax.methods import method_of
 from ecc_jax.model import Model
 from ecc_jax.runtime import devices
@@ -132,5 +132,8 @@ def _beliefs(decoder: Decoder, batch: Received) -> Float[Array, "steps n frames"
 
 def _rows(signal: ArrayLike, n: int) -> tuple[Float[Array, "frames n"], tuple[int, ...]]:
     frames = np.asarray(signal)
-    captures.check_shape(frames.shape, [n])
-    return jnp.asarray(captures.real_frames(frames.reshape(-1, n))), frames.shape[:-1]
+    if frames.shape[-1:] != (n,):
+        raise InputError(f"frames must have {n} values each, but the shape is {frames.shape}")
+    return jnp.asarray(layouts.real_frames(np.real_if_close(frames).reshape(-1, n))), frames.shape[
+        :-1
+    ]

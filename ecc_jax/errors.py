@@ -20,7 +20,7 @@ def check_choice(what: str, value: object, choices: Iterable[str]) -> None:
     """Refuses a value outside `choices`, suggesting the nearest one."""
     names = list(choices)
     if value not in names:
-        nearest = difflib.get_close_matches(str(value), names, n=1)
+        nearest = difflib.get_close_matches(str(value), names, n=1, cutoff=0.75)
         hint = f" (did you mean {nearest[0]}?)" if nearest else ""
         raise InputError(f"unknown {what} {value!r}{hint}; choose from {', '.join(names)}")
 

@@ -50,6 +50,15 @@ class Model:
         """How the model was built and trained."""
         return self.network.blueprint.settings
 
+    def with_code(self, code: Code) -> "Model":
+        """The same network for a code that has the same H, and perhaps another encoder."""
+        if not np.array_equal(code.parity_check, self.code.parity_check):
+            raise InputError(
+                f"the model was trained on another parity-check matrix than {code.name}'s"
+            )
+        blueprint = dataclasses.replace(self.network.blueprint, code=code)
+        return dataclasses.replace(self, network=self.network.clone(blueprint=blueprint))
+
     def decoder(self, *, compute_dtype: str | None = None, **options: Any) -> Decoder:
         """The method's decoder.
 
@@ -82,7 +91,7 @@ def write_blueprint(folder: epath.Path, blueprint: Blueprint) -> None:
     """Writes H and then the settings, whose presence marks the folder as ours."""
     code = blueprint.code
     arrays = {"parity_check": code.parity_check}
-    if code.recovery is not None:
+    if code.has_own_encoder:
         arrays["generator"] = code.generator
     if blueprint.packed_mask is not None:
         arrays["packed_mask"] = np.frombuffer(blueprint.packed_mask, np.uint8)

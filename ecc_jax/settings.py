@@ -22,7 +22,8 @@ def _setting(default: Any, summary: str, **rules: Any) -> Any:
 
 
 PARTS = ("method", "backbone", "parity_form")
-PARITY_FORMS = ("native", "systematic", "sparse", "balanced")
+SEARCHED_FORMS = ("sparse", "balanced")
+PARITY_FORMS = ("native", "systematic", *SEARCHED_FORMS)
 _ATTENDING = ("ecct", "crossmpt", "eccm")
 
 
@@ -39,7 +40,7 @@ class Settings:
         choices=(*PARITY_FORMS, "auto", "aecct"),
     )
     num_checks: int = _setting(
-        0, "Rows of H; those past its rank are redundant.", least=0, only=("sparse", "balanced")
+        0, "Rows of H; those past its rank are redundant.", least=0, only=SEARCHED_FORMS
     )
     num_layers: int = _setting(2, "Layers, or blocks.", least=1)
     repeats: int = _setting(

@@ -64,7 +64,8 @@ def read(code: Code | storage.PathLike, paper: str | None = None) -> Shipped:
     settings = Settings.from_dict(card["settings"])
     flat = model.read_arrays(folder / f"{name}.npz")
     # The network needs its own H, but messages follow the caller's encoder.
-    trained_on = Code(flat.pop("parity_check"), name, generator=code.generator)
+    trained_on = code.under(flat.pop("parity_check"))
+    trained_on.name = name
     weights = traverse_util.unflatten_dict(
         {key: value.astype(np.float32) for key, value in flat.items()}, sep="/"
     )

@@ -3,6 +3,7 @@
 import contextlib
 import math
 import time
+import warnings
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
@@ -87,7 +88,10 @@ def sweep(
             lock = storage.exclusive(path.parent / f".{path.name}{storage.LOCK_NAME}", str(output))
             stack.enter_context(processes.held_by_leader(lock))
             if path.exists():
-                result = _continued(Result.load(output), result, output)
+                stored = Result.load(output)
+                decoder = _as_begun(decoder, stored, output)
+                result.code = code_record(decoder.code)
+                result = _continued(stored, result, output)
         points = [_point_for(result, level, rule) for level in levels]
 
         def save() -> None:
@@ -190,6 +194,20 @@ def code_record(code: Code) -> dict[str, object]:
     """What a result file says of its code."""
     names = "name", "n", "k", "m", "rate", "fingerprint", "codeword_fingerprint"
     return {name: getattr(code, name) for name in names}
+
+
+def _as_begun(decoder: Decoder, stored: Result, path: storage.PathLike) -> Decoder:
+    """The decoder, with its messages where they were when the stored sweep began."""
+    wanted = stored.code.get("fingerprint")
+    for former in () if wanted == decoder.code.fingerprint else decoder.code.former_readings():
+        if former.fingerprint == wanted:
+            warnings.warn(
+                f"{path} reads messages from the back of the codeword, and goes on doing so; "
+                "for the message error rates of this code's own positions, use a new file",
+                stacklevel=3,
+            )
+            return decoder.replace(code=former)
+    return decoder
 
 
 def _continued(stored: Result, fresh: Result, path: storage.PathLike) -> Result:

@@ -3,6 +3,7 @@
 import functools
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, Shaped
@@ -103,6 +104,23 @@ def sum_product(
     others = product_of_others(jnp.tanh(incoming / 2), present)
     others = jnp.clip(others, -_LARGEST_TANH, _LARGEST_TANH)
     return jnp.log((1 + others) / (1 - others))
+
+
+def saturated_sum_product(
+    incoming: Float[Array, "degree checks frames"],
+    present: Bool[np.ndarray | Array, "degree checks"],
+    largest: float,
+) -> Float[Array, "degree checks frames"]:
+    """`sum_product` where all other edges are near certain: -log of the sum of their e^-|LLR|."""
+    sizes = jnp.where(present[..., None], jnp.minimum(jnp.abs(incoming), largest), 2 * largest)
+    is_least = jnp.arange(len(sizes))[:, None, None] == jnp.argmin(sizes, axis=0)
+    without_least = -jax.nn.logsumexp(-jnp.where(is_least, 2 * largest, sizes), axis=0)
+    least = jnp.min(sizes, axis=0)
+    terms = jnp.exp(least - sizes)
+    without_own = least - jnp.log(jnp.maximum(jnp.sum(terms, axis=0) - terms, 1))
+    signs = jnp.where(present[..., None] & (incoming < 0), -1.0, 1.0).astype(incoming.dtype)
+    sizes = jnp.clip(jnp.where(is_least, without_least, without_own), 0, largest)
+    return jnp.prod(signs, axis=0) * signs * sizes
 
 
 def product_of_others(

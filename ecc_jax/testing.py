@@ -17,7 +17,14 @@ from ecc_jax.training.workdir import load
 
 __all__ = ["check_channel", "check_decoder", "check_training"]
 
-_SMALL_RUN = {"num_layers": 1, "width": 8, "num_heads": 2, "steps": 120, "learning_rate": 0.01}
+_SMALL_RUN: dict[str, Any] = {
+    "log_every": 10,
+    "num_layers": 1,
+    "width": 8,
+    "num_heads": 2,
+    "steps": 120,
+    "learning_rate": 0.01,
+}
 # Strong noise, so that even a network that starts out as BP has something to learn.
 _NOISE: dict[str, dict[str, Any]] = {
     "direct": {"train_ebn0": [-3]},
@@ -39,7 +46,7 @@ def check_training(code: Code | storage.PathLike = "hamming_7_4", **settings: An
             folder,
             callback=lambda now, _: losses.append(now.loss),
             progress=False,
-            **_SMALL_RUN | {"log_every": 10} | noise | settings,
+            **_SMALL_RUN | noise | settings,
         )
         loaded = load(folder, backbone=settings.get("backbone"), method=settings.get("method"))
     first, last = losses[0], np.mean(losses[-3:])

@@ -10,7 +10,7 @@ from absl import flags
 from jaxtyping import Int
 
 from ecc_jax import codes, shipped
-from ecc_jax.codes import Code, catalogue
+from ecc_jax.codes import Code, catalogue, placement
 from ecc_jax.errors import InputError
 from ecc_jax.reporting import markup
 from ecc_jax.reporting.comparison import printable
@@ -45,7 +45,11 @@ def run(values: Flags, *names: str) -> None:
                 code.name,
                 *map(str, (code.n, code.k, code.m)),
                 f"{code.rate:.3f}",
-                "yes" * (code.name in shipped.names()),
+                " ".join(
+                    paper or "ours"
+                    for paper in (None, *shipped.PAPERS)
+                    if code.name in shipped.names(paper)
+                ),
             ]
             for code in map(codes.get, codes.NAMES)
         ]
@@ -75,6 +79,10 @@ def _facts(code: Code) -> dict[str, object]:
         "row weights": span(np.count_nonzero(code.parity_check, axis=1)),
         "column weights": span(np.count_nonzero(code.parity_check, axis=0)),
     }
+    positions = placement.in_words(code.information_set, code.n)
+    facts["message"] = (
+        positions if code.recovery is None else f"not sent as it is; worked out from {positions}"
+    )
     if code.punctured.any():
         facts["punctured bits"] = int(code.punctured.sum())
     if (known := catalogue.identify(code)) not in (None, code.name):

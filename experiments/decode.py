@@ -1,18 +1,21 @@
-"""Decodes a file of received frames, one frame a row, a block at a time.
+"""Decodes a file of received frames, a block at a time, and warns if they look misread.
 
 usage: ecc-jax decode --decoder=WORKDIR --input=frames.npy --ebn0=4 --output=bits.npy
 """
 
 import contextlib
-import functools
 import sys
+from collections import Counter
 
 import numpy as np
 from absl import flags
 
 from ecc_jax import channels
 from ecc_jax.decoding import batches
-from ecc_jax.files import captures
+from ecc_jax.decoding.decoder import Decoder
+from ecc_jax.decoding.reading import INPUT_KINDS, Reading
+from ecc_jax.files import captures, outputs
+from ecc_jax.files.layouts import MODULATIONS
 from experiments.support import decoders, terminal
 from experiments.support.command import Flags, check_outputs, command, define_overwrite, required
 
@@ -22,10 +25,25 @@ _OUTPUTS = "output", "message_output", "valid_output"
 def define(values: Flags) -> None:
     """Adds the flags."""
     decoders.define(values)
-    flags.DEFINE_string("input", None, "The frames: .npy, .npz, .mat, text or CSV.", values)
+    flags.DEFINE_string("input", None, "The frames: .npy, .npz, .mat, text, CSV or raw.", values)
     flags.DEFINE_enum(
-        "input_kind", "signal", batches.INPUT_KINDS, "Positive means bit 0 in both.", values
+        "input_kind", "signal", INPUT_KINDS, "A positive signal or LLR means bit 0.", values
     )
+    flags.DEFINE_enum(
+        "input_dtype", None, captures.RAW_DTYPES, "Of a raw, little-endian file.", values
+    )
+    flags.DEFINE_string(
+        "scale", "1", "The amplitude, or the LLRs' factor; auto estimates it.", values
+    )
+    flags.DEFINE_float("offset", 0, "What stands for 0, such as 128.", flag_values=values)
+    flags.DEFINE_bool("flip_sign", False, "A positive value means bit 1.", values)
+    flags.DEFINE_bool(
+        "reverse_bits", False, "The last bit comes first, in the outputs too.", values
+    )
+    flags.DEFINE_enum(
+        "modulation", None, MODULATIONS, "Of complex values; told from them unless set.", values
+    )
+    flags.DEFINE_bool("frames_as_columns", False, "Needed only where rows would fit too.", values)
     flags.DEFINE_enum(
         "channel", "awgn", channels.NAMES, "The one that a signal came through.", values
     )
@@ -47,37 +65,59 @@ def run(values: Flags) -> None:
     paths = paths or {"output": required(values, "output")}
     check_outputs(values, list(paths.values()), [source, values.code])
     for path in paths.values():
-        captures.output_suffix(path)
-    decoder, _ = decoders.build(values)
-    code, ebn0 = decoder.code, values.ebn0
-    blocks = functools.partial(
-        captures.read_frames, source, batches.frame_widths(code), batches.block_size(code)
-    )
-    if ebn0 is None and batches.needs_noise_level(decoder, values.input_kind):
-        ebn0 = batches.estimate_ebn0(
-            code, blocks(), values.input_kind, channels.get(values.channel)
-        )
-        terminal.say(f"--ebn0 was not given; using {ebn0:.2f} dB, estimated from the frames")
-
-    frames = codewords = 0
+        outputs.output_suffix(path)
+    reading, planned = _reading(values), decoders.plan(values)
+    code, totals = planned.quick.code, Counter[str]()
+    layout = values.input_dtype, values.modulation, values.frames_as_columns
     with contextlib.ExitStack() as stack:
+        capture = stack.enter_context(captures.opened(source, batches.frame_widths(code), *layout))
+        prepared = batches.prepare(planned.quick, capture, reading)
+        _say_what_was_assumed(prepared, values, planned.quick)
+        decoder, order = planned.finish(), -1 if values.reverse_bits else 1
         writers = {
-            name: stack.enter_context(captures.bit_writer(path)) for name, path in paths.items()
+            name: stack.enter_context(outputs.bit_writer(path)) for name, path in paths.items()
         }
-        for block in blocks():
-            bits = np.asarray(
-                batches.decode(
-                    decoder, block, ebn0_db=ebn0, kind=values.input_kind, channel=values.channel
-                ).bits
-            )
+        expected = 0.0
+        for block, decoded in prepared.decoded(decoder):
+            bits = np.asarray(decoded.bits)
             valid = code.syndrome(bits).max(axis=1) == 0
-            outputs = dict(zip(_OUTPUTS, (bits, code.message(bits), valid), strict=True))
+            written = bits[:, ::order], code.message(bits)[:, ::order], valid
             for name, write in writers.items():
-                write(outputs[name])
-            frames, codewords = frames + len(bits), codewords + int(valid.sum())
+                write(written[_OUTPUTS.index(name)])
+            changed = (bits != (block < 0))[:, ~code.punctured]
+            totals.update(codewords=int(valid.sum()), changed=int(changed.sum()))
+            expected += prepared.expected_flips(block)
     terminal.say(
-        f"decoded {frames:,} frames, {codewords:,} to a codeword; wrote {', '.join(paths.values())}"
+        f"decoded {capture.frames:,} frames, {totals['codewords']:,} to a codeword; changed "
+        f"{totals['changed']:,} bits, where the noise level predicts {expected:,.0f}; "
+        f"wrote {', '.join(paths.values())}"
     )
+
+
+def _reading(values: Flags) -> Reading:
+    scale = values.scale
+    with contextlib.suppress(ValueError):
+        scale = float(scale)
+    changes = values.offset, values.flip_sign, values.reverse_bits
+    return Reading(values.input_kind, scale, *changes, values.ebn0, channels.get(values.channel))
+
+
+def _say_what_was_assumed(prepared: batches.Prepared, values: Flags, decoder: Decoder) -> None:
+    if prepared.capture.is_complex and not values.modulation:
+        terminal.say(f"--modulation was not given; reading {prepared.capture.modulation}")
+    # Libraries disagree on the sign of an LLR, far more than on that of a signal.
+    is_blind = not decoder.code.syndrome(np.ones(decoder.code.n)).any()
+    if values.input_kind == "llr" and is_blind and not values["flip_sign"].present:
+        terminal.say(
+            "taking a positive LLR for bit 0, which this code's checks cannot confirm; "
+            "for log p(1) / p(0), pass --flip_sign"
+        )
+    if values.scale == "auto":
+        terminal.say(f"using --scale={prepared.reading.scale:.4g}, estimated from the frames")
+    if values.ebn0 is None and batches.needs_noise_level(decoder, values.input_kind):
+        terminal.say(
+            f"--ebn0 was not given; using {prepared.ebn0_db:.2f} dB, estimated from the frames"
+        )
 
 
 main = command(__doc__, define, run)

@@ -4,12 +4,14 @@ usage: ecc-jax evaluate --decoder=bp --code=ldpc_121_80 --ebn0=2:5:0.5 --output=
 """
 
 import sys
+from typing import Any
 
 from absl import flags
 
 from ecc_jax import channels
 from ecc_jax.channels.link import Link
 from ecc_jax.decoding.decoder import Decoder
+from ecc_jax.errors import check_count
 from ecc_jax.reporting import markup
 from ecc_jax.result import Result
 from ecc_jax.simulation import speed
@@ -42,10 +44,14 @@ def run(values: Flags) -> Result | None:
     """Builds the decoder and sweeps it."""
     cluster.join(values)
     options = sweeps.options(values)
-    decoder, usual_channel = decoders.build(values)
-    receiver = {name: values[name].value for name in ("fading_known", "gaussian_llr")}
-    receiver["channel"] = decoders.channel_of(values, usual_channel)
-    link = checked_link(decoder, estimator=values.estimator, **receiver)
+    planned = decoders.plan(values)
+    receiver: dict[str, Any] = {
+        name: values[name].value for name in ("fading_known", "gaussian_llr")
+    }
+    receiver["channel"] = decoders.channel_of(values, planned.channel)
+    link = checked_link(planned.quick, estimator=values.estimator, **receiver)
+    check_count("seed", values.seed, 0, 2**32 - 1)
+    decoder = planned.finish()
     if values.compile_for:
         cluster.print_costs(values.compile_for, decoder, link)
         return None

@@ -22,7 +22,7 @@ def define(values: Flags) -> None:
 def run(values: Flags) -> None:
     """Exports."""
     check_outputs(values, [required(values, "output")], [values.code])
-    ecc_jax.export(decoders.build(values)[0], values.output)
+    ecc_jax.export(decoders.plan(values).finish(), values.output)
     terminal.say(
         f"wrote {values.output}; use jax.export.deserialize(bytearray(data)).call(signal, sigma)"
     )

@@ -124,7 +124,7 @@ def _cell(values: Flags, code: str, decoder: str, folder: str) -> Cell:
         if values[name].present and name in cell and name not in skipped:
             cell[name].parse(values[name].value)
     if not trains:
-        decoders.build(cell)
+        decoders.plan(cell)
     return Cell(code, decoder, cell, train.prepare(cell)[1] if trains else None)
 
 

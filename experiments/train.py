@@ -21,7 +21,7 @@ from ecc_jax.networks.network import Network
 from ecc_jax.parts import Own
 from ecc_jax.result import Result
 from ecc_jax.runtime import processes, storage
-from ecc_jax.settings import PARTS, Settings, inapplicable
+from ecc_jax.settings import PARTS, SEARCHED_FORMS, Settings, inapplicable
 from ecc_jax.simulation.links import checked_link
 from ecc_jax.training.workdir import plan, settings_and_parts
 from experiments.support import cluster, decoders, revisions, sweeps, terminal
@@ -68,6 +68,13 @@ def define(values: Flags) -> None:
 
 def prepare(values: Flags) -> tuple[Code, Network, Decoder, Link]:
     """The code, the network, and its sweep without weights: all that can fail before training."""
+    if values.parity_form in SEARCHED_FORMS:
+        _prepare(values, searches=False)
+    return _prepare(values, searches=True)
+
+
+def _prepare(values: Flags, searches: bool) -> tuple[Code, Network, Decoder, Link]:
+    estimator = sweeps.options(values)["estimator"]
     chosen: dict[str, Any] = {
         field.name: values[field.name].value for field in dataclasses.fields(Settings)
     }
@@ -77,14 +84,15 @@ def prepare(values: Flags) -> tuple[Code, Network, Decoder, Link]:
         for name in inapplicable(chosen):
             if values[name].using_default_value:
                 del chosen[name]
+    settings, own = settings_and_parts(chosen)
     code = ecc_jax.codes.get(required(values, "code"))
-    network = plan(code, *settings_and_parts(chosen))
+    network = plan(code, settings, own, searches)
     network = revisions.as_begun(network, code, chosen, values, workdir_of(values, network))
     # Tracing a large network takes seconds, and only compiling needs its shapes.
     shapes = weight_shapes(network) if values.compile_for else None
     untrained = decoders.of_model(Model(network, shapes, 0), values, {}, {})
-    link = checked_link(untrained, values.channel, estimator=sweeps.options(values)["estimator"])
-    return code, network, untrained, link
+    link = checked_link(untrained.quick, values.channel, estimator=estimator)
+    return code, network, untrained.finish() if searches else untrained.quick, link
 
 
 def workdir_of(values: Flags, network: Network) -> str:
@@ -128,7 +136,7 @@ def run(values: Flags) -> Result | None:
     if not values.evaluate:
         return None
     folder = storage.resolve(workdir)
-    decoder = decoders.of_model(model, values, {}, {})
+    decoder = decoders.of_model(model, values, {}, {}).finish()
     result = sweeps.run(
         decoder,
         channel=settings.channel,

@@ -1,3 +1,4 @@
+import functools
 import itertools
 
 import numpy as np
@@ -135,7 +136,7 @@ def test_identify_goes_by_codewords():
     ("make", "message"),
     [
         (lambda: codes.get("bch_63_44"), "k can be one of"),
-        (lambda: codes.get("bch63_45"), "did you mean bch_63_45"),
+        (lambda: codes.get("bhc_63_45"), "did you mean bch_63_45"),
         (lambda: codes.get("polar_60_30"), "power of two"),
         (lambda: codes.get("polar_1048576_8"), "past the limit"),
         (lambda: codes.get("ldpc_96_48"), "array codes"),
@@ -164,3 +165,38 @@ def test_balanced_checks_share_the_edges_among_the_weights_that_the_rank_needs()
     light = balanced.parity_check[weights == 8]
     for row in balanced.parity_check[weights == 16]:
         assert gf2.rank(np.vstack([light, row])) > gf2.rank(light)
+
+
+@pytest.mark.parametrize(
+    ("theirs", "ours"),
+    [
+        ("BCH(63,45)", "bch_63_45"),
+        ("BCH_N63_K45", "bch_63_45"),
+        ("Polar (64, 32)", "polar_64_32"),
+        ("LDPC(648,540)", "wifi_648_540"),
+        ("CCSDS(n=128, k=64)", "ccsds_128_64"),
+        ("Reed-Muller(32,16)", "rm_32_16"),
+    ],
+)
+def test_names_as_the_papers_write_them(theirs, ours):
+    assert codes.get(theirs).name == ours
+
+
+@pytest.mark.parametrize("name", ["turbo_132_40", "golay_63_45", "results/bch.alist"])
+def test_a_name_is_suggested_only_when_it_is_close(name):
+    with pytest.raises(InputError, match="lists the names"):
+        codes.get(name)
+
+
+@pytest.mark.parametrize("crc", [0, 6])
+def test_a_natural_polar_code_is_u_times_the_kronecker_power(crc):
+    kernel = functools.reduce(np.kron, [[[1, 0], [1, 1]]] * 5)
+    frozen = np.argsort(kernel.sum(axis=1), kind="stable")[: 22 - crc].tolist()
+    code = codes.polar(32, 10, crc=crc, frozen=frozen, natural_order=True)
+    messages = np.random.default_rng(0).integers(0, 2, (20, 10))
+    u = code.encode(messages) @ kernel % 2
+    assert not u[:, frozen].any()
+    assert np.array_equal(np.delete(u, frozen, axis=1)[:, :10], messages)
+    assert np.array_equal(code.message(code.encode(messages)), messages)
+    mirrored = codes.polar(32, 10, crc=crc, frozen=frozen)
+    assert not mirrored.syndrome(code.generator[:, polar_codes.bit_reversal(32)]).any()

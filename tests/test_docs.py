@@ -1,11 +1,12 @@
-import dataclasses
 import re
 import shlex
 import subprocess
 import sys
 import zipfile
 
-from ecc_jax import Result, Settings, presets, shipped
+from docs import generate
+from ecc_jax import Result, presets, shipped
+from ecc_jax.reporting import markup
 from tests.helpers import ROOT
 
 
@@ -34,10 +35,9 @@ def test_the_readmes_example_decodes():
     ).mean()
 
 
-def test_every_setting_is_documented_and_every_link_leads_somewhere():
-    table = (ROOT / "docs/training.md").read_text()
-    for field in dataclasses.fields(Settings):
-        assert f"| `{field.name}` |" in table
+def test_the_generated_pages_are_current_and_every_link_leads_somewhere():
+    assert (ROOT / "docs/api.md").read_text() == generate.api_page()
+    assert markup.markdown(generate.settings_table()) in (ROOT / "docs/training.md").read_text()
     for page in [*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")]:
         for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text()):
             assert (page.parent / target).exists(), (page, target)
@@ -59,5 +59,6 @@ def test_the_wheel_carries_the_presets_the_weights_and_the_command(tmp_path):
         [entry_points] = [wheel.read(name) for name in names if name.endswith("entry_points.txt")]
     assert {f"experiments/configs/{name}.cfg" for name in presets.names()} <= names
     assert {f"ecc_jax/weights/{name}.npz" for name in shipped.names()} <= names
+    assert {f"ecc_jax/weights/{paper}/bch_63_45.npz" for paper in shipped.PAPERS} <= names
     assert b"ecc-jax = experiments.__main__:main" in entry_points
     assert path.stat().st_size < 20e6

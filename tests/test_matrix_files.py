@@ -78,6 +78,8 @@ WRITERS = {
     "npy complex": binary(lambda stream, h: np.save(stream, h.astype(complex))),
     "npy strings": binary(lambda stream, h: np.save(stream, h.astype(str))),
     "npz": binary(lambda stream, h: np.savez_compressed(stream, n=15, anything=h)),
+    "matrix market": binary(lambda stream, h: scipy.io.mmwrite(stream, scipy.sparse.coo_array(h))),
+    "matrix market array": binary(scipy.io.mmwrite),
     "sparse npz": binary(
         lambda stream, h: scipy.sparse.save_npz(stream, scipy.sparse.csr_array(h))
     ),
@@ -124,6 +126,7 @@ def test_every_form_round_trips(load, form):
         assert np.array_equal(load(WRITERS[form](matrix)).parity_check, matrix)
 
 
+@pytest.mark.filterwarnings("ignore:the matrix has an empty")
 @pytest.mark.parametrize("form", WRITERS)
 def test_mutated_files_raise_only_our_error(load, form):
     content = WRITERS[form](H)
@@ -179,7 +182,7 @@ def test_quasi_cyclic_shifts_and_puncturing(load):
 def test_a_generator_in_place_of_h(load):
     generator = np.array([np.roll([1, 1, 0, 1, 0, 0, 0], shift) for shift in range(4)])
     named = binary(lambda stream, g: scipy.io.savemat(stream, {"G": g}))(generator)
-    for code in (load(grid(generator), "generator:"), load(named)):
+    for code in (*(load(grid(g), "generator:") for g in (generator, generator.T)), load(named)):
         assert np.array_equal(code.generator, generator)
         assert code.m == 3
 
@@ -196,6 +199,11 @@ def test_a_generator_in_place_of_h(load):
         ("1,0,1,1\n0,1,1,#N/A\n", "line 2: value 4"),
         ("1000000000 500000000\n3 6\n", "line 1: .*past the limit"),
         ("24 12 100000\n", "line 1: .*past the limit"),
+        ("3 1 -1 0\n2 -1 4 1\n", "table of shifts.*'4 2 Z'"),
+        ("0 2 -1\n5 -1 3\n", "table of shifts"),
+        ("c3,c1,c2,c4\n1,0,1,1\n0,1,1,0\n", "line 1 numbers the columns out of order"),
+        ("c1,c2,c3,c4\n1,0,1,\n0,1,1,\n", "line 1 names 4 columns.*empty column"),
+        ("c1,c2,c3,c4\n,1,0,1\n,0,1,1\n", "empty column"),
         ("3 2 5\n0 1 2\n", "line 2: the table ends"),
         ("3 1 5\n0 1 -2\n", "line 2: a shift"),
         ("3 2\n2 2\n1 2 1\n2 2\n1\n1 2\n2\n1 3\n2 3\n", "line 8: .*disagree"),
@@ -215,3 +223,16 @@ def test_a_generator_in_place_of_h(load):
 def test_refusals_name_the_cause(load, content, message):
     with pytest.raises(InputError, match=message):
         load(content)
+
+
+@pytest.mark.parametrize("first", [0, 1])
+def test_index_pairs_as_matlab_lists_them(load, first):
+    pairs = np.argwhere(H.T)[:, ::-1] + first
+    triples = np.column_stack([pairs, np.ones(len(pairs), int)])
+    for content in (grid(pairs), grid(triples, ","), binary(np.save)(pairs.T * 1.0)):
+        assert np.array_equal(load(content).parity_check, H)
+
+
+def test_an_empty_edge_column_without_a_header_is_pointed_out(load):
+    with pytest.warns(UserWarning, match="empty first or last column"):
+        assert np.array_equal(load(grid(H, ",").replace("\n", ",\n")).parity_check, H)

@@ -179,15 +179,6 @@ def test_the_ml_bound_is_exact_for_ml_and_below_it_otherwise():
     assert 0 < worse.ml_bound.estimate < best.fer.estimate < worse.fer.estimate
 
 
-def test_message_errors_follow_the_users_generator():
-    code = Code.from_generator([np.roll([1, 1, 0, 1, 0, 0, 0], shift) for shift in range(4)])
-    sent, batch = frames_of(code, 0, 0, 500)
-    wrong = np.sum(code.message(sent) != code.message(batch.llr < 0))
-    assert exactly(classical.hard(code), 0, 500).points[0].message_ber.estimate == pytest.approx(
-        wrong / 2000
-    )
-
-
 def test_punctured_bits_are_erased_and_raise_the_rate():
     code = Code([[1, 1, 0], [0, 1, 1]], punctured=[0, 0, 1])
     rate = exactly(classical.bp(code), 2, 100_000).points[0].fer

@@ -14,11 +14,14 @@ from ecc_jax.codes import Code
 from ecc_jax.decoding.decoder import LARGEST_LLR, Decoder, Received, State, static
 from ecc_jax.errors import InputError, check_choice, check_count
 from ecc_jax.runtime import devices, storage
-from ecc_jax.shapes import Tree, Words
+from ecc_jax.shapes import Flags, Tree, Words
 
 SCHEDULES = ("flooding", "layered")
 CHECK_RULES = ("sum_product", "normalized_min_sum", "offset_min_sum")
 _USUAL_CORRECTION = {"sum_product": 0.0, "normalized_min_sum": 0.75, "offset_min_sum": 0.5}
+
+# In float32, tanh caps a message at 16.6, and two of those cannot overrule a larger LLR than this.
+_LARGE_LLR, _LARGE_MESSAGE = 30, 10
 
 _Messages: TypeAlias = Float[Array, "degree checks frames"]
 
@@ -40,19 +43,41 @@ class Flooding(Decoder):
 
     def remember(self, received: Received) -> Tree:
         shape = *tanner.graph(self.code).columns.shape, len(received.sigma)
-        return received.llr, jnp.zeros(shape, jnp.float32)
+        return received.llr, jnp.zeros(shape, jnp.float32), _is_saturated(received)
 
     def step(self, state: State) -> State:
-        graph, (llr, messages) = tanner.graph(self.code), state.memory
-        messages = self.reply(tanner.take(state.belief, graph.columns) - messages, graph.has_column)
-        return self.advance(state, llr + tanner.sum_at_bits(graph, messages), (llr, messages))
+        saturated = state.memory[-1]
+        if self.check_rule != "sum_product":
+            belief, memory = self.iterate(state, None)
+        else:
+            # The second form takes twice as long, and a channel's true LLRs seldom need it.
+            belief, memory = jax.lax.cond(
+                jnp.any(saturated & ~state.done),
+                lambda: self.iterate(state, saturated),
+                lambda: self.iterate(state, None),
+            )
+        return self.advance(state, belief, (*state.memory[:-2], memory, saturated))
+
+    def iterate(self, state: State, saturated: Flags | None) -> tuple[Words, Array]:
+        """The next belief and messages."""
+        graph, (llr, messages, _) = tanner.graph(self.code), state.memory
+        incoming = tanner.take(state.belief, graph.columns) - messages
+        messages = self.reply(incoming, graph.has_column, saturated)
+        return llr + tanner.sum_at_bits(graph, messages), messages
 
     def reply(
-        self, incoming: _Messages, present: Bool[np.ndarray | Array, "degree checks"]
+        self,
+        incoming: _Messages,
+        present: Bool[np.ndarray | Array, "degree checks"],
+        saturated: Flags | None,
     ) -> _Messages:
         """What each check tells each of its bits."""
         if self.check_rule == "sum_product":
-            return tanner.sum_product(incoming, present)
+            usual = tanner.sum_product(incoming, present)
+            if saturated is None:
+                return usual
+            large = tanner.saturated_sum_product(incoming, present, LARGEST_LLR)
+            return jnp.where(saturated & (jnp.abs(large) > _LARGE_MESSAGE), large, usual)
         incoming = jnp.where(present[..., None], incoming, LARGEST_LLR)
         sizes, signs = jnp.minimum(jnp.abs(incoming), LARGEST_LLR), channels.modulate(incoming < 0)
         least = jnp.min(sizes, axis=0)
@@ -83,18 +108,21 @@ class Layered(Flooding):
     """Each layer of checks sees the updates of those before it."""
 
     def remember(self, received: Received) -> Tree:
-        return jnp.zeros((*_layers(self.code).shape, len(received.sigma)), jnp.float32)
+        shape = *_layers(self.code).shape, len(received.sigma)
+        return jnp.zeros(shape, jnp.float32), _is_saturated(received)
 
-    def step(self, state: State) -> State:
+    def iterate(self, state: State, saturated: Flags | None) -> tuple[Words, Array]:
         def update(belief: Words, layer: Tree) -> tuple[Words, _Messages]:
             columns, messages = layer
             incoming = belief.at[columns].get(mode="clip") - messages
-            messages = self.reply(incoming, columns < self.code.n)
+            messages = self.reply(incoming, columns < self.code.n, saturated)
             return belief.at[columns].set(incoming + messages, mode="drop"), messages
 
-        return self.advance(
-            state, *jax.lax.scan(update, state.belief, (_layers(self.code), state.memory))
-        )
+        return jax.lax.scan(update, state.belief, (_layers(self.code), state.memory[0]))
+
+
+def _is_saturated(received: Received) -> Flags:
+    return jnp.any(jnp.abs(received.llr) > _LARGE_LLR, axis=0)
 
 
 @functools.lru_cache(maxsize=8)

@@ -32,13 +32,15 @@ class MaximumLikelihood(Decoder):
 
     def step(self, state: State) -> State:
         llr, low = state.memory.llr, min(self.code.k, _BITS_A_BLOCK)
-        block = self._codewords(jnp.arange(2**low)).T.astype(jnp.float32)
+        block = self._codewords(jnp.arange(2**low)).T
+        block = jnp.concatenate([block, ~block], axis=1).astype(jnp.float32)
 
         def try_coset(number: Array, best: Tree) -> Tree:
             leader = self._codewords(number[None] << low)
-            # The summed LLR of a word's ones is its negative log-likelihood, up to a constant.
-            costs = jnp.matmul(block, jnp.where(leader, -llr, llr), precision="highest")
-            costs += jnp.sum(jnp.where(leader, llr, 0), axis=0)
+            # Only overruled bits cost, so no certain bit's LLR can swamp the sum of a good word.
+            signed = jnp.where(leader, -llr, llr)
+            prices = jnp.maximum(jnp.concatenate([signed, -signed]), 0)
+            costs = jnp.matmul(block, prices, precision="highest")
             least, winner = jnp.min(costs, axis=0), number << low | jnp.argmin(costs, axis=0)
             return jnp.minimum(least, best[0]), jnp.where(least < best[0], winner, best[1])
 

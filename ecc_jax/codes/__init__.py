@@ -2,6 +2,7 @@
 
 import difflib
 import os
+import re
 
 from ecc_jax.codes import catalogue, matrix_files
 from ecc_jax.codes.algebraic import bch, hamming, reed_muller
@@ -48,17 +49,25 @@ def get(name_or_path: Code | storage.PathLike) -> Code:
     name = str(name_or_path)
     if name.startswith(_GENERATOR_PREFIX):
         return matrix_files.read(name.removeprefix(_GENERATOR_PREFIX), generator=True)
-    if name in _RANDOM_BENCHMARKS:
+    ours = catalogue.spelled(name)
+    # A file called BCH_N63_K45 is the user's; only our own spelling outranks a file.
+    is_ours = isinstance(name_or_path, str) and ours == name and catalogue.is_name(name)
+    if not is_ours and storage.resolve(name).exists():
+        return matrix_files.read(name)
+    if ours in _RANDOM_BENCHMARKS:
         raise InputError(
             f"{name} is a random matrix that cannot be constructed: pass its file, or use "
-            f"{_RANDOM_BENCHMARKS[name]}, a different code of the same size and degrees"
+            f"{_RANDOM_BENCHMARKS[ours]}, a different code of the same size and degrees"
         )
-    if isinstance(name_or_path, str) and catalogue.is_name(name):
-        return catalogue.construct(name)
-    if not storage.resolve(name).exists():
-        nearest = difflib.get_close_matches(name.lower(), NAMES, n=1)
-        hint = f"did you mean {nearest[0]}?" if nearest else "`ecc-jax codes` lists the names"
-        raise InputError(
-            f"unknown code {name!r}: it is neither a catalogue name nor a file; {hint}"
-        )
-    return matrix_files.read(name)
+    if isinstance(name_or_path, str) and catalogue.is_name(ours):
+        return catalogue.construct(ours)
+    # Another size is another code, however alike the names look.
+    sizes = re.findall(r"\d+", ours)
+    alike = [known for known in NAMES if re.findall(r"\d+", known) == sizes]
+    family = re.sub(r"[^a-z]", "", ours.lower())
+    by_family = {re.sub(r"[^a-z]", "", known): known for known in alike}
+    nearest = difflib.get_close_matches(family, by_family, n=1)
+    hint = (
+        f"did you mean {by_family[nearest[0]]}?" if nearest else "`ecc-jax codes` lists the names"
+    )
+    raise InputError(f"unknown code {name!r}: it is neither a catalogue name nor a file; {hint}")

@@ -7,7 +7,8 @@ import numpy as np
 from jaxtyping import Int
 
 from ecc_jax.codes import gf2
-from ecc_jax.codes.code import Code, check_size
+from ecc_jax.codes.code import Code
+from ecc_jax.codes.matrices import check_size
 from ecc_jax.errors import InputError, check_count
 
 

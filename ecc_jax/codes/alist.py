@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ecc_jax.codes.code import Code, check_size
+from ecc_jax.codes.code import Code
+from ecc_jax.codes.matrices import check_size
 from ecc_jax.errors import InputError
 from ecc_jax.runtime import storage
 from ecc_jax.shapes import BitMatrix

@@ -21,6 +21,7 @@ NAMES = (
 )
 
 # The shift tables of CCSDS 231.1-O-1, IEEE 802.22 and IEEE 802.11n, with the circulant size.
+# All three send the message first.
 # fmt: off
 _STANDARDS: dict[str, tuple[ldpc.Shifts, int]] = {
     "ccsds_128_64": ([
@@ -45,8 +46,25 @@ _STANDARDS: dict[str, tuple[ldpc.Shifts, int]] = {
 # fmt: on
 
 _PATTERN = re.compile(
-    r"(bch|hamming|rm|polar|ldpc|regular)_(\d{1,9})_(\d{1,9})(?:_(crc|seed)(\d{1,10}))?"
+    r"(bch|hamming|rm|polar|ldpc|regular)_(\d{1,9})_(\d{1,9})(?:_(crc|seed)(\d{1,10}))?(_natural)?"
 )
+
+
+# Some papers call these plain LDPC codes.
+_OTHER_NAMES = {"ldpc_648_540": "wifi_648_540", "ldpc_384_320": "wran_384_320"}
+
+
+def spelled(name: str) -> str:
+    """Our spelling of a name as the papers write it, such as BCH(63,45) or BCH_N63_K45."""
+    size = r"[\s_(\[,-]*(?:[nk]\s*=?\s*)?(\d{1,9})"
+    match = re.fullmatch(
+        rf"\s*([a-z]+?(?:[ _-]muller)?){size}(?!\d){size}[)\]\s]*(_\w+)?", name.lower()
+    )
+    if not match:
+        return name
+    family = "rm" if match[1].endswith("muller") else match[1]
+    ours = f"{family}_{int(match[2])}_{int(match[3])}{match[4] or ''}"
+    return _OTHER_NAMES.get(ours, ours)
 
 
 def is_name(name: str) -> bool:
@@ -58,9 +76,13 @@ def is_name(name: str) -> bool:
 def construct(name: str) -> Code:
     """The code that a name stands for."""
     if name in _STANDARDS:
-        return ldpc.quasi_cyclic(*_STANDARDS[name], name)
+        return ldpc.quasi_cyclic(*_STANDARDS[name], name).with_message_positions("first")
     match = _PATTERN.fullmatch(name)
-    code = _member(match[1], int(match[2]), int(match[3]), int(match[5] or 0)) if match else None
+    code = (
+        _member(match[1], int(match[2]), int(match[3]), int(match[5] or 0), bool(match[6]))
+        if match
+        else None
+    )
     if code is None or code.name != name.removesuffix("_seed0"):
         raise InputError(
             f"there is no code {name}: ldpc_N_K names array codes, regular_N_K (3,6)-regular "
@@ -83,7 +105,7 @@ def name_of(n: int, k: int, codeword_fingerprint: str) -> str | None:
     )
 
 
-def _member(family: str, n: int, k: int, suffix: int) -> Code | None:
+def _member(family: str, n: int, k: int, suffix: int, natural: bool) -> Code | None:
     if family == "bch":
         return algebraic.bch(n, k)
     if family == "hamming":
@@ -96,7 +118,7 @@ def _member(family: str, n: int, k: int, suffix: int) -> Code | None:
             # The benchmark matrix departs from the Bhattacharyya order in this one place.
             worst = np.argsort(-polar_codes.log_bhattacharyya(n))[: n - k]
             frozen = np.where(worst == 58, 290, worst).tolist()
-        return polar_codes.polar(n, k, crc=suffix, frozen=frozen)
+        return polar_codes.polar(n, k, crc=suffix, frozen=frozen, natural_order=natural)
     if family == "rm":
         variables = n.bit_length() - 1
         sizes = np.cumsum([math.comb(variables, order) for order in range(variables)]).tolist()

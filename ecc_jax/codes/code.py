@@ -2,6 +2,7 @@
 
 import functools
 import hashlib
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -9,12 +10,10 @@ import scipy.sparse
 from jaxtyping import Bool, Int, Shaped, UInt8
 from numpy.typing import ArrayLike
 
-from ecc_jax.codes import gf2, light_checks, symmetries
+from ecc_jax.codes import gf2, light_checks, placement, symmetries
+from ecc_jax.codes.matrices import MAX_SIZE, binary_matrix
 from ecc_jax.errors import InputError, check_count
 from ecc_jax.shapes import BitMatrix
-
-MAX_SIZE = 32768
-"""The most columns or rows of a matrix: H is held dense, a byte an entry."""
 
 
 class Code:
@@ -28,8 +27,10 @@ class Code:
         parity_check: H, m by n. Redundant rows are kept, because decoders use them.
         name: What tables and plots call the code.
         generator: G, k by n, where the map from messages to codewords matters.
-            The default is systematic.
+            If it holds an identity, messages are read from those columns.
         punctured: True for each bit that is never transmitted.
+        message_positions: Without G, where the message stands in a codeword: "first", "last",
+            or k indices. The default is as far back as H allows.
     """
 
     def __init__(
@@ -39,6 +40,7 @@ class Code:
         *,
         generator: ArrayLike | None = None,
         punctured: ArrayLike | None = None,
+        message_positions: str | ArrayLike | None = None,
     ) -> None:
         self.parity_check: BitMatrix = binary_matrix(parity_check, "the parity-check matrix")
         self.m, self.n = self.parity_check.shape
@@ -47,22 +49,31 @@ class Code:
         if self.k == 0:
             raise InputError(
                 f"the {self.m} x {self.n} parity-check matrix has rank {self.n}, which leaves "
-                "no message bits; is it transposed?"
+                "no message bits; is it transposed, or is it a generator (generator:FILE)?"
             )
         if self.k == self.n:
             raise InputError("the parity-check matrix is all zeros")
         self.name: str = name or f"code_{self.n}_{self.k}"
-        self.information_set: Int[np.ndarray, "k"] = np.setdiff1d(np.arange(self.n), pivots)
+        self._free = np.setdiff1d(np.arange(self.n), pivots)
+        self.information_set: Int[np.ndarray, "k"] = self._free
+        """The bits that the message is read from, in its order."""
         self.punctured: Bool[np.ndarray, "n"] = self._checked_puncturing(punctured)
         self.recovery: BitMatrix | None = None
         """Maps a codeword's information set to its message; None where they are the same."""
         if generator is not None:
             self._adopt(binary_matrix(generator, "the generator matrix"))
+        if message_positions is not None:
+            self._place_message(message_positions, generator is not None)
 
     @classmethod
     def from_generator(cls, generator: ArrayLike, name: str | None = None) -> "Code":
-        """The code spanned by the rows of G, which stays its encoder if they are independent."""
+        """The code spanned by the rows of G, which stays its encoder if they are independent.
+
+        G may also be n by k.
+        """
         rows = binary_matrix(generator, "the generator matrix")
+        if len(rows) > rows.shape[1] and gf2.rank(rows) == rows.shape[1]:
+            rows = rows.T
         parity_check = gf2.null_space(rows)
         if len(parity_check) in (0, rows.shape[1]):
             raise InputError("the generator matrix must have a rank between 1 and n - 1")
@@ -75,8 +86,15 @@ class Code:
         rows = gf2.null_space(self._reduced)
         if self.recovery is not None:
             rows = gf2.multiply(gf2.inverse(self.recovery), rows)
+        elif self.has_own_encoder:
+            rows = gf2.multiply(gf2.inverse(rows[:, self.information_set]), rows)
         rows.flags.writeable = False
         return rows
+
+    @property
+    def has_own_encoder(self) -> bool:
+        """Whether H alone would put the message elsewhere."""
+        return self.recovery is not None or not np.array_equal(self.information_set, self._free)
 
     @property
     def rate(self) -> float:
@@ -106,7 +124,7 @@ class Code:
 
     def systematic(self) -> "Code":
         """The same codewords and encoder under the row-reduced H; no column moves."""
-        return self._under(self._reduced)
+        return self.under(self._reduced)
 
     def sparse(self, rows: int = 0, *, balanced: bool = False) -> "Code":
         """The same codewords and encoder under the lightest checks that a seeded search finds.
@@ -116,8 +134,29 @@ class Code:
         rows also cover the heavier checks that the rank needs, as a polar code wants.
         """
         check_count("rows", rows, 0, MAX_SIZE)
-        choose = light_checks.balanced if balanced else light_checks.lightest
-        return self._under(choose(self.parity_check, rows))
+        return self.under(_light_checks(self, rows, balanced))
+
+    def under(self, parity_check: ArrayLike) -> "Code":
+        """The same codewords and encoder under another H."""
+        other = Code(parity_check, self.name, punctured=self.punctured)
+        if not self.has_same_codewords(other):
+            raise InputError(f"that parity-check matrix is not one of {self.name}")
+        other.information_set, other.recovery = self.information_set, self.recovery
+        return other
+
+    def with_message_positions(self, positions: str | ArrayLike) -> "Code":
+        """The same H, with the message sent as it is: "first", "last", or at k indices."""
+        return Code(
+            self.parity_check, self.name, punctured=self.punctured, message_positions=positions
+        )
+
+    def former_readings(self) -> Iterator["Code"]:
+        """What the same name or file stood for in format 1, which read messages at the back."""
+        if self.has_own_encoder:
+            yield Code(self.parity_check, self.name, punctured=self.punctured)
+            same_encoder = Code(self.parity_check, self.name, punctured=self.punctured)
+            same_encoder.recovery = gf2.inverse(self.generator[:, self._free])
+            yield same_encoder
 
     def automorphisms(self, count: int) -> Int[np.ndarray, "count n"]:
         """Up to `count` permutations p, identity first, for which x[p] is always a codeword.
@@ -125,7 +164,7 @@ class Code:
         They are drawn from the cyclic, Frobenius, quasi-cyclic and affine maps that H admits.
         """
         check_count("count", count, 1)
-        return _automorphisms(self, count)
+        return _automorphisms(self, count) if count > 1 else np.arange(self.n)[None]
 
     def has_same_codewords(self, other: "Code") -> bool:
         """Whether the two differ at most in the form of H and in their encoders."""
@@ -137,7 +176,9 @@ class Code:
     def fingerprint(self) -> str:
         """A digest of H, the encoder and the puncturing."""
         recovery = np.zeros(0) if self.recovery is None else self.recovery
-        return _digest(self.parity_check, self.punctured, recovery)
+        moved = self.has_own_encoder and self.recovery is None
+        positions = [np.unpackbits(self.information_set.astype(">u4").view(np.uint8))] * moved
+        return _digest(self.parity_check, self.punctured, recovery, *positions)
 
     @functools.cached_property
     def codeword_fingerprint(self) -> str:
@@ -157,10 +198,6 @@ class Code:
     def _sparse(self) -> Any:
         return scipy.sparse.csr_array(self.parity_check)
 
-    def _under(self, parity_check: BitMatrix) -> "Code":
-        generator = None if self.recovery is None else self.generator
-        return Code(parity_check, self.name, generator=generator, punctured=self.punctured)
-
     def _checked_puncturing(self, punctured: ArrayLike | None) -> Bool[np.ndarray, "n"]:
         flags = _bits(np.zeros(self.n) if punctured is None else punctured, self.n, "punctured")
         if flags.ndim != 1 or self.n - flags.sum() < self.k:
@@ -175,8 +212,26 @@ class Code:
         square = generator[:, self.information_set]
         if gf2.rank(square) < self.k:
             raise InputError("the generator matrix has dependent rows")
-        if not np.array_equal(square, np.eye(self.k)):
+        if (identity := placement.identity_columns(generator, self._free)) is None:
             self.recovery = gf2.inverse(square)
+        else:
+            self.information_set = identity
+
+    def _place_message(self, wanted: str | ArrayLike, has_generator: bool) -> None:
+        if has_generator:
+            raise InputError("give a generator or message_positions, not both")
+        positions = placement.checked_positions(wanted, self.n, self.k)
+        if gf2.rank(np.delete(self._reduced, positions, axis=1)) < self.n - self.k:
+            raise InputError(
+                f"{self.name} cannot carry its message in {placement.in_words(positions, self.n)}: "
+                "the checks tie some of those bits to each other"
+            )
+        self.information_set = positions
+
+
+@functools.lru_cache(maxsize=8)
+def _light_checks(code: Code, rows: int, balanced: bool) -> BitMatrix:
+    return (light_checks.balanced if balanced else light_checks.lightest)(code.parity_check, rows)
 
 
 @functools.lru_cache(maxsize=32)
@@ -189,48 +244,6 @@ def _automorphisms(code: Code, count: int) -> Int[np.ndarray, "count n"]:
         )
 
     return symmetries.automorphisms(code.n, preserves, count)
-
-
-def check_size(rows: int, columns: int) -> None:
-    """Refuses a matrix that is empty or too large, before it is allocated."""
-    if min(rows, columns) < 1:
-        raise InputError(f"a matrix of {rows} x {columns} is empty")
-    if max(rows, columns) > MAX_SIZE:
-        raise InputError(
-            f"a matrix of {rows} x {columns} is past the limit of {MAX_SIZE} rows and columns"
-        )
-
-
-def binary_matrix(values: Any, what: str) -> BitMatrix:
-    """A read-only uint8 copy of a dense or sparse matrix of any dtype that holds 0 and 1."""
-    if not scipy.sparse.issparse(values):
-        try:
-            values = np.asarray(values)
-        except ValueError:
-            raise InputError(f"{what} has rows of different lengths") from None
-    if values.ndim != 2:
-        raise InputError(f"{what} must have two axes, not shape {values.shape}")
-    check_size(*values.shape)
-    if scipy.sparse.issparse(values):
-        values = scipy.sparse.csr_array(values)
-        values = (
-            values.astype(np.uint8) if np.isin(values.data, (0, 1)).all() else values
-        ).toarray()
-    if values.dtype.kind in "SU":
-        values = np.select(
-            [np.char.strip(values.astype(str)) == bit for bit in "01"], [0, 1], np.nan
-        )
-    if values.dtype.kind not in "biufcO":
-        raise InputError(f"{what} must hold numbers, not {values.dtype}")
-    ones = values == 1
-    if (wrong := ~ones & (values != 0)).any():
-        row, column = np.argwhere(wrong)[0]
-        raise InputError(
-            f"{what} is not binary: row {row + 1}, column {column + 1} holds {values[row, column]}"
-        )
-    matrix = np.ascontiguousarray(ones).view(np.uint8)
-    matrix.flags.writeable = False
-    return matrix
 
 
 def _bits(values: ArrayLike, length: int, what: str) -> UInt8[gf2.AnyArray, "... length"]:

@@ -5,7 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ecc_jax.codes.code import Code, check_size
+from ecc_jax.codes.code import Code
+from ecc_jax.codes.matrices import check_size
 from ecc_jax.errors import InputError, check_count
 from ecc_jax.shapes import BitMatrix
 

@@ -59,7 +59,7 @@ class _Choice:
 
     def fill(self, rows: int, among: Bool[np.ndarray, "candidates"] | bool = True) -> None:
         while len(self._taken) < rows and (self._unused & among).any():
-            self._take(self._unused & among)
+            self._take(np.asarray(self._unused & among))
 
     def _take(self, eligible: Bool[np.ndarray, "candidates"]) -> int:
         options = np.flatnonzero(eligible)

@@ -1,12 +1,14 @@
 """A code from a user's matrix file, whose format is recognised by content."""
 
 import re
-from typing import IO
+import warnings
+from typing import IO, Any
 
 import numpy as np
 
-from ecc_jax.codes import alist, ldpc
-from ecc_jax.codes.code import MAX_SIZE, Code, binary_matrix, check_size
+from ecc_jax.codes import alist, coordinates, ldpc
+from ecc_jax.codes.code import Code
+from ecc_jax.codes.matrices import MAX_SIZE, binary_matrix, check_size
 from ecc_jax.errors import InputError
 from ecc_jax.files import arrays, tables, text
 from ecc_jax.runtime import storage
@@ -34,7 +36,12 @@ def _from_arrays(found: dict[str, arrays.Variable], name: str, generator: bool) 
         what = f"the array {key}".strip()
         if len(found[key].shape) != 2:
             raise InputError(f"{what} must have two axes, not shape {found[key].shape}")
-        check_size(*found[key].shape)
+        shape = found[key].shape
+        if min(shape) in (2, 3) and max(shape) <= coordinates.MOST_ONES:
+            values = found[key].read()
+            listed = coordinates.from_pairs(values)
+            return binary_matrix(values if listed is None else listed, what)
+        check_size(*shape)
         return binary_matrix(found[key].read(), what)
 
     key = arrays.choose(
@@ -52,8 +59,11 @@ def _from_arrays(found: dict[str, arrays.Variable], name: str, generator: bool) 
 
 
 def _from_text(stream: IO[bytes], name: str) -> Code | BitMatrix:
-    columns_first = next(text.lines(stream), (0, ""))[1] == alist.COLUMNS_FIRST
+    first_line = next(text.lines(stream), (0, ""))[1]
+    columns_first = first_line == alist.COLUMNS_FIRST
     stream.seek(0)
+    if first_line.lower().startswith("%%matrixmarket"):
+        return binary_matrix(coordinates.matrix_market(stream), "the matrix")
     rows = []
     for row in tables.rows(stream):
         rows.append(row)
@@ -63,6 +73,9 @@ def _from_text(stream: IO[bytes], name: str) -> Code | BitMatrix:
             )
     if len(rows[0].fields) == 2 and (dense := _dense_after_sizes(rows)) is not None:
         return dense
+    is_even = len({len(row.fields) for row in rows}) == 1 and not all(map(_is_bit_string, rows))
+    if is_even and (listed := _from_even_rows(rows)) is not None:
+        return binary_matrix(listed, "the matrix")
     if all(_is_bit_string(row) for row in rows) or rows[0].numbers().max() <= 1:
         return _dense(rows)
     if len(rows[0].fields) == 2 and not _is_bit_string(rows[0], least=6):
@@ -70,6 +83,24 @@ def _from_text(stream: IO[bytes], name: str) -> Code | BitMatrix:
     if len(rows[0].fields) == 3 and not rows[0].counts_up():
         return _quasi_cyclic([_whole_numbers(row) for row in rows], name)
     return _dense(rows)
+
+
+def _from_even_rows(rows: list[tables.Row]) -> Any:
+    """The matrix, if the rows list its ones. A table of shifts without its size is refused."""
+    values = np.array([row.numbers() for row in rows])
+    if (listed := coordinates.from_pairs(values)) is not None:
+        return listed
+    columns = values.shape[1]
+    is_whole = np.all((values >= -1) & (values == np.floor(values)))
+    has_header = columns == 3 and values[0].min() > 0 and (values[0, 0] == 3 or len(rows) == 1)
+    has_index = rows[0].counts_up() or tables.is_counting(values[:, 0])
+    rest = values[1:, 1:] if has_index else values
+    if is_whole and columns > 2 and not has_header and np.sum(rest > 1) > max(rest.size / 8, 1):
+        raise InputError(
+            "this is no binary matrix, but looks like a table of shifts, which needs its circulant "
+            f"size Z; add the first line '{columns} {len(rows)} Z'"
+        )
+    return None
 
 
 def _is_bit_string(row: tables.Row, least: int = 1) -> bool:
@@ -91,6 +122,19 @@ def _dense_after_sizes(rows: list[tables.Row]) -> BitMatrix | None:
 def _dense(rows: list[tables.Row]) -> BitMatrix:
     header = rows[0] if rows[0].counts_up() and len(rows) > 1 else None
     rows = rows[header is not None :]
+    if (
+        header
+        and len(rows[0].fields) < len(header.fields) <= len(rows[0].fields) + rows[0].empty_edges
+    ):
+        raise InputError(
+            f"line {header.line} numbers {len(header.fields)} columns, but one is empty"
+        )
+    if all(row.empty_edges for row in rows):
+        warnings.warn(
+            "the matrix has an empty first or last column, which is left out; if it stands for "
+            "a bit, fill it in",
+            stacklevel=2,
+        )
     firsts = np.array([row.numbers()[0] for row in rows])
     has_corner = header is not None and len(header.fields) < len(rows[0].fields)
     if len(rows[0].fields) > 1 and tables.is_counting(firsts) and (firsts[-1] > 1 or has_corner):

@@ -6,7 +6,8 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from ecc_jax.codes import gf2
-from ecc_jax.codes.code import Code, check_size
+from ecc_jax.codes.code import Code
+from ecc_jax.codes.matrices import check_size
 from ecc_jax.errors import InputError, check_count
 from ecc_jax.shapes import BitMatrix
 
@@ -45,6 +46,7 @@ def polar(
     crc: int = 0,
     design_ebn0: float = 4.0,
     frozen: Sequence[int] | None = None,
+    natural_order: bool = False,
 ) -> Code:
     """The polar code x = u B F^(x)log2(n) with k message bits.
 
@@ -54,6 +56,8 @@ def polar(
         crc: The length of a CRC carried in the last unfrozen positions of u.
         design_ebn0: Where the Bhattacharyya bound picks the frozen set, in dB.
         frozen: The n - k - crc frozen positions of u, in place of that choice.
+        natural_order: Leaves out the bit reversal B, as 5G and most libraries do, and takes the
+            unfrozen bits of u as the message. Otherwise the encoder is systematic.
     """
     check_count("n", n, 2)
     check_size(1, n)
@@ -67,12 +71,16 @@ def polar(
         frozen = np.argsort(-log_bhattacharyya(n, design_ebn0), kind="stable")[:count].tolist()
     if len(frozen) != count or len(set(frozen) & set(range(n))) != count:
         raise InputError(f"frozen must hold {count} different positions below {n}")
-    columns = transform(np.eye(n, dtype=np.uint8))[bit_reversal(n)].T
-    parity_check = columns[sorted(frozen)]
-    if not crc:
-        return Code(parity_check, f"polar_{n}_{k}")
-    outer = gf2.multiply(_crc_checks(k + crc, crc), np.delete(columns, list(frozen), axis=0))
-    return Code(np.vstack([parity_check, outer]), f"polar_{n}_{k}_crc{crc}")
+    kernel = transform(np.eye(n, dtype=np.uint8))
+    columns = (kernel if natural_order else kernel[bit_reversal(n)]).T
+    parity_check, generator = columns[sorted(frozen)], np.delete(kernel, list(frozen), axis=0)
+    if crc:
+        outer = _crc_checks(k + crc, crc)
+        unfrozen = np.delete(columns, list(frozen), axis=0)
+        parity_check = np.vstack([parity_check, gf2.multiply(outer, unfrozen)])
+        generator = generator[:k] ^ gf2.multiply(outer[::-1, :k].T, generator[k:])
+    name = f"polar_{n}_{k}" + f"_crc{crc}" * bool(crc) + "_natural" * natural_order
+    return Code(parity_check, name, generator=generator if natural_order else None)
 
 
 def _crc_checks(length: int, crc: int) -> BitMatrix:

@@ -1,12 +1,13 @@
-"""Decoding a user's own frames: checked, compiled once and spread over the devices."""
+"""Decoding a user's own frames: diagnosed, compiled once and spread over the devices."""
 
 import functools
 import warnings
-from collections.abc import Iterable
-from typing import Any
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+import scipy.special
 from jax.sharding import Mesh
 from jaxtyping import Array, Float
 from numpy.typing import ArrayLike
@@ -14,14 +15,13 @@ from numpy.typing import ArrayLike
 from ecc_jax import channels
 from ecc_jax.channels.channel import Channel
 from ecc_jax.codes import Code
-from ecc_jax.decoding.decoder import LARGEST_LLR, Decoded, Decoder, receive
+from ecc_jax.decoding import diagnosis
+from ecc_jax.decoding.decoder import Decoded, Decoder, receive
 from ecc_jax.decoding.own import as_decoder
-from ecc_jax.errors import InputError, check_choice
-from ecc_jax.files import captures
+from ecc_jax.decoding.reading import Reading
+from ecc_jax.files import layouts
+from ecc_jax.files.layouts import Block, Capture
 from ecc_jax.runtime import devices, storage
-
-INPUT_KINDS = ("signal", "llr")
-_LEAST_SIGMA = 0.05
 
 
 def decode(
@@ -32,62 +32,106 @@ def decode(
     kind: str = "signal",
     code: Code | storage.PathLike | None = None,
     channel: Any = "awgn",
+    scale: float | str = 1.0,
+    offset: float = 0.0,
+    flip_sign: bool = False,
+    reverse_bits: bool = False,
+    modulation: str | None = None,
+    frames_as_columns: bool = False,
+    diagnose: bool = True,
 ) -> Decoded:
     """Decodes frames `[..., n]`; the result has `bits`, `belief` and `steps`.
 
     Args:
         decoder: Any decoder, or whatever `as_decoder` takes.
-        frames: BPSK channel outputs of unit amplitude, or LLRs. For a punctured code they may
-            leave the punctured positions out.
+        frames: Real or complex values; also one long stream, or frames as columns. For a
+            punctured code they may leave the punctured positions out.
         ebn0_db: The channel's Eb/N0. Where the decoder needs it and it is not given, it is
             estimated from these frames, with a warning.
-        kind: "signal" or "llr".
+        kind: "signal" (+1 for bit 0), "llr", or "bits" (0 and 1, or +1 and -1).
         code: Needed only for a decoder of your own.
         channel: The one that a signal came through, which decides its LLRs.
+        scale: The signal's amplitude, or the factor on the LLRs; "auto" estimates it.
+        offset: What stands for 0, such as 128. It is taken off before scaling.
+        flip_sign: Whether a positive value means bit 1.
+        reverse_bits: Whether each frame has its last bit first. The result then does too.
+        modulation: "bpsk" or "qpsk", for complex values; by default told from them.
+        frames_as_columns: Needed only where rows would fit too.
+        diagnose: Whether to warn of frames that do not look like what they are said to be.
     """
-    check_choice("input kind", kind, INPUT_KINDS)
-    decoder, row = as_decoder(decoder, code), checked_channel(channel)
-    code = decoder.code
-    try:
-        frames = np.asarray(frames)
-    except ValueError:
-        raise InputError("the frames have different lengths") from None
-    captures.check_shape(frames.shape, frame_widths(code))
-    rows = captures.real_frames(frames.reshape(-1, frames.shape[-1]))
-    if ebn0_db is None and needs_noise_level(decoder, kind) and len(rows):
-        ebn0_db = estimate_ebn0(code, [rows], kind, row)
-        warnings.warn(
-            f"no Eb/N0 was given; using {ebn0_db:.2f} dB, estimated from the frames", stacklevel=2
+    decoder = as_decoder(decoder, code)
+    reading = Reading(kind, scale, offset, flip_sign, reverse_bits, ebn0_db, channels.get(channel))
+    capture = layouts.of_array(frames, frame_widths(decoder.code), modulation, frames_as_columns)
+    belief = np.empty((capture.frames, decoder.code.n), np.float32)
+    steps, first = np.empty(capture.frames, np.int32), 0
+    if capture.frames:
+        prepared = prepare(decoder, capture, reading, diagnose)
+        if ebn0_db is None and needs_noise_level(decoder, kind):
+            warnings.warn(
+                f"no Eb/N0 was given; using {prepared.ebn0_db:.2f} dB, estimated from the frames",
+                stacklevel=2,
+            )
+        for _, decoded in prepared.decoded(decoder):
+            last = first + len(decoded.steps)
+            belief[first:last], steps[first:last] = decoded
+            first = last
+    belief = belief[:, ::-1] if reverse_bits else belief
+    return Decoded(belief.reshape(*capture.leading, decoder.code.n), steps.reshape(capture.leading))  # type: ignore[arg-type]
+
+
+class Prepared(NamedTuple):
+    """A capture, with all that had to be estimated from it."""
+
+    code: Code
+    capture: Capture
+    reading: Reading
+    ebn0_db: float
+
+    def decoded(self, decoder: Decoder) -> Iterator[tuple[Block, Decoded]]:
+        """Each block's values and its outcome, both in the code's own order."""
+        mesh, n = devices.mesh(), self.code.n
+        size = min(block_size(self.code), 256 if self.capture.frames <= 256 else 2**30)
+        share, placed = -(-size // mesh.size), devices.replicate(decoder, mesh)
+        # A decoder that needs no noise level must not feel an estimate of one.
+        is_told = self.reading.ebn0_db is not None or needs_noise_level(decoder, self.reading.kind)
+        sigma = np.float32(self.reading.sigma(self.code, self.ebn0_db) if is_told else 1)
+        channel = channels.AWGN if self.reading.kind == "bits" else self.reading.channel
+        run = _compiled(self.reading.kind == "llr", channel, mesh)
+        for raw in self.capture.blocks(size):
+            values = self.reading.values(self.code, raw)
+            # The padding is the zero codeword, which takes no step.
+            block = np.ones((share * mesh.size, n), np.float32)
+            block[: len(values)] = values
+            belief, steps = map(np.asarray, run(placed, block.reshape(share, mesh.size, n), sigma))
+            yield values, Decoded(belief.reshape(-1, n)[: len(raw)], steps.ravel()[: len(raw)])  # type: ignore[arg-type]
+
+    def expected_flips(self, values: Block) -> float:
+        """How many of a block's hard decisions the noise level predicts to be wrong."""
+        sigma, sent = (
+            channels.noise_sigma(self.ebn0_db, self.code.rate),
+            values[:, ~self.code.punctured],
         )
-    if ebn0_db is not None and not abs(ebn0_db) <= 100:
-        raise InputError(f"ebn0 must be within 100 dB of 0, not {ebn0_db}")
-    sigma = np.float32(1 if ebn0_db is None else channels.noise_sigma(ebn0_db, code.rate))
-
-    mesh = devices.mesh()
-    size = block_size(code) if len(rows) > 256 else 256
-    share = -(-size // mesh.size)
-    belief, steps = np.empty((len(rows), code.n), np.float32), np.empty(len(rows), np.int32)
-    placed = devices.replicate(decoder, mesh)
-    for first in range(0, len(rows), size):
-        part = rows[first : first + size]
-        # The padding is the zero codeword, which takes no step.
-        block = np.zeros((share * mesh.size, code.n), np.float32)
-        block[: len(part), ~code.punctured if part.shape[1] < code.n else slice(None)] = part
-        outputs = _compiled(kind, row, mesh)(placed, block.reshape(share, mesh.size, code.n), sigma)
-        for whole, output in zip((belief, steps), outputs, strict=True):
-            whole[first : first + size] = np.asarray(output).reshape(-1, *whole.shape[1:])[
-                : len(part)
-            ]
-    leading = frames.shape[:-1]
-    return Decoded(belief.reshape(*leading, code.n), steps.reshape(leading))  # type: ignore[arg-type]
+        if self.reading.channel.is_gaussian or self.reading.kind == "bits":
+            return float(sent.size * scipy.special.ndtr(-1 / sigma))
+        llr = sent if self.reading.kind == "llr" else self.reading.channel.llr(sent, sigma)  # type: ignore[arg-type]
+        return float(scipy.special.expit(-np.abs(llr)).sum())
 
 
-def checked_channel(channel: Any) -> Channel:
-    """The channel's row, if LLRs follow from its signal."""
-    row = channels.get(channel)
-    if row.part:
-        raise InputError(f"{row.part} makes its LLRs as it sends; decode LLRs, or leave it out")
-    return row
+def prepare(
+    decoder: Decoder, capture: Capture, reading: Reading, diagnose: bool = True
+) -> Prepared:
+    """Settles the scale and the Eb/N0, and warns if the frames do not fit the reading."""
+    code = decoder.code
+    sample = capture.block(0, min(max(diagnosis.SAMPLED_VALUES // code.n, 4), capture.frames))
+    reading = reading.settled(code, sample)
+    checks_noise = needs_noise_level(decoder, reading.kind)
+    if diagnose and (complaint := diagnosis.diagnose(code, reading, sample, checks_noise)):
+        warnings.warn(complaint, stacklevel=3)
+    ebn0_db = reading.ebn0_db
+    if ebn0_db is None:
+        blocks = (reading.values(code, raw) for raw in capture.blocks(block_size(code)))
+        ebn0_db = reading.estimate_ebn0(code, blocks)
+    return Prepared(code, capture, reading, ebn0_db)
 
 
 def frame_widths(code: Code) -> tuple[int, int]:
@@ -102,36 +146,18 @@ def block_size(code: Code) -> int:
 
 def needs_noise_level(decoder: Decoder, kind: str) -> bool:
     """Whether sigma matters for this kind of input."""
-    return decoder.needs_noise_level(kind == "signal", kind == "llr")
-
-
-def estimate_ebn0(
-    code: Code, blocks: Iterable[captures.Block], kind: str, channel: Channel = channels.AWGN
-) -> float:
-    """Eb/N0 from the frames' power: 1 + sigma^2, or for LLRs mu^2 + 2 mu with mu = 2 / sigma^2."""
-    total, count = 0.0, 0
-    for block in blocks:
-        sent = block[:, ~code.punctured] if block.shape[1] == code.n else block
-        finite = sent[np.abs(sent) < LARGEST_LLR].astype(float)
-        total, count = total + float(finite @ finite), count + len(finite)
-    power = total / max(count, 1)
-    variance = power - channel.power if kind == "signal" else 2 / max(np.sqrt(1 + power) - 1, 1e-6)
-    ebn0 = -10 * np.log10(2 * code.rate * max(variance, _LEAST_SIGMA**2))
-    return float(np.clip(ebn0, -100, 100))
+    return decoder.needs_noise_level(kind != "llr", kind == "llr")
 
 
 @functools.lru_cache(maxsize=8)
-def _compiled(kind: str, channel: Channel, mesh: Mesh) -> Any:
+def _compiled(are_llrs: bool, channel: Channel, mesh: Mesh) -> Any:
     def run(
         decoder: Decoder, block: Float[Array, "share devices n"], sigma: Float[Array, ""]
     ) -> Decoded:
         values = block[:, jax.lax.axis_index(devices.AXIS)]
         sigmas = jax.numpy.full(len(values), sigma)
-        batch = (
-            receive(None, sigmas, values)
-            if kind == "llr"
-            else receive(values, sigmas, channel.llr(values, sigma))
-        )
+        llr = values if are_llrs else channel.llr(values, sigma)
+        batch = receive(None if are_llrs else values, sigmas, llr)
         return jax.lax.all_gather(decoder.run(batch), devices.AXIS, axis=1)
 
     return devices.spread(run, mesh)

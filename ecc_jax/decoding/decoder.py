@@ -214,8 +214,9 @@ class Decoder(struct.PyTreeNode):
 
 
 def _is_same(decoder: Decoder, other: object) -> bool:
-    (leaves, structure), (others, other_structure) = map(jax.tree.flatten, (decoder, other))
-    return structure == other_structure and all(map(operator.is_, leaves, others))
+    ours: Any = jax.tree.flatten(decoder)
+    theirs: Any = jax.tree.flatten(other)
+    return ours[1] == theirs[1] and all(map(operator.is_, ours[0], theirs[0]))
 
 
 def receive(

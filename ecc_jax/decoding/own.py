@@ -49,7 +49,7 @@ class OwnDecoder(Decoder):
         return self.advance(state, self._belief(answer, llr), (llr, memory))
 
     def describe(self) -> dict[str, Any]:
-        frame = np.ones((self.code.n, 1), np.float32)
+        frame: Any = np.ones((self.code.n, 1), np.float32)
         digest = parts.digest(
             lambda received: self.step(self.init(received)), Received(frame, frame, frame[0])
         )
@@ -173,7 +173,7 @@ def _check_meaning(decoder: OwnDecoder) -> None:
     code, random = decoder.code, np.random.default_rng(0)
     sent = code.encode(random.integers(0, 2, (_PROBED_FRAMES, code.k)))
     signal = (1 - 2.0 * sent + 0.2 * random.normal(size=sent.shape)).astype(np.float32)
-    batch = Received(signal, 8 * signal, np.full(len(sent), 0.5, np.float32))
+    batch = Received(signal, 8 * signal, jnp.full(len(sent), 0.5, jnp.float32))
     answers = jax.jit(jax.vmap(decoder.first_answer))(batch)
     if isinstance(answers, jax.core.Tracer):
         return

@@ -141,6 +141,13 @@ def _cannot_be_beaten(bits: Bits, llr: Words, distance: int) -> Flags:
     return discrepancy(bits, llr) <= jnp.sum(jnp.where(needed, cheapest, 0), axis=0)
 
 
+def check_retries(attempts: int, residual_passes: int = 0, agreement: int = 1) -> None:
+    """Refuses bad arguments of `with_retries`, without its searches."""
+    check_count("attempts", attempts, 1, 4096)
+    check_count("residual_passes", residual_passes, 0, 1000)
+    check_count("agreement", agreement, 1)
+
+
 def with_retries(
     decoder: Decoder, attempts: int = 16, *, residual_passes: int = 0, agreement: int = 1
 ) -> Decoder:
@@ -154,9 +161,7 @@ def with_retries(
         agreement: Stop once the likeliest codeword so far has been found this many times, or
             (for n up to 256) as soon as no other could be likelier.
     """
-    check_count("attempts", attempts, 1, 4096)
-    check_count("residual_passes", residual_passes, 0, 1000)
-    check_count("agreement", agreement, 1)
+    check_retries(attempts, residual_passes, agreement)
     available = len(decoder.code.automorphisms(attempts))
     if attempts > 1 and available == 1:
         raise InputError(

@@ -80,7 +80,7 @@ def kind_of(stream: IO[bytes]) -> str:
 
 def read_header(stream: IO[bytes]) -> Header:
     """Reads an .npy header, and leaves the stream at the data."""
-    with _parsing(".npy"):
+    with parsing(".npy"):
         old = np.lib.format.read_magic(stream) == (1, 0)
         read = np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0
         header = Header(*read(stream))
@@ -95,7 +95,7 @@ def read_header(stream: IO[bytes]) -> Header:
 
 def variables(stream: IO[bytes], kind: str) -> dict[str, Variable]:
     """The arrays of an npy, npz or mat file by name, so that sizes can be checked first."""
-    with _parsing(f".{kind}"):
+    with parsing(f".{kind}"):
         if kind == "npy":
             return {"": _npy_variable(lambda: stream)}
         if kind == "mat":
@@ -138,7 +138,7 @@ def choose(found: dict[str, Variable], names: Sequence[str]) -> str:
 
 def _npy_variable(open_stream: Callable[[], IO[bytes]]) -> Variable:
     def read() -> Any:
-        with _parsing(".npy"):
+        with parsing(".npy"):
             stream = open_stream()
             stream.seek(0)
             return np.lib.format.read_array(stream, allow_pickle=False)
@@ -149,7 +149,7 @@ def _npy_variable(open_stream: Callable[[], IO[bytes]]) -> Variable:
 def _read_mat(stream: IO[bytes], name: str) -> Any:
     stream.seek(0)
     script = Path(__file__).with_name("matlab_child.py")
-    with _parsing(".mat"):
+    with parsing(".mat"):
         child = subprocess.run(
             [sys.executable, "-P", script, name], input=stream.read(), capture_output=True
         )
@@ -160,7 +160,7 @@ def _read_mat(stream: IO[bytes], name: str) -> Any:
 
 
 def _read_sparse(stream: IO[bytes]) -> Any:
-    with _parsing("sparse matrix"):
+    with parsing("sparse matrix"):
         stream.seek(0)
         matrix = scipy.sparse.load_npz(stream)
         # SciPy trusts the indices, and would write out of bounds on bad ones.
@@ -170,7 +170,7 @@ def _read_sparse(stream: IO[bytes]) -> Any:
 
 
 @contextlib.contextmanager
-def _parsing(kind: str) -> Iterator[None]:
+def parsing(kind: str) -> Iterator[None]:
     """These parsers answer a damaged file with nearly any exception; make it ours."""
     try:
         with warnings.catch_warnings():

@@ -1,115 +1,130 @@
-"""Files of received frames, read a block at a time, and files of decided bits."""
+"""Files of received frames, read in bounded memory however long they are.
+
+What cannot be mapped where it lies (text, a compressed variable, a file in a bucket) is first
+copied to a temporary file.
+"""
 
 import contextlib
 import itertools
 import math
+import re
 import shutil
 import tempfile
-from collections.abc import Callable, Iterator, Sequence
-from typing import IO, Any, TypeAlias
+import zipfile
+from collections.abc import Iterator, Sequence
+from typing import IO, Any
 
 import numpy as np
 import scipy.sparse
-from jaxtyping import Float, Shaped
+from jaxtyping import Float
 
-from ecc_jax.errors import InputError
-from ecc_jax.files import arrays, tables
+from ecc_jax.errors import InputError, check_choice
+from ecc_jax.files import arrays, layouts, matlab, tables
+from ecc_jax.files.layouts import Capture, Planes
 from ecc_jax.runtime import storage
 
-Block: TypeAlias = Float[np.ndarray, "frames n"]
-
+RAW_DTYPES = ("float32", "int8", "uint8", "complex64", "int16", "float64")
 _NAMES = ("y", "received", "signal", "llr", "frames")
-_TEXT_SEPARATORS = {".txt": " ", ".csv": ","}
-
-
-def read_frames(path: storage.PathLike, widths: Sequence[int], size: int) -> Iterator[Block]:
-    """Blocks of up to `size` frames, one frame a row, each as long as one of `widths`.
-
-    Text and .npy stream; SciPy reads a .mat or .npz variable only whole.
-    """
-    with arrays.opened(path) as stream:
-        kind = arrays.kind_of(stream)
-        read = {"text": _text_blocks, "npy": _npy_blocks}.get(kind, _variable_blocks)
-        done = 0
-        for block in read(stream, widths, size):
-            yield real_frames(block, done)
-            done += len(block)
-        if not done:
-            raise InputError("the file holds no frames")
-
-
-def real_frames(frames: Shaped[np.ndarray, "frames n"], offset: int = 0) -> Block:
-    """The frames as float32, if they are real numbers without NaN."""
-    if frames.dtype.kind == "c" and not frames.imag.any():
-        frames = frames.real
-    if frames.dtype.kind not in "iuf" and frames.dtype.name != "bfloat16":
-        raise InputError(f"frames must be real numbers (BPSK: +1 for bit 0), not {frames.dtype}")
-    with np.errstate(over="ignore"):
-        frames = frames.astype(np.float32)
-    if (missing := np.isnan(frames)).any():
-        frame, place = np.argwhere(missing)[0]
-        raise InputError(f"frame {offset + frame + 1} has NaN at position {place + 1}")
-    return frames
-
-
-def check_shape(shape: tuple[int, ...], widths: Sequence[int]) -> None:
-    """Refuses an array whose last axis is not a frame."""
-    if not shape or shape[-1] not in widths:
-        hint = "; is it transposed?" if shape and shape[0] in widths else ""
-        raise InputError(
-            f"frames must have {_either(widths)} values each, but the shape is {shape}{hint}"
-        )
 
 
 @contextlib.contextmanager
-def bit_writer(
+def opened(
     path: storage.PathLike,
-) -> Iterator[Callable[[Shaped[np.ndarray, "frames ..."]], None]]:
-    """Appends blocks of bits to a .npy, .txt or .csv file, which appears only when complete."""
-    suffix = output_suffix(path)
-    header: dict[str, Any] = {"fortran_order": False, "shape": (0,)}
-    with tempfile.TemporaryFile() as spool:
-
-        def append(block: Shaped[np.ndarray, "frames ..."]) -> None:
-            shape = header["shape"][0] + len(block), *block.shape[1:]
-            header.update(shape=shape, descr=block.dtype.str)
-            if suffix == ".npy":
-                spool.write(block.tobytes())
+    widths: Sequence[int],
+    dtype: str | None = None,
+    modulation: str | None = None,
+    columns: bool = False,
+) -> Iterator[Capture]:
+    """The frames in a file, each as long as one of `widths`. With a `dtype`, the file is raw."""
+    with contextlib.ExitStack() as stack, tempfile.TemporaryFile() as spool:
+        with arrays.opened(path) as stream:
+            # A file of our own, since errors past this block are not about the input.
+            if storage.is_remote(path):
+                local = stack.enter_context(tempfile.TemporaryFile())
+                shutil.copyfileobj(stream, local)
+                local.seek(0)
             else:
-                np.savetxt(spool, block, "%d", _TEXT_SEPARATORS[suffix])
-
-        yield append
-        spool.seek(0)
-        with storage.atomic_writer(path) as stream:
-            if suffix == ".npy":
-                np.lib.format.write_array_header_1_0(stream, header)
-            shutil.copyfileobj(spool, stream)
+                local = stack.enter_context(storage.resolve(path).open("rb"))
+            planes = _planes(local, spool, widths, dtype)
+            if not planes()[0].size:
+                raise InputError("the file holds no frames")
+            capture = layouts.arranged(planes, widths, modulation, columns)
+        yield capture
 
 
-def output_suffix(path: storage.PathLike) -> str:
-    """The format that an output's name asks for."""
-    suffix = storage.resolve(path).suffix.lower()
-    if suffix != ".npy" and suffix not in _TEXT_SEPARATORS:
-        raise InputError(f"the output {path} must end in .npy, .txt or .csv")
-    return suffix
+def _planes(
+    stream: IO[bytes], spool: IO[bytes], widths: Sequence[int], dtype: str | None
+) -> Planes:
+    if dtype is not None:
+        return _raw(stream, dtype)
+    kind = arrays.kind_of(stream)
+    if kind == "text":
+        return _mapped(spool, [matlab.Plane(np.dtype("f4"), 0)], _spool_text(stream, spool, widths))
+    if kind == "npy":
+        return _npy(stream)
+    found = arrays.variables(stream, kind)
+    name = arrays.choose(found, _NAMES)
+    with arrays.parsing(f".{kind}"):
+        if kind == "npz" and name:
+            with zipfile.ZipFile(stream) as archive, archive.open(f"{name}.npy") as member:
+                shutil.copyfileobj(member, spool)
+            spool.seek(0)
+            return _npy(spool)
+        if kind == "mat" and (planes := matlab.copy_variable(stream, name, spool)):
+            return _mapped(spool, planes, found[name].shape, "F")
+    values = found[name].read()
+    array = values.toarray() if scipy.sparse.issparse(values) else values
+    return lambda: layouts.split(array)
 
 
-def _text_blocks(stream: IO[bytes], widths: Sequence[int], size: int) -> Iterator[Block]:
-    rows = tables.rows(stream)
-    head = list(itertools.islice(rows, 3))
+def _raw(stream: IO[bytes], name: str) -> Planes:
+    check_choice("input dtype", name, RAW_DTYPES)
+    if stream.read(6) in (b"\x93NUMPY", b"MATLAB"):
+        raise InputError("the file has a header that says its dtype; leave --input_dtype out")
+    dtype, size = np.dtype(name).newbyteorder("<"), stream.seek(0, 2)
+    if size % dtype.itemsize:
+        raise InputError(f"its {size:,} bytes are not a whole number of {name} values")
+    return _mapped(stream, [matlab.Plane(dtype, 0)], (size // dtype.itemsize,))
+
+
+def _npy(stream: IO[bytes]) -> Planes:
+    shape, fortran_order, dtype = arrays.read_header(stream)
+    return _mapped(stream, [matlab.Plane(dtype, stream.tell())], shape, "CF"[fortran_order])
+
+
+def _mapped(
+    stream: IO[bytes], planes: Sequence[matlab.Plane], shape: tuple[int, ...], order: Any = "C"
+) -> Planes:
+    size = math.prod(shape)
+    if stream.seek(0, 2) < planes[-1].offset + size * planes[-1].dtype.itemsize:
+        raise InputError(f"the file is truncated: its header promises the shape {shape}")
+    if not size * planes[0].dtype.itemsize:
+        return lambda: [np.zeros(0)]
+    return lambda: [
+        part
+        for dtype, offset in planes
+        for part in layouts.split(np.memmap(stream, dtype, "r", offset, shape, order))
+    ]
+
+
+def _spool_text(stream: IO[bytes], spool: IO[bytes], widths: Sequence[int]) -> tuple[int, int]:
+    """Writes the numbers as float32, and returns their shape."""
+    try:
+        rows = (_with_bits_apart(row, widths) for row in tables.rows(stream))
+        head = list(itertools.islice(rows, 4))
+    except InputError as error:
+        if "binary data" not in str(error):
+            raise
+        raise InputError(f"{error}; for raw samples, give --input_dtype") from None
     has_header = head[0].counts_up()
     head = head[has_header:]
     if not head:
-        return
+        return 0, 0
     width, firsts = len(head[0].fields), np.array([row.numbers()[0] for row in head])
-    indexed = width not in widths and width - 1 in widths and tables.is_counting(firsts)
-    indexed &= len(head) > 1 or head[0].line > 1
-    if width - indexed not in widths:
-        raise InputError(
-            f"line {head[0].line} has {width} values, but a frame has {_either(widths)}"
-        )
+    indexed = tables.is_counting(firsts) and width > 1 and (len(head) > 1 or head[0].line > 1)
+    indexed &= width not in widths and (width - 1 in widths or len(head) > 2)
 
-    def frame(index: int, row: tables.Row) -> Float[np.ndarray, "n"]:
+    def values_of(index: int, row: tables.Row) -> Float[np.ndarray, "values"]:
         values = row.numbers()
         if len(values) != width:
             raise InputError(
@@ -121,47 +136,18 @@ def _text_blocks(stream: IO[bytes], widths: Sequence[int], size: int) -> Iterato
             raise InputError(f"line {row.line} breaks the count in the index column")
         return values[int(indexed) :]
 
-    frames = itertools.starmap(frame, enumerate(itertools.chain(head, rows)))
-    while block := list(itertools.islice(frames, size)):
-        yield np.stack(block)
+    count = 0
+    with np.errstate(over="ignore"):
+        for count, row in enumerate(itertools.chain(head, rows), 1):
+            spool.write(values_of(count - 1, row).astype(np.float32).tobytes())
+    return count, width - indexed
 
 
-def _npy_blocks(stream: IO[bytes], widths: Sequence[int], size: int) -> Iterator[Any]:
-    shape, fortran_order, dtype = arrays.read_header(stream)
-    check_shape(shape, widths)
-    total, width, origin = math.prod(shape[:-1]), shape[-1], stream.tell()
-    if fortran_order and len(shape) > 2:
-        stream.seek(0)
-        yield from _variable_blocks(stream, widths, size)
-        return
-
-    def values(first: int, count: int) -> Any:
-        stream.seek(origin + first * dtype.itemsize)
-        data = stream.read(count * dtype.itemsize)
-        if not data or len(data) < count * dtype.itemsize:
-            raise InputError(f"the file is truncated: its header promises {total} frames")
-        return np.frombuffer(data, dtype)
-
-    for first in range(0, total, size):
-        count = min(size, total - first)
-        if fortran_order:
-            yield np.stack(
-                [values(column * total + first, count) for column in range(width)], axis=1
-            )
-        else:
-            yield values(first * width, count * width).reshape(count, width)
-
-
-def _variable_blocks(stream: IO[bytes], widths: Sequence[int], size: int) -> Iterator[Any]:
-    found = arrays.variables(stream, arrays.kind_of(stream))
-    shape, read = found[arrays.choose(found, _NAMES)]
-    if shape[1:] == (1,):  # MATLAB has no vectors, only columns
-        shape = shape[:1]
-    check_shape(shape, widths)
-    values = read()
-    frames = (values.toarray() if scipy.sparse.issparse(values) else values).reshape(-1, shape[-1])
-    yield from (frames[first : first + size] for first in range(0, len(frames), size))
-
-
-def _either(widths: Sequence[int]) -> str:
-    return " or ".join(str(width) for width in sorted(set(widths)))
+def _with_bits_apart(row: tables.Row, widths: Sequence[int]) -> tables.Row:
+    """Hard bits are often written without separators."""
+    is_word = (
+        len(row.fields) == 1
+        and len(row.fields[0]) in widths
+        and re.fullmatch("[01]+", row.fields[0])
+    )
+    return row._replace(fields=list(row.fields[0])) if is_word else row

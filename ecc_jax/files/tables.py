@@ -3,6 +3,7 @@
 import csv
 import itertools
 import re
+from collections import Counter
 from collections.abc import Iterator
 from typing import IO, NamedTuple
 
@@ -21,6 +22,8 @@ class Row(NamedTuple):
 
     line: int
     fields: list[str]
+    empty_edges: int = 0
+    """How many empty fields stood before and after them."""
 
     def numbers(self) -> Float[np.ndarray, "fields"]:
         """The fields as numbers; an error names the first that is not one."""
@@ -44,10 +47,10 @@ def is_counting(values: Float[np.ndarray, "values"]) -> bool:
 def rows(stream: IO[bytes]) -> Iterator[Row]:
     """The data rows, streamed. Text before the first is skipped; text after it is left to fail."""
     everything = (
-        Row(number, fields)
+        row
         for number, line in text.lines(stream)
         for part in _statements(text.plain(line))
-        if (fields := _fields(part))
+        if (row := _row(number, part)).fields
     )
     head = list(itertools.islice(everything, _LOOKAHEAD))
     numeric = [row for row in head if _numbers(row.fields) is not None]
@@ -68,12 +71,35 @@ def rows(stream: IO[bytes]) -> Iterator[Row]:
     for row in head[:start]:
         if _is_damaged_data(row, first):
             row.numbers()
+    _check_header(head[max(start - 1, 0)], first, skip)
     for row in itertools.chain(head[start:], everything):
         if skip and _numbers(row.fields[:1]) is not None:
             raise InputError(f"line {row.line} has no label, unlike line {first.line}")
         if len(row.fields) == skip:
             raise InputError(f"line {row.line} has a label and no values")
-        yield Row(row.line, row.fields[skip:])
+        yield row._replace(fields=row.fields[skip:])
+
+
+def _check_header(above: Row, first: Row, labels: int) -> None:
+    """Refuses column numbers out of order, and a column that has a name and no values."""
+    for row in (above, first):
+        named = [re.fullmatch(r"(\D*)(\d{1,9})(\D*)", field) for field in row.fields]
+        kinds = Counter((match[1], match[3]) for match in named if match)
+        kind, count = max(kinds.items(), key=lambda pair: pair[1], default=(None, 0))
+        numbers = [int(match[2]) for match in named if match and (match[1], match[3]) == kind]
+        if count < max(3, len(row.fields) - 1) or (row is first and count < 4):
+            continue
+        if is_counting(np.sort(numbers)) and not is_counting(np.array(numbers)):
+            raise InputError(
+                f"line {row.line} numbers the columns out of order ({', '.join(row.fields[:4])}, "
+                "...); sort the columns, or delete that line to take them as they stand"
+            )
+        values = len(first.fields) - labels
+        if row is not first and values < count <= values + first.empty_edges:
+            raise InputError(
+                f"line {row.line} names {count} columns, but line {first.line} has {values} "
+                "values and an empty column"
+            )
 
 
 def _is_damaged_data(row: Row, first: Row) -> bool:
@@ -102,8 +128,9 @@ def _statements(line: str) -> list[str]:
     return [part.strip("[](), \t") for part in re.split(r"\][\s,]*\[|;", line)]
 
 
-def _fields(line: str) -> list[str]:
+def _row(number: int, line: str) -> Row:
     """Splits on whichever separator the line uses; commas that do not separate are decimal."""
+    edges = re.findall(r"^[;,|\s]+|[;,|\s]+$", line)
     line = line.strip(";,| \t")
     separator = next((mark for mark in ";|" if mark in line), None)
     if '"' in line:
@@ -125,7 +152,8 @@ def _fields(line: str) -> list[str]:
             fields = line.split(",")
     fields = [field.strip(" \t'").replace(",", ".") for field in fields]
     filled = [index for index, field in enumerate(fields) if field]
-    return fields[filled[0] : filled[-1] + 1] if filled else []
+    kept = fields[filled[0] : filled[-1] + 1] if filled else []
+    return Row(number, kept, len(fields) - len(kept) + len(re.findall("[;,]", "".join(edges))))
 
 
 def _numbers(fields: list[str]) -> Float[np.ndarray, "fields"] | None:

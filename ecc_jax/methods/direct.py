@@ -127,7 +127,7 @@ class BlockByBlock(OneShot):
         return jnp.stack(beliefs)
 
     def fixed_length(self) -> Decoder:
-        fields = vars(self) | {"iterations": min(self.iterations, 1), "early_exit": False}
+        fields: Any = vars(self) | {"iterations": min(self.iterations, 1), "early_exit": False}
         return AllBlocks(**fields, blocks=self.iterations)
 
     def describe(self) -> dict[str, Any]:

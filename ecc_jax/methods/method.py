@@ -33,12 +33,12 @@ class Inputs(NamedTuple):
 class Draw(struct.PyTreeNode):
     """The randomness of a training batch, before a method picks the noise level."""
 
-    blueprint: Blueprint = static()
     level: Values
     """Uniform on [0, 1)."""
     keys: PRNGKeyArray
     """The channel's, one a frame."""
     codewords: Bits
+    blueprint: Blueprint = static()
 
     def received(self, sigma: Values) -> tuple[Words, Words]:
         """The signal of the random codewords, and what it would be without noise."""
@@ -72,7 +72,7 @@ def draw(blueprint: Blueprint, keys: PRNGKeyArray) -> Draw:
         )
 
     level, noise, messages = jax.vmap(one)(keys)
-    return Draw(blueprint, level, noise, tanner.encode(code, messages.T))
+    return Draw(level, noise, tanner.encode(code, messages.T), blueprint)
 
 
 def training_sigma(draw: Draw) -> Values:

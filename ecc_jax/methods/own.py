@@ -102,7 +102,7 @@ class Stepping(NeuralDecoder):
         return self.advance(state, moved.T.astype(jnp.float32), state.memory)
 
     def describe(self) -> dict[str, Any]:
-        frame = np.ones((self.code.n, 1), np.float32)
+        frame: Any = np.ones((self.code.n, 1), np.float32)
         start = self.init(Received(frame, frame, frame[0]))
         return super().describe() | {"digest": parts.digest(Stepping.step, self, start)}
 

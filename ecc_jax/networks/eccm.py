@@ -113,7 +113,8 @@ class ECCM(TokenBackbone):
             seen, others = jnp.split(tokens, [mask.shape[1]], axis=1)
             parts = block(seen, mask), others
         elif self.blueprint.settings.layout == "cross":
-            parts = block.across(*jnp.split(tokens, [code.n], axis=1), code.parity_check, dropout)
+            bits, checks = jnp.split(tokens, [code.n], axis=1)
+            parts = block.across(bits, checks, code.parity_check, dropout)
         else:
             return (block(tokens, partitioned_masks(self.blueprint.mask, code.n), dropout),)
         return (jnp.concatenate(parts, axis=1),)

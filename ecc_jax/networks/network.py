@@ -132,7 +132,7 @@ class Network(nn.Module):
     def _dropout(self, frames: int) -> Dropout:
         if not self.has_variable("dropout", "keys"):
             return NO_DROPOUT
-        keys = self.get_variable("dropout", "keys")
+        keys: PRNGKeyArray = self.get_variable("dropout", "keys")
         # A method may show the network several versions of each frame.
         versions, owners = jnp.divmod(jnp.arange(frames, dtype=jnp.int32), len(keys))
         keys = jax.vmap(jax.random.fold_in)(keys[owners], versions)

@@ -24,7 +24,7 @@ from ecc_jax.training import checkpoints, plateau, step
 from ecc_jax.training.metrics import MetricsLog, Progress
 from ecc_jax.training.step import TrainState
 from ecc_jax.training.warm_start import inherited_weights
-from ecc_jax.training.workdir import claimed, model_of, plan, settings_and_parts
+from ecc_jax.training.workdir import as_begun, claimed, model_of, plan, settings_and_parts
 
 _SECONDS_A_FLUSH = 60.0
 
@@ -70,6 +70,7 @@ def train(
         network.blueprint.settings.steps,
         None if workdir is None else storage.resolve(workdir),
     )
+    network = as_begun(folder, network) if folder else network
     mesh = step.training_mesh(network.blueprint.settings)
     step.check_loss(network)
     take_steps = step.compiled_steps(network, mesh)

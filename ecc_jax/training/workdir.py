@@ -10,14 +10,15 @@ from etils import epath
 
 from ecc_jax import channels, codes, model, parts
 from ecc_jax.codes import Code, catalogue
-from ecc_jax.errors import InputError
+from ecc_jax.codes.matrices import MAX_SIZE
+from ecc_jax.errors import InputError, check_count
 from ecc_jax.methods import build_network
 from ecc_jax.model import Model
 from ecc_jax.networks.backbone import Blueprint
 from ecc_jax.networks.network import Network
 from ecc_jax.parts import Own, Part
 from ecc_jax.runtime import processes, storage
-from ecc_jax.settings import Settings
+from ecc_jax.settings import SEARCHED_FORMS, Settings
 from ecc_jax.training import checkpoints
 from ecc_jax.training.step import TrainState
 
@@ -32,17 +33,29 @@ def settings_and_parts(given: Mapping[str, Any]) -> tuple[Settings, Own]:
     return Settings.from_dict(values | {part.kind: part.name for part in own if part}), own
 
 
-def plan(code: Code | storage.PathLike, settings: Settings, own: Own = Own()) -> Network:  # noqa: B008
-    """The network that the settings ask for, with H in its chosen form."""
+def plan(
+    code: Code | storage.PathLike, settings: Settings, own: Own | None = None, searches: bool = True
+) -> Network:
+    """The network that the settings ask for, with H in its chosen form.
+
+    Unless it `searches`, a form that takes a search gets a stand-in H with as many rows, which is
+    enough to refuse bad settings at once.
+    """
     code = codes.get(code)
     settings = dataclasses.replace(
         settings,
         parity_form=resolved_form(code, settings.parity_form),
         batch_size=settings.batch_size or (256 if code.n <= 64 else 128),
     )
-    return build_network(
-        Blueprint(in_form(code, settings.parity_form, settings.num_checks), settings, own=own)
-    )
+    if settings.parity_form in SEARCHED_FORMS:
+        check_count("num_checks", settings.num_checks, 0, MAX_SIZE)
+        rows = np.arange(max(settings.num_checks, code.n - code.k)) % (code.n - code.k)
+        stand_in = code.under(code.systematic().parity_check[rows])
+        network = build_network(Blueprint(stand_in, settings, own=own or Own()))
+        if not searches:
+            return network
+    formed = in_form(code, settings.parity_form, settings.num_checks)
+    return build_network(Blueprint(formed, settings, own=own or Own()))
 
 
 def resolved_form(code: Code, form: str) -> str:
@@ -57,9 +70,19 @@ def resolved_form(code: Code, form: str) -> str:
 def in_form(code: Code, form: str, num_checks: int = 0) -> Code:
     """The code under the H that a `parity_form` asks for."""
     form = resolved_form(code, form)
-    if form in ("sparse", "balanced"):
+    if form in SEARCHED_FORMS:
         return code.sparse(num_checks, balanced=form == "balanced")
     return code.systematic() if form == "systematic" else code
+
+
+def as_begun(workdir: epath.Path, network: Network) -> Network:
+    """The network, with its messages where they were when the workdir's run began."""
+    if model.stored_format(workdir) != 1:
+        return network
+    stored, blueprint = model.read_blueprint(workdir).code, network.blueprint
+    if stored not in blueprint.code.former_readings():
+        return network
+    return network.clone(blueprint=dataclasses.replace(blueprint, code=stored))
 
 
 @contextlib.contextmanager
@@ -125,7 +148,9 @@ def _holds_run(workdir: epath.Path, blueprint: Blueprint) -> bool:
         for name in stored.settings.differences(blueprint.settings)
     ]
     if not changes and (stored.code, stored.packed_mask) != (blueprint.code, blueprint.packed_mask):
-        changes = [f"another parity-check matrix ({stored.code.name})"]
+        same = np.array_equal(stored.code.parity_check, blueprint.code.parity_check)
+        what = "encoder" if same and stored.code != blueprint.code else "parity-check matrix"
+        changes = [f"another {what} ({stored.code.name})"]
     if changes:
         raise InputError(
             f"{workdir} was made with {', '.join(changes)}; use those settings or a new workdir"

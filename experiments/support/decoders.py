@@ -4,19 +4,23 @@ import functools
 import inspect
 import re
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 from absl import flags
 
 import ecc_jax
 from ecc_jax import classical, codes, parts, shipped
 from ecc_jax.classical.belief_propagation import CHECK_RULES, SCHEDULES
+from ecc_jax.codes import Code
+from ecc_jax.codes.matrices import MAX_SIZE
+from ecc_jax.codes.placement import POSITIONS
 from ecc_jax.decoding.decoder import Decoder
-from ecc_jax.errors import InputError
+from ecc_jax.decoding.retry import check_retries
+from ecc_jax.errors import InputError, check_count
 from ecc_jax.methods.solvers import SOLVERS
 from ecc_jax.model import Model
 from ecc_jax.runtime import storage
-from ecc_jax.settings import PARITY_FORMS
+from ecc_jax.settings import PARITY_FORMS, SEARCHED_FORMS
 from ecc_jax.training.workdir import in_form
 from experiments.support.command import Flags, given, required
 
@@ -31,6 +35,16 @@ CLASSICAL: dict[str, Callable[..., Decoder]] = {
 NEURAL_OPTIONS = "iterations", "line_search", "longest_step", "search_points", "solver", "step_size"
 _CLASSICAL_OPTIONS = "schedule", "check_rule", "correction", "order", "list_size"
 RETRY_OPTIONS = "attempts", "residual_passes", "agreement"
+
+
+class Planned(NamedTuple):
+    """A decoder whose flags have been checked, but whose long searches are still to come."""
+
+    quick: Decoder
+    """Without light checks or automorphisms; it tells what the finished one will accept."""
+    finish: Callable[[], Decoder]
+    channel: str = "awgn"
+    """The one that it was made for."""
 
 
 def define_neural(values: Flags) -> None:
@@ -87,6 +101,9 @@ def define(values: Flags) -> None:
     flags.DEFINE_string(
         "code", None, "A catalogue name or a matrix file; a workdir has its own.", values
     )
+    flags.DEFINE_enum(
+        "message_positions", None, POSITIONS, "Where a codeword has its message.", values
+    )
     for kind in ("backbone", "method"):
         flags.DEFINE_string(kind, None, f"The module:name of a workdir's own {kind}.", values)
     define_neural(values)
@@ -100,38 +117,44 @@ def define(values: Flags) -> None:
     )
 
 
-def build(values: Flags) -> tuple[Decoder, str]:
-    """The decoder that the flags ask for, and the channel that it was made for."""
+def plan(values: Flags) -> Planned:
+    """The decoder that the flags ask for."""
     name = required(values, "decoder")
     is_shipped = re.fullmatch(r"pretrained(:\w*)?", name)
     if name in CLASSICAL or is_shipped or is_own(name):
         _refuse(given(values, "backbone", "method"), f"--decoder={name}")
     if name in CLASSICAL or is_own(name):
-        return _wrapped(_of_code(values, name), values, {}), "awgn"
+        return _of_code(values, name)
     _refuse(given(values, *_CLASSICAL_OPTIONS, "parity_form", "num_checks"), "a neural decoder")
     if is_shipped:
         paper = name.partition(":")[2] if ":" in name else None
-        model, retries, options = shipped.read(required(values, "code"), paper)
-        return of_model(model, values, retries, options), model.settings.channel
+        model, retries, options = shipped.read(_placed(required(values, "code"), values), paper)
+        return of_model(model, values, retries, options)
     if not storage.resolve(name).exists():
         raise InputError(
             f"unknown decoder {name!r}: it is not a workdir, a module:name, pretrained, "
             f"or one of {', '.join(CLASSICAL)}"
         )
     model = ecc_jax.load(name, **given(values, "backbone", "method"))
-    if values.code and not codes.get(values.code).has_same_codewords(model.code):
+    code = codes.get(values.code or model.code)
+    if not code.has_same_codewords(model.code):
         raise InputError(
             f"{name} was trained on {model.code.name}, which is not the code {values.code}"
         )
-    return of_model(model, values, {}, {}), model.settings.channel
+    # A G that the user brings decides the messages. A name keeps those that the workdir has.
+    is_theirs = values.code and code.has_own_encoder and code.name not in codes.NAMES
+    encoder = _placed(code if is_theirs else model.code, values)
+    return of_model(model.with_code(encoder.under(model.code.parity_check)), values, {}, {})
 
 
 def of_model(
     model: Model, values: Flags, retries: dict[str, int], options: dict[str, Any]
-) -> Decoder:
+) -> Planned:
     """A model's decoder, with these options and retries unless the flags ask for others."""
     decoder = model.decoder(**options | given(values, *NEURAL_OPTIONS, "compute_dtype"))
-    return _wrapped(decoder, values, retries)
+    return _wrapped(decoder, lambda: decoder, values, retries)._replace(
+        channel=model.settings.channel
+    )
 
 
 def is_own(name: str) -> bool:
@@ -152,26 +175,46 @@ def channel_of(values: Flags, usual: str) -> str:
     return values.channel or usual
 
 
-def _of_code(values: Flags, name: str) -> Decoder:
+def _of_code(values: Flags, name: str) -> Planned:
     make = CLASSICAL.get(name) or functools.partial(ecc_jax.as_decoder, name)
     options = given(
         values, *NEURAL_OPTIONS, *_CLASSICAL_OPTIONS, "compute_dtype", "parity_form", "num_checks"
     )
     form = options.pop("parity_form", "native")
-    rows = options.pop("num_checks", 0) if form in ("sparse", "balanced") else 0
+    rows = options.pop("num_checks", 0) if form in SEARCHED_FORMS else 0
+    check_count("num_checks", rows, 0, MAX_SIZE)
     accepted = inspect.signature(make).parameters
     _refuse(
         {option: value for option, value in options.items() if option not in accepted},
         f"--decoder={name}",
     )
-    return make(in_form(codes.get(required(values, "code")), form, rows), **options)
+    code = _placed(required(values, "code"), values)
+    quick = make(code, **options)
+
+    def searched() -> Decoder:
+        return quick if form == "native" else make(in_form(code, form, rows), **options)
+
+    return _wrapped(quick, searched, values, {})
 
 
-def _wrapped(decoder: Decoder, values: Flags, retries: dict[str, int]) -> Decoder:
-    decoder = decoder if values.early_exit else decoder.fixed_length()
+def _placed(code: Code | str, values: Flags) -> Code:
+    code, positions = codes.get(code), values.message_positions
+    return code.with_message_positions(positions) if positions else code
+
+
+def _wrapped(
+    quick: Decoder, searched: Callable[[], Decoder], values: Flags, retries: dict[str, int]
+) -> Planned:
     if retries := retries | given(values, *RETRY_OPTIONS):
-        decoder = ecc_jax.with_retries(decoder, **{"attempts": 1} | retries)
-    return decoder if values.osd_order is None else ecc_jax.with_osd(decoder, values.osd_order)
+        retries = {"attempts": 1} | retries
+        check_retries(**retries)
+
+    def wrap(decoder: Decoder, retries: dict[str, int]) -> Decoder:
+        decoder = decoder if values.early_exit else decoder.fixed_length()
+        decoder = ecc_jax.with_retries(decoder, **retries) if retries else decoder
+        return decoder if values.osd_order is None else ecc_jax.with_osd(decoder, values.osd_order)
+
+    return Planned(wrap(quick, {}), lambda: wrap(searched(), retries))
 
 
 def _refuse(options: dict[str, Any], what: str) -> None:

@@ -1,0 +1,56 @@
+"""What a code's checks say of received frames, before any decoding."""
+
+import functools
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from ecc_jax import tanner
+from ecc_jax.codes import Code, gf2
+from ecc_jax.decoding.reading import sent_part, usable
+from ecc_jax.files.layouts import Block
+
+_LONGEST_REDUCED = 2048
+
+
+def soft_bits(code: Code, frames: Block) -> Block:
+    """tanh(LLR / 2) at the noise that the magnitudes alone suggest, whatever their scale."""
+    values = frames.astype(float)
+    sizes = np.abs(usable(sent_part(code, values)))
+    typical = np.median(sizes[sizes > 0]) if sizes.any() else 1.0
+    sizes = sizes[sizes <= 20 * typical] / typical
+    second, fourth = (np.mean(sizes**power) if sizes.any() else 1.0 for power in (2, 4))
+    # A signal's second and fourth moments give its amplitude and noise.
+    signal = np.sqrt(max((3 * second**2 - fourth) / 2, second**2 / 16))
+    gain = np.sqrt(signal) / max(second - signal, 0.01 * signal)
+    if second - signal <= 0.01 * signal:  # hard decisions, of which a flip in each frame is usual
+        return np.sign(values) * (1 - 2 / code.n)
+    return np.tanh(gain * values / typical)
+
+
+def agreement(code: Code, soft: Block) -> Float[np.ndarray, "frames checks"]:
+    """For each independent check, positive if it holds, and as large as that is expected."""
+    graph, rows = tanner.graph(code), _independent_rows(code)
+    products = np.full((len(soft), len(rows)), 0.95)
+    for columns, present in zip(graph.columns[:, rows], graph.has_column[:, rows], strict=True):
+        products *= np.where(present, soft[:, columns], 1)
+    return products
+
+
+def score_either_sign(code: Code, soft: Block) -> float:
+    """The log-likelihood ratio of codewords, or of negated ones, to random words."""
+    products, signs = agreement(code, soft), 1 - 2 * (weights(code) % 2)
+    return float(max(np.log1p(products).sum(), np.log1p(products * signs).sum()))
+
+
+def weights(code: Code) -> Int[np.ndarray, "checks"]:
+    """The weight of each independent check."""
+    return tanner.graph(code).has_column.sum(axis=0)[_independent_rows(code)]
+
+
+@functools.lru_cache(maxsize=8)
+def _independent_rows(code: Code) -> Int[np.ndarray, "checks"]:
+    """Redundant checks would count the same evidence twice."""
+    if code.m == code.n - code.k or code.n > _LONGEST_REDUCED:
+        return np.arange(code.m)
+    return gf2.row_reduce(code.parity_check.T)[1]

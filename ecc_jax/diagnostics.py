@@ -17,7 +17,7 @@ from ecc_jax.errors import InputError, check_count
 from ecc_jax.files import layouts
 from ecc_jax.methods import method_of
 from ecc_jax.model import Model
-from ecc_jax.runtime import devices
+from ecc_jax.runtime import devices, isolation
 from ecc_jax.simulation.frames import draw_frames, stream_key, stream_label
 from ecc_jax.simulation.intervals import Rate, Sample, plain_rate
 
@@ -41,6 +41,7 @@ class Trajectory(NamedTuple):
     soft_syndrome: Float[np.ndarray, "steps ..."]
 
 
+@isolation.usual_settings()
 def error_rates_by_step(
     decoder: Decoder, ebn0_db: float, frames: int = 10_000, seed: int = 0
 ) -> list[StepRates]:
@@ -76,6 +77,7 @@ def error_rates_by_step(
     ]
 
 
+@isolation.usual_settings()
 def trajectory(decoder: Decoder, signal: ArrayLike, ebn0_db: float) -> Trajectory:
     """The belief and both syndromes after each step, for channel outputs `[..., n]`."""
     code = decoder.code
@@ -95,6 +97,7 @@ def trajectory(decoder: Decoder, signal: ArrayLike, ebn0_db: float) -> Trajector
     )
 
 
+@isolation.usual_settings()
 def attention_maps(
     model: Model, signal: ArrayLike, ebn0_db: float = 4.0
 ) -> Float[np.ndarray, "... layers heads tokens tokens"]:

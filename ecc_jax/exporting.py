@@ -5,11 +5,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, UInt8
 
 from ecc_jax.decoding.decoder import Decoder
-from ecc_jax.runtime import devices, storage
+from ecc_jax.runtime import devices, isolation, storage
 
 _LANES = 64
 
 
+@isolation.usual_settings()
 def export(decoder: Decoder, path: storage.PathLike) -> None:
     """Writes the decoder, weights included, for CPU, CUDA and TPU, with a free batch size.
 

@@ -17,7 +17,7 @@ from ecc_jax.decoding.decoder import Decoder
 from ecc_jax.decoding.own import as_decoder
 from ecc_jax.errors import InputError, check_count
 from ecc_jax.result import Result
-from ecc_jax.runtime import devices, processes, storage
+from ecc_jax.runtime import devices, isolation, processes, storage
 from ecc_jax.runtime.pacing import Pacer
 from ecc_jax.simulation import counting, strata
 from ecc_jax.simulation.estimators import apportion
@@ -29,6 +29,7 @@ _SECONDS_A_SAVE = 2.0
 MAX_POINTS = 1000
 
 
+@isolation.usual_settings()
 def sweep(
     decoder: Any,
     ebn0_db: float | Iterable[float] = (4, 5, 6),

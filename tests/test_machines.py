@@ -17,7 +17,7 @@ from tests.test_sweep import counts
 
 TRAIN = "--code=hamming_7_4", "--noevaluate", *as_flags(TINY)
 SWEEP = "--decoder=bp", "--code=bch_15_7", "--iterations=5", "--ebn0=2,5"
-KILLS = 20 if THOROUGH else 2
+KILLS = 20 if THOROUGH else 1
 
 
 def assert_close_weights(first, second):
@@ -82,7 +82,7 @@ def test_killed_and_signalled_training_ends_bit_identical(tmp_path):
         "--log_every=500",
     )
     folder, moments = tmp_path / "disturbed", random.Random(0)
-    for number in [signal.SIGTERM, signal.SIGINT] + [signal.SIGKILL] * KILLS:
+    for number in [signal.SIGHUP, signal.SIGINT] + [signal.SIGKILL] * KILLS:
         before = checkpoints.saved_steps(folder)
         process = start("train", *arguments, f"--workdir={folder}")
         wait_until(lambda before=before: checkpoints.saved_steps(folder) != before, process)

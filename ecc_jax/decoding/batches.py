@@ -21,9 +21,10 @@ from ecc_jax.decoding.own import as_decoder
 from ecc_jax.decoding.reading import Reading
 from ecc_jax.files import layouts
 from ecc_jax.files.layouts import Block, Capture
-from ecc_jax.runtime import devices, storage
+from ecc_jax.runtime import devices, isolation, storage
 
 
+@isolation.usual_settings()
 def decode(
     decoder: Any,
     frames: ArrayLike,

@@ -13,7 +13,7 @@ from ecc_jax import channels, tanner
 from ecc_jax.codes import Code
 from ecc_jax.decoding.pool import Pool
 from ecc_jax.errors import InputError
-from ecc_jax.runtime import devices
+from ecc_jax.runtime import devices, isolation
 from ecc_jax.shapes import Bits, Counts, Flags, Tree, Values, Words
 
 LARGEST_LLR = 1e6
@@ -174,6 +174,7 @@ class Decoder(struct.PyTreeNode):
         start = self.init(received)._replace(done=self.is_settled(received.llr))
         return jax.lax.scan(step, start, length=self.iterations)[1]
 
+    @isolation.usual_arithmetic()
     def __call__(
         self,
         signal: Float[ArrayLike, "... n"] | None = None,

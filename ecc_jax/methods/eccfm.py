@@ -20,6 +20,7 @@ from ecc_jax.methods.method import (
 )
 from ecc_jax.networks.backbone import Blueprint
 from ecc_jax.networks.network import Network
+from ecc_jax.runtime import isolation
 from ecc_jax.shapes import Tree, Values, Words
 
 _EARLIER_TIME = 0.8
@@ -101,7 +102,7 @@ def _noise_from(signal: Words) -> Words:
     """Fresh noise seeded by the frame's own magnitudes, so that decoding stays pure."""
     seeds = jnp.sum(jax.lax.bitcast_convert_type(jnp.abs(signal), jnp.uint32), axis=0)
     return jax.vmap(
-        lambda seed: jax.random.normal(jax.random.key(seed), signal.shape[:1], jnp.float32),
+        lambda seed: jax.random.normal(isolation.key_of(seed), signal.shape[:1], jnp.float32),
         out_axes=1,
     )(seeds)
 

@@ -12,6 +12,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Float
 
+from ecc_jax.runtime import cores
 from ecc_jax.shapes import Tree
 
 AXIS = "data"
@@ -35,10 +36,8 @@ def use_all_cores() -> None:
     if "device_count" in os.environ.get("XLA_FLAGS", "") or os.environ.get("JAX_NUM_CPU_DEVICES"):
         return
     if jax.config.values["jax_num_cpu_devices"] < 0:
-        affinity = getattr(os, "sched_getaffinity", None)
-        cores = len(affinity(0)) if affinity else os.cpu_count() or 1
         with contextlib.suppress(RuntimeError):
-            jax.config.update("jax_num_cpu_devices", cores)
+            jax.config.update("jax_num_cpu_devices", cores.usable())
 
 
 def on_cpu() -> bool:

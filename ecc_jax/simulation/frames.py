@@ -10,6 +10,7 @@ from ecc_jax.channels.channel import Output
 from ecc_jax.channels.link import Link
 from ecc_jax.codes import Code
 from ecc_jax.decoding.decoder import Received, receive
+from ecc_jax.runtime import isolation
 from ecc_jax.shapes import Values
 from ecc_jax.simulation import strata
 
@@ -26,7 +27,7 @@ def stream_key(label: UInt32[Array, "4"], key: PRNGKeyArray | None = None) -> PR
 
     Folding in 0 first keeps it apart from training's.
     """
-    key = jax.random.fold_in(jax.random.key(label[0]) if key is None else key, 0)
+    key = jax.random.fold_in(isolation.key_of(label[0]) if key is None else key, 0)
     for word in label[1:]:
         key = jax.random.fold_in(key, word)
     return key

@@ -15,7 +15,7 @@ from ecc_jax.codes import Code
 from ecc_jax.decoding.decoder import Decoder
 from ecc_jax.decoding.own import as_decoder
 from ecc_jax.errors import InputError, check_count
-from ecc_jax.runtime import storage
+from ecc_jax.runtime import isolation, storage
 from ecc_jax.shapes import Tree
 from ecc_jax.simulation import counting
 from ecc_jax.simulation.frames import stream_key
@@ -32,6 +32,7 @@ class ErrorRates(NamedTuple):
     frame_errors: UInt32[Array, "..."]
 
 
+@isolation.usual_arithmetic()
 def error_rates(
     decoder: Any,
     key: PRNGKeyArray,
@@ -74,7 +75,7 @@ def error_rates(
     if isinstance(frames, jax.core.Tracer):
         raise InputError("frames must be a Python integer; under jit, make it a static argument")
     check_count("frames", frames, 1, 2**32 - 1)
-    if not isinstance(key, jax.Array) or jax.eval_shape(_typed, key).shape:
+    if not isinstance(key, jax.Array) or jax.eval_shape(isolation.own_key, key).shape:
         raise InputError("key must be one JAX key, such as jax.random.key(0); vmap over several")
     return _error_rates(decoder, key, jnp.asarray(ebn0_db, jnp.float32), link, int(frames))
 
@@ -102,7 +103,7 @@ def _error_rates(
         raise InputError("ebn0_db needs at least one value")
     labels = jnp.zeros((len(levels), 4), jnp.uint32)
     labels = labels.at[:, 1].set(jnp.round(levels * 1e6).astype(jnp.int32).astype(jnp.uint32))
-    keys = jax.vmap(stream_key, (0, None))(labels, _typed(key))
+    keys = jax.vmap(stream_key, (0, None))(labels, isolation.own_key(key))
     sigma = jnp.asarray(channels.noise_sigma(levels, code.rate))  # type: ignore[arg-type]
     size = min(frames, counting.MAX_FRAMES_A_DEVICE, 2**30 // len(levels))
     chunk = min(counting.chunk_size(decoder), size * len(levels))
@@ -132,12 +133,3 @@ def _error_rates(
 
 def _weighed(counts: Array, weights: Any) -> Float[Array, "streams"]:
     return jnp.sum(counts.astype(jnp.float32) * jnp.asarray(list(weights), jnp.float32), axis=1)
-
-
-def _typed(key: Array) -> PRNGKeyArray:
-    """Also takes the raw words that `jax.random.PRNGKey` returns."""
-    return (
-        key
-        if jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key)
-        else jax.random.wrap_key_data(key)
-    )

@@ -17,7 +17,7 @@ from ecc_jax.model import Model, weight_shapes
 from ecc_jax.networks.attention import self_attention_mask
 from ecc_jax.networks.backbone import Blueprint
 from ecc_jax.networks.network import Network
-from ecc_jax.runtime import storage
+from ecc_jax.runtime import isolation, storage
 from ecc_jax.settings import Settings
 from ecc_jax.shapes import Tree
 from ecc_jax.training import checkpoints
@@ -44,6 +44,7 @@ _THEIR_NAMES = {
 }
 
 
+@isolation.usual_settings()
 def convert(state_dict: storage.PathLike, workdir: storage.PathLike, num_heads: int = 8) -> Model:
     """Imports a state dict, from .npz or (with torch installed) .pt, into a new workdir.
 

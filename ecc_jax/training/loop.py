@@ -16,7 +16,7 @@ from ecc_jax.errors import DivergedError, InputError
 from ecc_jax.methods import method_of
 from ecc_jax.model import Model
 from ecc_jax.networks.network import Network
-from ecc_jax.runtime import devices, processes, storage
+from ecc_jax.runtime import devices, isolation, processes, storage
 from ecc_jax.runtime.pacing import Pacer
 from ecc_jax.runtime.progress import bar as progress_bar
 from ecc_jax.settings import PARTS, Settings, inapplicable
@@ -29,6 +29,7 @@ from ecc_jax.training.workdir import as_begun, claimed, model_of, plan, settings
 _SECONDS_A_FLUSH = 60.0
 
 
+@isolation.usual_settings()
 def train(
     code: Code | storage.PathLike | None = None,
     workdir: storage.PathLike | None = None,

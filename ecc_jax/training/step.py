@@ -13,7 +13,7 @@ from ecc_jax.errors import InputError
 from ecc_jax.methods import method_of
 from ecc_jax.methods.method import draw
 from ecc_jax.networks.network import Network
-from ecc_jax.runtime import devices
+from ecc_jax.runtime import devices, isolation
 from ecc_jax.settings import Settings
 from ecc_jax.shapes import Tree
 
@@ -175,7 +175,7 @@ def _update(settings: Settings, state: TrainState, gradient: Tree) -> TrainState
 
 
 def _key(settings: Settings, number: int) -> PRNGKeyArray:
-    return jax.random.fold_in(jax.random.key(jnp.uint32(settings.seed)), number)
+    return jax.random.fold_in(isolation.key_of(settings.seed), number)
 
 
 def _largest_divisor(number: int, limit: int) -> int:

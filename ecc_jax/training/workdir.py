@@ -17,7 +17,7 @@ from ecc_jax.model import Model
 from ecc_jax.networks.backbone import Blueprint
 from ecc_jax.networks.network import Network
 from ecc_jax.parts import Own, Part
-from ecc_jax.runtime import processes, storage
+from ecc_jax.runtime import isolation, processes, storage
 from ecc_jax.settings import SEARCHED_FORMS, Settings
 from ecc_jax.training import checkpoints
 from ecc_jax.training.step import TrainState
@@ -99,6 +99,7 @@ def claimed(workdir: epath.Path, blueprint: Blueprint) -> Iterator[None]:
         yield
 
 
+@isolation.usual_settings()
 def load(workdir: storage.PathLike, *, backbone: Any = None, method: Any = None) -> Model:
     """The model of a workdir's newest whole checkpoint.
 

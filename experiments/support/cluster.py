@@ -13,7 +13,7 @@ from ecc_jax.runtime import devices
 from ecc_jax.simulation import counting
 from ecc_jax.training.step import split_batch
 from experiments.support import ahead, terminal
-from experiments.support.command import Flags, given
+from experiments.support.command import Flags, default_cache, given
 
 _BY_HAND = "coordinator_address", "num_processes", "process_id"
 
@@ -44,6 +44,11 @@ def join(values: Flags) -> None:
     """Starts JAX as the flags ask. Call it before anything computes."""
     devices.use_all_cores()
     by_hand = given(values, *_BY_HAND)
+    is_ours = jax.config.values["jax_compilation_cache_dir"] == default_cache()
+    if is_ours and (by_hand or values.distributed):
+        # Only process 0 would fill it. On the next run it alone would skip compiling, while the
+        # others wait for it to take part in a GPU's autotuning.
+        jax.config.update("jax_compilation_cache_dir", None)
     if values.compile_for:
         jax.config.update("jax_platforms", "cpu")
         # Without the first, libtpu asks the cloud's metadata server what it is running on.

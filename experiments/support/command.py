@@ -13,10 +13,12 @@ import jax
 from absl import flags
 
 from ecc_jax.errors import EccError, InputError
-from ecc_jax.runtime import storage
+from ecc_jax.runtime import isolation, storage
 from experiments.support import flagfiles
 
 Flags = flags.FlagValues
+
+_HANG_UP = getattr(signal, "SIGHUP", None)
 
 
 class Stopped(EccError):
@@ -48,7 +50,7 @@ def command(
                 )
             _cache_compilations()
             _hide_late_callbacks()
-            with warnings.catch_warnings():
+            with warnings.catch_warnings(), isolation.usual_arithmetic():
                 warnings.showwarning = lambda message, *_, **__: _complain("warning", message)
                 run(values, *others)
         except Stopped as stop:
@@ -123,15 +125,24 @@ def define_overwrite(values: Flags) -> None:
 
 @contextlib.contextmanager
 def stoppable(advice: str, is_finished: Callable[[], bool]) -> Iterator[Callable[[], bool]]:
-    """Turns SIGTERM and Ctrl-C into a request to save and stop. A second Ctrl-C stops at once."""
+    """Makes SIGTERM, SIGHUP and Ctrl-C requests to save and stop. A second Ctrl-C stops at once."""
     received: list[int] = []
 
     def note(number: int, _: Any) -> None:
         if number == signal.SIGINT and number in received:
             raise KeyboardInterrupt
         received.append(number)
+        if number == _HANG_UP:
+            # Writing to a terminal that has gone raises, which would end the run before it saves.
+            for descriptor in terminals:
+                os.dup2(os.open(os.devnull, os.O_WRONLY), descriptor)
 
-    previous = {number: signal.signal(number, note) for number in (signal.SIGINT, signal.SIGTERM)}
+    terminals = [descriptor for descriptor in (1, 2) if os.isatty(descriptor)]
+    numbers = [signal.SIGINT, signal.SIGTERM]
+    # systemd sends it right after SIGTERM. Under nohup it is ignored, and must stay so.
+    if _HANG_UP and signal.getsignal(_HANG_UP) != signal.SIG_IGN:
+        numbers.append(_HANG_UP)
+    previous = {number: signal.signal(number, note) for number in numbers}
     try:
         yield lambda: bool(received)
     finally:
@@ -180,5 +191,9 @@ def _hide_late_callbacks() -> None:
 def _cache_compilations() -> None:
     """Keeps compiled programs between runs, unless the user has configured JAX's cache."""
     if jax.config.values["jax_compilation_cache_dir"] is None:
-        home = os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache"
-        jax.config.update("jax_compilation_cache_dir", str(Path(home) / "ecc_jax"))
+        jax.config.update("jax_compilation_cache_dir", default_cache())
+
+
+def default_cache() -> str:
+    """Where this host keeps compiled programs."""
+    return str(Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "ecc_jax")

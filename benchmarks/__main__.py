@@ -1,6 +1,6 @@
 """Runs the benchmarks, and prints their tables as Markdown. Keep the machine otherwise idle.
 
-usage: python -m benchmarks [sweeps] [training] [classical] [edges] [memory] [stratified]
+usage: python -m benchmarks [sweeps] [training] [classical] [edges] [memory] [stratified] [store]
 """
 
 import importlib
@@ -21,6 +21,7 @@ _SUITES = {
     "edges": ("scaling", "edges"),
     "memory": ("scaling", "memory"),
     "stratified": ("rare_errors", "gains"),
+    "store": ("slow_store", "latency"),
 }
 
 

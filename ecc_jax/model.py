@@ -12,7 +12,6 @@ from typing import Any
 
 import jax
 import numpy as np
-from etils import epath
 from jaxtyping import Shaped
 
 from ecc_jax.codes import Code
@@ -87,7 +86,7 @@ def count_parameters(network: Network) -> int:
     return sum(leaf.size for leaf in jax.tree.leaves(weight_shapes(network)["params"]))
 
 
-def write_blueprint(folder: epath.Path, blueprint: Blueprint) -> None:
+def write_blueprint(folder: storage.Path, blueprint: Blueprint) -> None:
     """Writes H and then the settings, whose presence marks the folder as ours."""
     code = blueprint.code
     arrays = {"parity_check": code.parity_check}
@@ -104,14 +103,14 @@ def write_blueprint(folder: epath.Path, blueprint: Blueprint) -> None:
     )
 
 
-def stored_format(folder: epath.Path) -> int | None:
+def stored_format(folder: storage.Path) -> int | None:
     """The format of a workdir; None if the folder is not one."""
     if not (folder / SETTINGS_FILE).exists():
         return None
     return int(storage.read_json(folder / SETTINGS_FILE, "model", FORMAT)["format"])
 
 
-def read_blueprint(folder: epath.Path) -> Blueprint:
+def read_blueprint(folder: storage.Path) -> Blueprint:
     """What `write_blueprint` wrote, without the user's own parts."""
     if not (folder / SETTINGS_FILE).exists():
         raise InputError(f"{folder} is not a workdir: it has no {SETTINGS_FILE}")
@@ -128,7 +127,7 @@ def read_blueprint(folder: epath.Path) -> Blueprint:
     return Blueprint(code, settings, mask)
 
 
-def warn_if_edited(folder: epath.Path, blueprint: Blueprint) -> None:
+def warn_if_edited(folder: storage.Path, blueprint: Blueprint) -> None:
     """Warns if the user's backbone computes something else than when the run began."""
     document = storage.read_json(folder / SETTINGS_FILE, "model", FORMAT)
     # Another JAX traces the same module to another text.
@@ -141,17 +140,19 @@ def warn_if_edited(folder: epath.Path, blueprint: Blueprint) -> None:
         )
 
 
-def write_arrays(path: epath.Path, arrays: Mapping[str, Any]) -> None:
+def write_arrays(path: storage.Path, arrays: Mapping[str, Any]) -> None:
     """Writes an .npz atomically."""
     buffer = io.BytesIO()
     np.savez_compressed(buffer, **arrays)
     storage.write_bytes(path, buffer.getvalue())
 
 
-def read_arrays(path: epath.Path) -> dict[str, Shaped[np.ndarray, "..."]]:
+def read_arrays(path: storage.Path) -> dict[str, Shaped[np.ndarray, "..."]]:
     """Reads an .npz without unpickling."""
     try:
-        with np.lib.npyio.NpzFile(io.BytesIO(path.read_bytes()), allow_pickle=False) as archive:
+        with np.lib.npyio.NpzFile(
+            io.BytesIO(storage.read_bytes(path)), allow_pickle=False
+        ) as archive:
             return dict(archive)
     except (OSError, ValueError, EOFError, zipfile.BadZipFile, zlib.error) as error:
         raise InputError(f"cannot read {path}: {error}") from None

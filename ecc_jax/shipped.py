@@ -1,10 +1,10 @@
 """The pretrained decoders that come inside the package."""
 
 import dataclasses
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-from etils import epath
 from flax import traverse_util
 
 from ecc_jax import codes, model
@@ -18,7 +18,7 @@ from ecc_jax.networks.backbone import Blueprint
 from ecc_jax.runtime import storage
 from ecc_jax.settings import Settings
 
-FOLDER = epath.Path(__file__).parent / "weights"
+FOLDER = Path(__file__).parent / "weights"
 FORMAT = 2
 PAPERS = ("ddecc", "sbecc", "eccfm", "eccm")
 
@@ -89,7 +89,7 @@ def write(entry: Shipped, paper: str | None, **provenance: Any) -> None:
     )
 
 
-def _folder(paper: str | None) -> epath.Path:
+def _folder(paper: str | None) -> Path:
     if paper is None:
         return FOLDER
     check_choice("pretrained decoder", paper, PAPERS)

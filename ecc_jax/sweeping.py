@@ -1,6 +1,7 @@
 """Error rates over a list of SNRs: one compiled call, repeated until every point stops."""
 
 import contextlib
+import functools
 import math
 import time
 import warnings
@@ -17,7 +18,7 @@ from ecc_jax.decoding.decoder import Decoder
 from ecc_jax.decoding.own import as_decoder
 from ecc_jax.errors import InputError, check_count
 from ecc_jax.result import Result
-from ecc_jax.runtime import devices, isolation, processes, storage
+from ecc_jax.runtime import devices, isolation, processes, saving, storage
 from ecc_jax.runtime.pacing import Pacer
 from ecc_jax.simulation import counting, strata
 from ecc_jax.simulation.estimators import apportion
@@ -86,10 +87,11 @@ def sweep(
     with contextlib.ExitStack() as stack:
         if output is not None:
             path = storage.resolve(output)
-            lock = storage.exclusive(path.parent / f".{path.name}{storage.LOCK_NAME}", str(output))
-            stack.enter_context(processes.held_by_leader(lock))
-            if path.exists():
-                stored = Result.load(output)
+            lock = path.parent / f".{path.name}{storage.LOCK_NAME}"
+            saver = stack.enter_context(saving.saver(lock, str(output)))
+            if stored := processes.from_leader(
+                lambda: Result.load(output) if path.exists() else None
+            ):
                 decoder = _as_begun(decoder, stored, output)
                 result.code = code_record(decoder.code)
                 result = _continued(stored, result, output)
@@ -97,7 +99,9 @@ def sweep(
 
         def save() -> None:
             if output is not None:
-                processes.by_leader(lambda: result.save(output))
+                saver.save(
+                    "result", functools.partial(storage.write_json, output, result.to_json())
+                )
 
         if _next_jobs(points, 1):
             result.versions = package_versions()
@@ -205,7 +209,7 @@ def _as_begun(decoder: Decoder, stored: Result, path: storage.PathLike) -> Decod
             warnings.warn(
                 f"{path} reads messages from the back of the codeword, and goes on doing so; "
                 "for the message error rates of this code's own positions, use a new file",
-                stacklevel=3,
+                stacklevel=4,
             )
             return decoder.replace(code=former)
     return decoder

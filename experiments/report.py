@@ -65,7 +65,11 @@ def _result_files(source: str) -> list[str]:
     folder = storage.resolve(source)
     if not folder.is_dir():
         return [source]
-    found = sorted(str(path) for path in folder.glob("*.json") if path.name != SETTINGS_FILE)
+    found = sorted(
+        str(path)
+        for path in folder.iterdir()
+        if path.suffix == ".json" and path.name != SETTINGS_FILE
+    )
     if not found:
         raise InputError(f"{source} holds no result file")
     return found

@@ -25,7 +25,8 @@ from ecc_jax.settings import PARTS, SEARCHED_FORMS, Settings, inapplicable
 from ecc_jax.simulation.links import checked_link
 from ecc_jax.training.workdir import plan, settings_and_parts
 from experiments.support import cluster, decoders, revisions, sweeps, terminal
-from experiments.support.command import Flags, command, required, stoppable
+from experiments.support.command import Flags, command, required
+from experiments.support.signals import stoppable
 
 
 def define(values: Flags) -> None:
@@ -123,7 +124,7 @@ def run(values: Flags) -> Result | None:
         return None
 
     advice = f"saved in {workdir}; run the same command to resume"
-    with stoppable(advice, lambda: model.step >= settings.steps) as should_stop:
+    with stoppable(advice) as should_stop:
         model = ecc_jax.train(
             code,
             workdir,

@@ -86,7 +86,12 @@ def start(name, *arguments, devices=1, **options):
     """A command in a process of its own."""
     environment = os.environ | {"JAX_PLATFORMS": "cpu", "JAX_NUM_CPU_DEVICES": str(devices)}
     return subprocess.Popen(
-        [sys.executable, "-m", f"experiments.{name}", *map(str, arguments)],
+        [
+            sys.executable,
+            "-m",
+            name if "." in name else f"experiments.{name}",
+            *map(str, arguments),
+        ],
         env=environment | {"PYTHONPATH": str(ROOT)},
         stdout=subprocess.PIPE,
         stderr=subprocess.PIPE,

@@ -11,7 +11,7 @@ from ecc_jax import Settings
 from ecc_jax.runtime import cores, devices
 from ecc_jax.training import step
 from experiments import evaluate
-from experiments.support import cluster, command
+from experiments.support import cluster, command, signals
 from tests.helpers import TINY, same_weights, transmit
 from tests.test_sweep import BP, counts, exactly
 
@@ -80,18 +80,48 @@ def test_a_batch_that_the_cores_do_not_divide_uses_fewer():
     assert (devices.mesh().size, step.training_mesh(Settings(batch_size=7)).size) == (2, 1)
 
 
+@pytest.fixture
+def join(monkeypatch):
+    """Joins by these flags without any network, and returns what JAX would have been asked."""
+    asked, before = {}, dict(jax.config.values)
+    monkeypatch.setattr(jax.distributed, "initialize", asked.update)
+
+    def by(*flags):
+        with signals.command_scope():
+            cluster.join(command.parse(evaluate.define, flags)[0])
+        return asked
+
+    yield by
+    for name in ("jax_compilation_cache_dir", "jax_enable_preemption_service"):
+        jax.config.update(name, before[name])
+
+
+BY_HAND = "--num_processes=2", "--process_id=0", "--coordinator_address=127.0.0.1:1"
+
+
 @pytest.mark.parametrize("is_default", [True, False])
-def test_hosts_do_not_use_a_cache_that_only_one_of_them_fills(monkeypatch, tmp_path, is_default):
-    monkeypatch.setattr(jax.distributed, "initialize", lambda **_: None)
-    name, chosen = (
-        "jax_compilation_cache_dir",
-        command.default_cache() if is_default else str(tmp_path),
+def test_hosts_do_not_use_a_cache_that_only_one_of_them_fills(join, tmp_path, is_default):
+    chosen = command.default_cache() if is_default else str(tmp_path)
+    jax.config.update("jax_compilation_cache_dir", chosen)
+    join(*BY_HAND)
+    assert jax.config.values["jax_compilation_cache_dir"] == (None if is_default else chosen)
+
+
+def test_the_coordinator_binds_to_the_name_given_only_on_loopback(join):
+    assert join(*BY_HAND)["coordinator_bind_address"] == "127.0.0.1:1"
+    assert (
+        join(*BY_HAND, "--coordinator_address=head.invalid:1")["coordinator_bind_address"] is None
     )
-    before = jax.config.values[name]
-    jax.config.update(name, chosen)
-    try:
-        flags = "--coordinator_address=127.0.0.1:1", "--num_processes=2", "--process_id=0"
-        cluster.join(command.parse(evaluate.define, flags)[0])
-        assert jax.config.values[name] == (None if is_default else chosen)
-    finally:
-        jax.config.update(name, before)
+
+
+@pytest.mark.parametrize(("tasks", "expected"), [("1(x4)", [0, 1, 2]), ("3(x4)", None)])
+def test_a_lone_slurm_task_gets_every_gpu_of_its_node(join, monkeypatch, tasks, expected):
+    monkeypatch.setenv("SLURM_STEP_TASKS_PER_NODE", tasks)
+    monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "2,3,5")
+    assert join(*BY_HAND)["local_device_ids"] == expected
+
+
+def test_a_pod_that_has_not_joined_is_refused_before_it_trains(run, monkeypatch, tmp_path):
+    monkeypatch.setattr(jax, "process_count", lambda: 4)
+    assert "--distributed" in run("train", "--preset=quickstart", "--workdir=w", status=2)
+    assert not list(tmp_path.iterdir())

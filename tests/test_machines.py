@@ -1,10 +1,13 @@
 """Several devices and hosts, signals and full disks, with real processes on loopback only."""
 
 import random
+import re
 import resource
 import signal
 import socket
 import time
+from collections import Counter
+from concurrent.futures import ThreadPoolExecutor
 
 import chex
 import pytest
@@ -36,7 +39,7 @@ def wait_until(condition, process):
         time.sleep(0.02)
 
 
-@pytest.mark.parametrize("devices", [1, 8])
+@pytest.mark.parametrize("devices", [1, 8] if THOROUGH else [8])
 def test_the_number_of_devices_does_not_matter(tmp_path, workdir, devices):
     finish(start("train", *TRAIN, f"--workdir={tmp_path}/w", devices=devices))
     assert_close_weights(ecc_jax.load(tmp_path / "w"), ecc_jax.load(workdir))
@@ -49,29 +52,40 @@ def test_the_number_of_devices_does_not_matter(tmp_path, workdir, devices):
         assert_close_weights(ecc_jax.load(tmp_path / "w"), ecc_jax.load(workdir))
 
 
-def test_two_processes_agree_with_one_and_only_the_first_prints(tmp_path, workdir):
-    def both(name, *arguments):
-        with socket.create_server(("127.0.0.1", 0)) as free:
-            address = f"--coordinator_address=127.0.0.1:{free.getsockname()[1]}"
-        pair = [
-            start(name, *arguments, address, "--num_processes=2", f"--process_id={i}")
-            for i in range(2)
-        ]
-        try:
-            outputs = [finish(process)[0] for process in pair]
-        finally:
-            pair[1].kill()
-        return [
-            [line for line in text.splitlines() if "[Gloo]" not in line and line]
-            for text in outputs
-        ]
-
-    first, second = both("train", *TRAIN, f"--workdir={tmp_path}/w")
+def test_two_disturbed_hosts_stop_together_and_end_as_one_calm_process_does(tmp_path, workdir):
+    with socket.create_server(("127.0.0.1", 0)) as free:
+        address = f"127.0.0.1:{free.getsockname()[1]}"
+    folders, rounds = [tmp_path / "leader", tmp_path / "other"], 30 if THOROUGH else 4
+    for folder in folders:
+        folder.mkdir()
+    pair = [
+        start("tests.disturbed_host", host, address, rounds, cwd=folder)
+        for host, folder in enumerate(folders)
+    ]
+    try:
+        with ThreadPoolExecutor(2) as threads:
+            (first, errors), (second, others) = threads.map(finish, pair)
+    finally:
+        for process in pair:
+            process.kill()
+    statuses = [re.findall(r"(?m)^status (\d+) (\w+)", text) for text in (errors, others)]
+    print(Counter(statuses[0]))
+    assert statuses[0] == statuses[1]
+    assert statuses[0][0] == ("143", "True")
+    assert set(statuses[0]) <= {(status, "True") for status in ("0", "129", "143")}
     assert first
-    assert not second
-    assert_close_weights(ecc_jax.load(tmp_path / "w"), ecc_jax.load(workdir))
-    both("evaluate", *SWEEP, f"--output={tmp_path}/r.json")
-    assert counts(Result.load(tmp_path / "r.json")) == expected_counts()
+    assert not [line for line in second.splitlines() if line and "[Gloo]" not in line]
+    assert not list(folders[1].iterdir())
+
+    calm = ecc_jax.load(folders[0] / "calm")
+    assert_close_weights(calm, ecc_jax.load(workdir))
+    swept = counts(Result.load(folders[0] / "calm.json"))
+    for path in folders[0].glob("round_*"):
+        if path.is_dir():
+            assert same_weights(ecc_jax.load(path), calm)
+            assert counts(Result.load(path / "result.json")) == swept
+        else:
+            assert counts(Result.load(path)) == expected_counts()
 
 
 def test_killed_and_signalled_training_ends_bit_identical(tmp_path):
@@ -82,7 +96,7 @@ def test_killed_and_signalled_training_ends_bit_identical(tmp_path):
         "--log_every=500",
     )
     folder, moments = tmp_path / "disturbed", random.Random(0)
-    for number in [signal.SIGHUP, signal.SIGINT] + [signal.SIGKILL] * KILLS:
+    for number in [signal.SIGINT] + [signal.SIGHUP] * THOROUGH + [signal.SIGKILL] * KILLS:
         before = checkpoints.saved_steps(folder)
         process = start("train", *arguments, f"--workdir={folder}")
         wait_until(lambda before=before: checkpoints.saved_steps(folder) != before, process)

@@ -150,16 +150,6 @@ def test_two_runs_in_one_workdir_are_refused(tmp_path):
     assert train(tmp_path).step == 60
 
 
-def test_a_buckets_lease_excludes_until_it_expires(tmp_path):
-    lock = storage.resolve(tmp_path / "lease")
-    with storage.lease(lock, "it"), pytest.raises(InputError, match="another run"):
-        storage.lease(lock, "it").__enter__()
-    lock.write_text("0")
-    with storage.lease(lock, "it"):
-        assert float(lock.read_text()) > 0
-    assert not lock.exists()
-
-
 def test_bucket_paths_stay_untouched():
     assert str(storage.resolve("gs://bucket/run")) == "gs://bucket/run"
     assert storage.resolve("run").is_absolute()

@@ -53,10 +53,16 @@ class Variable(NamedTuple):
 
 @contextlib.contextmanager
 def opened(path: storage.PathLike) -> Iterator[IO[bytes]]:
-    """A user's file; any error about it comes out as an InputError that names it."""
+    """A user's file, whose errors name it."""
+    with named(path), storage.resolve(path).open("rb") as stream:
+        yield stream
+
+
+@contextlib.contextmanager
+def named(path: storage.PathLike) -> Iterator[None]:
+    """Any error about a file comes out as an InputError that names it."""
     try:
-        with storage.resolve(path).open("rb") as stream:
-            yield stream
+        yield
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror or error}") from None
     except InputError as error:

@@ -37,15 +37,9 @@ def opened(
 ) -> Iterator[Capture]:
     """The frames in a file, each as long as one of `widths`. With a `dtype`, the file is raw."""
     with contextlib.ExitStack() as stack, tempfile.TemporaryFile() as spool:
-        with arrays.opened(path) as stream:
-            # A file of our own, since errors past this block are not about the input.
-            if storage.is_remote(path):
-                local = stack.enter_context(tempfile.TemporaryFile())
-                shutil.copyfileobj(stream, local)
-                local.seek(0)
-            else:
-                local = stack.enter_context(storage.resolve(path).open("rb"))
-            planes = _planes(local, spool, widths, dtype)
+        with arrays.named(path):
+            stream = stack.enter_context(storage.resolve(path).open("rb"))
+            planes = _planes(stream, spool, widths, dtype)
             if not planes()[0].size:
                 raise InputError("the file holds no frames")
             capture = layouts.arranged(planes, widths, modulation, columns)

@@ -22,9 +22,9 @@ def _quotas(root: Path) -> Iterator[float]:
     groups = {PurePosixPath("/")}
     with contextlib.suppress(OSError, ValueError):
         for line in (root / "proc/self/cgroup").read_text().splitlines():
-            _, controllers, group = line.split(":", 2)
+            _, controllers, path = line.split(":", 2)
             if not controllers or "cpu" in controllers.split(","):
-                groups |= {PurePosixPath(group), *PurePosixPath(group).parents}
+                groups |= {PurePosixPath(path), *PurePosixPath(path).parents}
     layouts = ("", ["cpu.max"]), ("cpu", ["cpu.cfs_quota_us", "cpu.cfs_period_us"])
     for group in groups:
         for mount, names in layouts:

@@ -1,7 +1,7 @@
-"""Keeping the hosts of a pod in step: one of them writes, and all take the same branches."""
+"""Keeping the hosts of a pod in step: one reads and writes, and all take the same branches."""
 
-import contextlib
-from collections.abc import Callable, Iterator
+import pickle
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
@@ -9,7 +9,7 @@ import numpy as np
 from jax.experimental import multihost_utils
 from jaxtyping import Float
 
-from ecc_jax.errors import EccError
+from ecc_jax.errors import EccError, InputError
 from ecc_jax.runtime import devices
 
 _Result = TypeVar("_Result")
@@ -31,20 +31,41 @@ def largest_of_all(*values: float) -> Float[np.ndarray, "values"]:
 
 def by_leader(action: Callable[[], _Result]) -> _Result | None:
     """Runs `action` in the leader alone. The others wait for it, and fail if it does."""
-    failed = True
+    # What the others exit with: 2 after bad input, as the leader does, and otherwise 1.
+    status = 1
     try:
         result = action() if is_leader() else None
-        failed = False
+        status = 0
+    except InputError:
+        status = 2
+        raise
     finally:
-        [anyone_failed] = largest_of_all(failed)
-    if anyone_failed:
-        raise EccError("process 0 failed; see its message")
+        [worst] = largest_of_all(status)
+    if worst:
+        raise (InputError if worst == 2 else EccError)("process 0 failed; see its message")
     return result
 
 
-@contextlib.contextmanager
-def held_by_leader(context: contextlib.AbstractContextManager[Any]) -> Iterator[None]:
-    """Enters a context, such as a lock, in the leader alone."""
-    with contextlib.ExitStack() as stack:
-        by_leader(lambda: stack.enter_context(context))
-        yield
+def from_leader(read: Callable[[], _Result]) -> _Result:
+    """What the leader alone reads, on every host, so that no two can see different files."""
+    result: Any = by_leader(read)
+    if jax.process_count() == 1:
+        return result
+    # These bytes are made here and now by our own leader, and are never a file's.
+    content = pickle.dumps(result)
+    length = int(multihost_utils.broadcast_one_to_all(np.int32(len(content))))
+    # Few sizes, since each compiles.
+    words = np.zeros(max(2 ** length.bit_length() // 4, 2**12), np.int32)
+    if is_leader():
+        words.view(np.uint8)[:length] = np.frombuffer(content, np.uint8)
+    shared = np.asarray(multihost_utils.broadcast_one_to_all(words))
+    return result if is_leader() else pickle.loads(shared.tobytes()[:length])
+
+
+def check_joined() -> None:
+    """Refuses a pod whose hosts have found each other without `jax.distributed`."""
+    if jax.process_count() > 1 and not jax.distributed.is_initialized():
+        raise InputError(
+            f"this is one of {jax.process_count()} hosts, which must join before saving; "
+            "pass --distributed, or call jax.distributed.initialize() first"
+        )

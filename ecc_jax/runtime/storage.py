@@ -1,24 +1,23 @@
-"""Paths, atomic writes, locks and versioned JSON, for local disks and gs:// buckets alike."""
+"""Paths, atomic writes and versioned JSON, for local disks and gs:// buckets alike."""
 
 import contextlib
 import json
 import os
-import threading
-import time
+import pathlib
+import tempfile
 import uuid
 from collections.abc import Iterator, Mapping
 from typing import IO, Any, TypeAlias
 
-import filelock
-from etils import epath
-
 from ecc_jax.errors import InputError
+from ecc_jax.runtime.buckets import BucketPath, patiently
 
 PathLike: TypeAlias = str | os.PathLike[str]
+Path: TypeAlias = pathlib.Path | BucketPath
 
 LOCK_NAME = ".lock"
 _PARTIAL = ".partial"
-_LEASE_SECONDS = 120
+_LOCAL_ATTEMPTS = 4
 
 
 def is_remote(path: PathLike) -> bool:
@@ -26,14 +25,42 @@ def is_remote(path: PathLike) -> bool:
     return "://" in str(path)
 
 
-def resolve(path: PathLike) -> epath.Path:
+def resolve(path: PathLike) -> Path:
     """An absolute local path, as Orbax needs, or a remote one untouched."""
     if not str(path):
         raise InputError("a path is empty")
-    return epath.Path(str(path) if is_remote(path) else os.path.abspath(os.path.expanduser(path)))
+    if is_remote(path):
+        return BucketPath(str(path).rstrip("/"))
+    return pathlib.Path(os.path.abspath(os.path.expanduser(path)))
 
 
-def is_scratch(path: epath.Path) -> bool:
+def read_bytes(path: PathLike) -> bytes:
+    """A whole file. A network disk's errors may pass, as a bucket's do."""
+    source = resolve(path)
+    return patiently(source.read_bytes, path, 1 if is_remote(path) else _LOCAL_ATTEMPTS)
+
+
+def files_below(folder: Path) -> list[str]:
+    """The relative paths of the files at any depth; none if there is no such folder."""
+    if isinstance(folder, BucketPath):
+        return folder.files()
+
+    def fail(error: OSError) -> None:
+        if not isinstance(error, FileNotFoundError):
+            raise error
+
+    def walk() -> list[str]:
+        found = (
+            pathlib.Path(inner, name)
+            for inner, _, names in os.walk(folder, onerror=fail)
+            for name in names
+        )
+        return sorted(path.relative_to(folder).as_posix() for path in found)
+
+    return patiently(walk, folder, _LOCAL_ATTEMPTS)
+
+
+def is_scratch(path: Path) -> bool:
     """Whether a file is only a lock, or what a killed writer left behind."""
     return path.name == LOCK_NAME or path.name.endswith(_PARTIAL)
 
@@ -42,14 +69,18 @@ def is_scratch(path: epath.Path) -> bool:
 def atomic_writer(path: PathLike) -> Iterator[IO[bytes]]:
     """A stream whose bytes replace `path` only once they are all safely written."""
     target = resolve(path)
+    if isinstance(target, BucketPath):
+        with tempfile.NamedTemporaryFile() as spool:
+            yield spool
+            target.upload(spool)
+        return
     target.parent.mkdir(parents=True, exist_ok=True)
     partial = target.parent / f".{target.name[:100]}.{uuid.uuid4().hex[:8]}{_PARTIAL}"
     try:
         with partial.open("wb") as stream:
             yield stream
-            if not is_remote(target):
-                stream.flush()
-                os.fsync(stream.fileno())
+            stream.flush()
+            os.fsync(stream.fileno())
         partial.replace(target)
     except OSError as error:
         if error.errno and not error.filename:  # a full disk names no file
@@ -73,7 +104,7 @@ def write_json(path: PathLike, document: Mapping[str, Any]) -> None:
 def read_json(path: PathLike, kind: str, newest_format: int) -> dict[str, Any]:
     """One of our versioned documents, refused if it is something else or from a later release."""
     try:
-        document = json.loads(resolve(path).read_bytes())
+        document = json.loads(read_bytes(path))
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror or error}") from None
     except (ValueError, RecursionError) as error:
@@ -86,48 +117,3 @@ def read_json(path: PathLike, kind: str, newest_format: int) -> dict[str, Any]:
             f"{newest_format}; upgrade ecc_jax"
         )
     return document
-
-
-@contextlib.contextmanager
-def exclusive(lock: epath.Path, what: str) -> Iterator[None]:
-    """Holds a lock that dies with the process, or refuses because another run has it."""
-    lock.parent.mkdir(parents=True, exist_ok=True)
-    if is_remote(lock):
-        with lease(lock, what):
-            yield
-        return
-    try:
-        held = filelock.FileLock(os.fspath(lock)).acquire(blocking=False)
-    except filelock.Timeout:
-        raise InputError(f"another run is using {what}") from None
-    with held:
-        try:
-            yield
-        finally:
-            with contextlib.suppress(OSError):
-                lock.unlink()
-
-
-@contextlib.contextmanager
-def lease(lock: epath.Path, what: str) -> Iterator[None]:
-    """A bucket has no locks, so the holder keeps renewing a file that expires if it dies."""
-    if lock.exists() and (left := float(lock.read_text()) - time.time()) > 0:
-        raise InputError(f"another run is using {what}; if it has died, retry in {left:.0f} s")
-    released = threading.Event()
-
-    def renew() -> None:
-        write_bytes(lock, str(time.time() + _LEASE_SECONDS).encode())
-
-    def keep_renewing() -> None:
-        while not released.wait(_LEASE_SECONDS / 4):
-            renew()
-
-    renew()
-    thread = threading.Thread(target=keep_renewing, daemon=True)
-    thread.start()
-    try:
-        yield
-    finally:
-        released.set()
-        thread.join()
-        lock.unlink(missing_ok=True)

@@ -141,12 +141,14 @@ class Measurements:
         estimator = ESTIMATORS[self.estimator](self.code["n"], sigma)
         return Point(ebn0_db, UNFINISHED, rule, estimator.streams(), estimator, self.code["k"])
 
+    def to_json(self) -> dict[str, Any]:
+        """The result file's content."""
+        points = [point.to_json() for point in self.points if point.frames]
+        return {"kind": "result", "format": FORMAT} | vars(self) | {"points": points}
+
     def save(self, path: storage.PathLike) -> None:
         """Writes the result file atomically."""
-        points = [point.to_json() for point in self.points if point.frames]
-        storage.write_json(
-            path, {"kind": "result", "format": FORMAT} | vars(self) | {"points": points}
-        )
+        storage.write_json(path, self.to_json())
 
     @classmethod
     def load(cls, path: storage.PathLike) -> Self:

@@ -1,7 +1,12 @@
 """Orbax checkpoints that are verified when read, and never half-written."""
 
+import collections
+import concurrent.futures
 import contextlib
 import logging
+import pathlib
+import shutil
+import tempfile
 import uuid
 import warnings
 import zlib
@@ -10,7 +15,6 @@ from typing import Any
 
 import jax
 import numpy as np
-from etils import epath
 
 from ecc_jax.errors import EccError, InputError
 from ecc_jax.networks.network import Network
@@ -19,67 +23,123 @@ from ecc_jax.training.step import TrainState, initial_state
 
 FOLDER = "checkpoints"
 _KEPT = 3
+_REQUESTS_AT_ONCE = 8
 _COMMITTED = "checksum"
 
 
-def save(workdir: epath.Path, state: TrainState) -> None:
-    """Writes a checkpoint, and only then drops the oldest."""
-    state = jax.device_get(state)
-    folder = workdir / FOLDER
-    path = folder / str(int(state.step))
-    folder.mkdir(parents=True, exist_ok=True)
-    if path.exists():
-        if (path / _COMMITTED).exists():  # unreadable, or the run would have resumed from it
-            path.rename(folder / f"{path.name}.damaged-{uuid.uuid4().hex[:8]}")
-        else:
-            path.rmtree()
+def save(workdir: storage.Path, state: TrainState) -> None:
+    """Writes a checkpoint of host arrays, and only then drops the oldest."""
+    folder, name = workdir / FOLDER, str(int(state.step))
+    stored = _listing(folder)
     try:
-        with _checkpointer() as checkpointer:
-            checkpointer.save(path, state._asdict())
-        storage.write_bytes(path / _COMMITTED, _checksum(state).encode())
+        if _COMMITTED in stored.get(name, ()):  # damaged, or the run would have resumed from it
+            _copy(folder / name, folder / f"{name}.damaged-{uuid.uuid4().hex[:8]}", stored[name])
+        _remove(folder / name, stored.pop(name, []))
+        with _on_disk(folder / name) as staged, _checkpointer() as checkpointer:
+            staged.parent.mkdir(parents=True, exist_ok=True)
+            checkpointer.save(staged, state._asdict())
+            if storage.is_remote(folder):
+                _copy(staged, folder / name, storage.files_below(staged))
+        storage.write_bytes(folder / name / _COMMITTED, _checksum(state).encode())
     except (OSError, ValueError) as error:  # TensorStore reports a full disk as a ValueError
         raise EccError(
-            f"could not save {path}; earlier checkpoints are intact: {_first_line(error)}"
+            f"could not save {folder / name}; earlier checkpoints are intact: {_first_line(error)}"
         ) from None
-    for old in [step for step in saved_steps(workdir) if step <= state.step][:-_KEPT]:
-        (folder / str(old) / _COMMITTED).unlink()
-    for entry in folder.iterdir():
-        abandoned = entry.name.isdigit() and not (entry / _COMMITTED).exists()
-        if abandoned or ".orbax-checkpoint-tmp" in entry.name:
-            entry.rmtree()
+    kept = [step for step in _committed(stored) if step < state.step][1 - _KEPT :]
+    kept += [step for step in _committed(stored) if step > state.step]
+    for entry, files in stored.items():
+        if (entry.isdigit() and int(entry) not in kept) or ".orbax-checkpoint-tmp" in entry:
+            _remove(folder / entry, files)
 
 
-def saved_steps(workdir: epath.Path) -> list[int]:
+def saved_steps(workdir: storage.Path) -> list[int]:
     """The steps of the checkpoints that were written to the end, oldest first."""
-    folder = workdir / FOLDER
-    entries = folder.iterdir() if folder.exists() else ()
-    return sorted(int(e.name) for e in entries if e.name.isdigit() and (e / _COMMITTED).exists())
+    return _committed(_listing(workdir / FOLDER))
 
 
-def restore(workdir: epath.Path, network: Network) -> TrainState | None:
-    """The newest checkpoint that is whole, as host arrays; None if none was ever saved."""
-    steps = saved_steps(workdir)
-    if not steps:
+def restore(workdir: storage.Path, network: Network) -> TrainState | None:
+    """The newest checkpoint that is whole, as host arrays; None if none was ever saved.
+
+    One that cannot be read is an error. Only one that is read, and is wrong, counts as damaged.
+    """
+    stored = _listing(workdir / FOLDER)
+    if not _committed(stored):
         return None
     shapes = jax.eval_shape(lambda: initial_state(network))
     template = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes)
-    for step in reversed(steps):
+    for step in reversed(_committed(stored)):
         path = workdir / FOLDER / str(step)
-        try:
-            with _checkpointer() as checkpointer:
-                state = TrainState(**checkpointer.restore(path, template._asdict()))
-            if jax.tree.map(np.shape, state) != jax.tree.map(np.shape, template):
-                raise ValueError("its shapes do not fit the settings")
-            if _checksum(state) != (path / _COMMITTED).read_text():
-                raise ValueError("its checksum does not match")
-            return state
-        except Exception as error:  # Orbax and TensorStore raise many kinds, even bare Exception
-            warnings.warn(
-                f"skipping the damaged checkpoint {path}: {_first_line(error)}", stacklevel=2
-            )
+        # Twice, since Orbax does not say whether a failure was the data's or the machine's.
+        for _ in range(2):
+            with _on_disk(path) as staged:
+                with contextlib.suppress(FileNotFoundError):  # a running writer has dropped it
+                    _copy(path, staged, stored[path.name])
+                try:
+                    return _verified(staged, template)
+                except Exception as error:  # Orbax raises many kinds, even bare Exception
+                    reason = _first_line(error)
+        warnings.warn(f"skipping the damaged checkpoint {path}: {reason}", stacklevel=2)
     part = network.blueprint.own.backbone or network.blueprint.own.method
     other = f", or was trained with other weights than {part} has" if part else ""
     raise InputError(f"every checkpoint in {workdir} is damaged{other}")
+
+
+@contextlib.contextmanager
+def _on_disk(path: storage.Path) -> Iterator[pathlib.Path]:
+    """Where Orbax works: in place, or for a bucket in a temporary folder."""
+    if isinstance(path, pathlib.Path):
+        yield path
+        return
+    with tempfile.TemporaryDirectory() as scratch:
+        yield pathlib.Path(scratch) / path.name
+
+
+def _verified(path: pathlib.Path, template: TrainState) -> TrainState:
+    with _checkpointer() as checkpointer:
+        state = TrainState(**checkpointer.restore(path, template._asdict()))
+    if jax.tree.map(np.shape, state) != jax.tree.map(np.shape, template):
+        raise ValueError("its shapes do not fit the settings")
+    if _checksum(state) != storage.read_bytes(path / _COMMITTED).decode():
+        raise ValueError("its checksum does not match")
+    return state
+
+
+def _listing(folder: storage.Path) -> dict[str, list[str]]:
+    """The files of each entry."""
+    entries: dict[str, list[str]] = collections.defaultdict(list)
+    for path in storage.files_below(folder):
+        entry, _, rest = path.partition("/")
+        entries[entry] += [rest] if rest else []
+    return dict(entries)
+
+
+def _committed(stored: dict[str, list[str]]) -> list[int]:
+    return sorted(
+        int(entry) for entry, files in stored.items() if entry.isdigit() and _COMMITTED in files
+    )
+
+
+def _copy(source: storage.Path, target: storage.Path, files: list[str]) -> None:
+    """Onto itself, it only shows that every file can be read."""
+
+    def copy(name: str) -> None:
+        content = storage.read_bytes(source / name)
+        if target != source:
+            storage.write_bytes(target / name, content)
+
+    with concurrent.futures.ThreadPoolExecutor(_REQUESTS_AT_ONCE) as threads:
+        list(threads.map(copy, files))
+
+
+def _remove(path: storage.Path, files: list[str]) -> None:
+    """The checksum goes first, so that what a kill leaves behind does not count as saved."""
+    if _COMMITTED in files:
+        (path / _COMMITTED).unlink(missing_ok=True)
+    if isinstance(path, pathlib.Path):
+        shutil.rmtree(path, ignore_errors=True)
+        return
+    with concurrent.futures.ThreadPoolExecutor(_REQUESTS_AT_ONCE) as threads:
+        list(threads.map(lambda name: (path / name).unlink(), set(files) - {_COMMITTED}))
 
 
 @contextlib.contextmanager

@@ -4,6 +4,7 @@ import re
 from collections.abc import Mapping
 from typing import Any, TypeAlias
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from flax import traverse_util
@@ -67,7 +68,8 @@ def convert(state_dict: storage.PathLike, workdir: storage.PathLike, num_heads: 
         raise InputError(f"{workdir} already holds a model; choose a new workdir")
     with claimed(folder, network.blueprint):
         moments = optimizer(settings).init(weights)
-        checkpoints.save(folder, TrainState(jnp.int32(settings.steps), weights, None, moments))
+        state = TrainState(jnp.int32(settings.steps), weights, None, moments)
+        checkpoints.save(folder, jax.device_get(state))
     return Model(network, weights, settings.steps)
 
 

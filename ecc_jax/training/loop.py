@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from etils import epath
 
 from ecc_jax import presets
 from ecc_jax.codes import Code
@@ -19,6 +18,7 @@ from ecc_jax.networks.network import Network
 from ecc_jax.runtime import devices, isolation, processes, storage
 from ecc_jax.runtime.pacing import Pacer
 from ecc_jax.runtime.progress import bar as progress_bar
+from ecc_jax.runtime.saving import Saver
 from ecc_jax.settings import PARTS, Settings, inapplicable
 from ecc_jax.training import checkpoints, plateau, step
 from ecc_jax.training.metrics import MetricsLog, Progress
@@ -75,13 +75,13 @@ def train(
     mesh = step.training_mesh(network.blueprint.settings)
     step.check_loss(network)
     take_steps = step.compiled_steps(network, mesh)
-    is_begun = folder and checkpoints.saved_steps(folder)
+    is_begun = folder and processes.from_leader(lambda: checkpoints.saved_steps(folder))
     inherited = None if is_begun else inherited_weights(network, start_from)
     with contextlib.ExitStack() as stack:
-        state = None
+        state = saver = None
         if folder:
-            stack.enter_context(claimed(folder, network.blueprint))
-            state = checkpoints.restore(folder, network)
+            saver = stack.enter_context(claimed(folder, network.blueprint))
+            state = processes.from_leader(lambda: checkpoints.restore(folder, network))
         state = state or step.fresh_state(network, inherited)
         if state.step < steps:
             bar = (
@@ -97,7 +97,7 @@ def train(
                 on_progress(now)
 
             hooks = _Hooks(report, should_stop, callback)
-            state = _run(network, folder, take_steps, devices.replicate(state, mesh), hooks)
+            state = _run(network, folder, saver, take_steps, devices.replicate(state, mesh), hooks)
     return model_of(network, jax.device_get(state))
 
 
@@ -117,13 +117,14 @@ def _overridden(preset: dict[str, Any], given: dict[str, Any]) -> dict[str, Any]
 
 def _run(
     network: Network,
-    folder: epath.Path | None,
+    folder: storage.Path | None,
+    saver: Saver | None,
     take_steps: Callable[..., Any],
     state: TrainState,
     hooks: _Hooks,
 ) -> TrainState:
     settings, done = network.blueprint.settings, int(state.step)
-    log = MetricsLog(folder, done)
+    log = processes.by_leader(lambda: MetricsLog(folder, done)) or MetricsLog(None, done)
     seconds = log.rows[-1]["seconds"] if log.rows else 0.0
     jax.block_until_ready(take_steps(state, np.int32(0)))  # compiles, outside the clock
     parts = [f"loss_{name}" for name in method_of(network.blueprint).parts(network)]
@@ -163,11 +164,11 @@ def _run(
         if saving or done % settings.log_every == 0:
             log.rows.append(progress._asdict() | dict(zip(parts, means, strict=False)))
             logged, total = done, np.zeros(1)
-        if folder and (saving or overdue):
-            processes.by_leader(log.flush)
+        if saver and (saving or overdue):
+            saver.save("metrics", log.flush)
             flushed = time.monotonic()
-        if folder and saving:
-            processes.by_leader(functools.partial(checkpoints.save, folder, state))
+        if folder and saver and saving:
+            saver.save("state", functools.partial(checkpoints.save, folder, jax.device_get(state)))
             saved = done
         hooks.on_progress(progress)
     return state

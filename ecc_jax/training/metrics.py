@@ -5,8 +5,6 @@ import struct
 import time
 from typing import NamedTuple, TypeAlias
 
-from etils import epath
-
 from ecc_jax.runtime import storage
 
 FILE = "metrics.csv"
@@ -31,7 +29,7 @@ Row: TypeAlias = dict[str, float]
 class MetricsLog:
     """Rows up to a checkpoint's step, and those added since."""
 
-    def __init__(self, workdir: epath.Path | None, step: int) -> None:
+    def __init__(self, workdir: storage.Path | None, step: int) -> None:
         self._workdir = workdir
         self.rows = [row for row in read_rows(workdir) if row["step"] <= step] if workdir else []
         self._on_board = len(self.rows)
@@ -39,22 +37,21 @@ class MetricsLog:
     def flush(self) -> None:
         """Rewrites the CSV, and adds an event file with the new rows."""
         assert self._workdir
-        names = list(
-            dict.fromkeys([*Progress._fields, *(name for row in self.rows for name in row)])
-        )
+        rows = list(self.rows)  # training may add more meanwhile
+        names = list(dict.fromkeys([*Progress._fields, *(name for row in rows for name in row)]))
         lines = [names] + [
             [format(row[name], _FORMATS.get(name, ".7g")) if name in row else "" for name in names]
-            for row in self.rows
+            for row in rows
         ]
         text = "".join(",".join(line) + "\n" for line in lines)
         storage.write_bytes(self._workdir / FILE, text.encode())
-        if fresh := self.rows[self._on_board :]:
+        if fresh := rows[self._on_board :]:
             name = f"events.out.tfevents.{int(time.time())}.{int(fresh[0]['step']):010d}"
             storage.write_bytes(self._workdir / "tensorboard" / name, _events(fresh))
-            self._on_board = len(self.rows)
+            self._on_board = len(rows)
 
 
-def read(workdir: epath.Path) -> list[Progress]:
+def read(workdir: storage.Path) -> list[Progress]:
     """The rows of a workdir's metrics file, without the loss's parts."""
     return [
         Progress(int(row["step"]), row["loss"], row["learning_rate"], row["seconds"])
@@ -62,10 +59,10 @@ def read(workdir: epath.Path) -> list[Progress]:
     ]
 
 
-def read_rows(workdir: epath.Path) -> list[Row]:
+def read_rows(workdir: storage.Path) -> list[Row]:
     """The rows of a workdir's metrics file; a damaged line is no reason to stop training."""
     path, rows = workdir / FILE, []
-    text = path.read_bytes().decode(errors="replace") if path.exists() else ""
+    text = storage.read_bytes(path).decode(errors="replace") if path.exists() else ""
     header, *lines = [line.split(",") for line in text.split("\n")]
     for line in lines:
         with contextlib.suppress(ValueError):

@@ -23,7 +23,7 @@ def inherited_weights(network: Network, source: Model | storage.PathLike | None)
             )
         return None
     own = {kind: getattr(network.blueprint.own, kind) for kind in ("backbone", "method")}
-    model = source if isinstance(source, Model) else workdir.load(source, **own)
+    model = source if isinstance(source, Model) else workdir.load_on_every_host(source, **own)
     if model.network.blueprint.mask.tobytes() != network.blueprint.mask.tobytes():
         raise InputError("start_from was trained on another parity-check matrix or mask")
     fresh = traverse_util.flatten_dict(jax.device_get(step.fresh_state(network).weights), sep="/")

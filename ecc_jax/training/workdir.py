@@ -2,11 +2,10 @@
 
 import contextlib
 import dataclasses
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
-from etils import epath
 
 from ecc_jax import channels, codes, model, parts
 from ecc_jax.codes import Code, catalogue
@@ -17,7 +16,7 @@ from ecc_jax.model import Model
 from ecc_jax.networks.backbone import Blueprint
 from ecc_jax.networks.network import Network
 from ecc_jax.parts import Own, Part
-from ecc_jax.runtime import isolation, processes, storage
+from ecc_jax.runtime import isolation, processes, saving, storage
 from ecc_jax.settings import SEARCHED_FORMS, Settings
 from ecc_jax.training import checkpoints
 from ecc_jax.training.step import TrainState
@@ -75,28 +74,35 @@ def in_form(code: Code, form: str, num_checks: int = 0) -> Code:
     return code.systematic() if form == "systematic" else code
 
 
-def as_begun(workdir: epath.Path, network: Network) -> Network:
+def as_begun(workdir: storage.Path, network: Network) -> Network:
     """The network, with its messages where they were when the workdir's run began."""
-    if model.stored_format(workdir) != 1:
+    stored = of_format_1(workdir)
+    if not stored or stored.code not in network.blueprint.code.former_readings():
         return network
-    stored, blueprint = model.read_blueprint(workdir).code, network.blueprint
-    if stored not in blueprint.code.former_readings():
-        return network
-    return network.clone(blueprint=dataclasses.replace(blueprint, code=stored))
+    return network.clone(blueprint=dataclasses.replace(network.blueprint, code=stored.code))
+
+
+def of_format_1(workdir: storage.Path) -> Blueprint | None:
+    """What a workdir holds, if it was begun in format 1."""
+    return processes.from_leader(
+        lambda: model.read_blueprint(workdir) if model.stored_format(workdir) == 1 else None
+    )
 
 
 @contextlib.contextmanager
-def claimed(workdir: epath.Path, blueprint: Blueprint) -> Iterator[None]:
+def claimed(workdir: storage.Path, blueprint: Blueprint) -> Iterator[saving.Saver]:
     """Locks a workdir that is new or holds this same run, and refuses any other."""
-    _holds_run(workdir, blueprint)  # before the lock, so that a refusal leaves no trace
+    processes.check_joined()
+    # Before the lock, so that a refusal leaves no trace.
+    processes.by_leader(lambda: _holds_run(workdir, blueprint))
 
     def describe() -> None:
         if not _holds_run(workdir, blueprint):
             model.write_blueprint(workdir, blueprint)
 
-    with processes.held_by_leader(storage.exclusive(workdir / storage.LOCK_NAME, str(workdir))):
+    with saving.saver(workdir / storage.LOCK_NAME, str(workdir)) as saver:
         processes.by_leader(describe)
-        yield
+        yield saver
 
 
 @isolation.usual_settings()
@@ -106,12 +112,26 @@ def load(workdir: storage.PathLike, *, backbone: Any = None, method: Any = None)
     Code that a workdir names is never imported. If it was trained with a `backbone` or `method`
     of your own, pass that again, as an object or as `module:name`.
     """
+    return _load(workdir, lambda read: read(), backbone, method)
+
+
+@isolation.usual_settings()
+def load_on_every_host(
+    workdir: storage.PathLike, *, backbone: Any = None, method: Any = None
+) -> Model:
+    """`load`, for all hosts to call together; only the leader needs to see the workdir."""
+    return _load(workdir, processes.from_leader, backbone, method)
+
+
+def _load(
+    workdir: storage.PathLike, fetch: Callable[..., Any], backbone: Any, method: Any
+) -> Model:
     folder = storage.resolve(workdir)
-    stored = model.read_blueprint(folder)
+    stored = fetch(lambda: model.read_blueprint(folder))
     own = Own(_passed_again(stored, "backbone", backbone), _passed_again(stored, "method", method))
     network = build_network(dataclasses.replace(stored, own=own))
-    model.warn_if_edited(folder, network.blueprint)
-    state = checkpoints.restore(folder, network)
+    fetch(lambda: model.warn_if_edited(folder, network.blueprint))
+    state = fetch(lambda: checkpoints.restore(folder, network))
     if state is None:
         raise InputError(f"{workdir} has no checkpoint yet")
     return model_of(network, state)
@@ -132,7 +152,7 @@ def model_of(network: Network, state: TrainState) -> Model:
     return Model(network, weights, int(state.step))
 
 
-def _holds_run(workdir: epath.Path, blueprint: Blueprint) -> bool:
+def _holds_run(workdir: storage.Path, blueprint: Blueprint) -> bool:
     """True if the folder holds this run, False if it is free; an error if it is neither."""
     if not workdir.exists():
         return False
@@ -160,7 +180,7 @@ def _holds_run(workdir: epath.Path, blueprint: Blueprint) -> bool:
     return True
 
 
-def _is_our_code_file(workdir: epath.Path, blueprint: Blueprint) -> bool:
+def _is_our_code_file(workdir: storage.Path, blueprint: Blueprint) -> bool:
     """Whether this same run was killed between writing H and writing its settings."""
     arrays, wanted = model.read_arrays(workdir / model.CODE_FILE), blueprint.code.parity_check
     return arrays.keys() <= {"parity_check", "generator", "packed_mask"} and np.array_equal(

@@ -1,6 +1,8 @@
 """The flags about machines: joining a pod's hosts, and compiling for a TPU without one."""
 
 import os
+import re
+from typing import Any
 
 import jax
 from absl import flags
@@ -9,13 +11,14 @@ from ecc_jax.channels.link import Link
 from ecc_jax.decoding.decoder import Decoder
 from ecc_jax.errors import InputError
 from ecc_jax.networks.network import Network
-from ecc_jax.runtime import devices
+from ecc_jax.runtime import devices, processes
 from ecc_jax.simulation import counting
 from ecc_jax.training.step import split_batch
-from experiments.support import ahead, terminal
+from experiments.support import ahead, signals, terminal
 from experiments.support.command import Flags, default_cache, given
 
 _BY_HAND = "coordinator_address", "num_processes", "process_id"
+_SECONDS_TO_LEAVE = 30
 
 
 def define(values: Flags) -> None:
@@ -31,6 +34,12 @@ def define(values: Flags) -> None:
     )
     flags.DEFINE_integer(
         "process_id", None, "and this one's number.", lower_bound=0, flag_values=values
+    )
+    flags.DEFINE_string(
+        "coordinator_bind_address",
+        None,
+        "Where process 0 listens; every interface unless set.",
+        values,
     )
     flags.DEFINE_string(
         "compile_for",
@@ -59,23 +68,52 @@ def join(values: Flags) -> None:
             "WORKER_ID": "0",
         }.items():
             os.environ.setdefault(f"TPU_{name}", value)
-    elif jax.distributed.is_initialized():
-        return
-    elif by_hand:
+    elif by_hand or values.distributed:
+        # A host that a signal killed outright would leave the others waiting for it.
+        signals.listen()
+        if not jax.distributed.is_initialized():
+            _initialize(values, by_hand)
+    else:
+        processes.check_joined()
+
+
+def _initialize(values: Flags, by_hand: dict[str, Any]) -> None:
+    # That service takes SIGTERM for itself, and nothing here would ask it.
+    jax.config.update("jax_enable_preemption_service", False)
+    options: dict[str, Any] = {
+        "local_device_ids": _slurm_devices(),
+        "coordinator_bind_address": values.coordinator_bind_address,
+        "shutdown_timeout_seconds": _SECONDS_TO_LEAVE,
+    }
+    if by_hand:
         if len(by_hand) < len(_BY_HAND) or values.process_id >= values.num_processes:
             raise InputError(
                 "give --coordinator_address, --num_processes and a --process_id below that"
             )
-        jax.distributed.initialize(
-            **by_hand,
-            cluster_detection_method="deactivate",
-            coordinator_bind_address=values.coordinator_address,
-        )
-    elif values.distributed:
-        try:
-            jax.distributed.initialize()
-        except ValueError as error:
-            raise InputError(f"--distributed found no cluster: {error}") from None
+        options |= by_hand | {"cluster_detection_method": "deactivate"}
+        # Behind NAT a host does not own the name that others reach it by, so JAX's default, every
+        # interface, stays. A job on loopback alone has no reason to listen further.
+        if re.match(r"(localhost|127\.[\d.]+|\[::1\]):", values.coordinator_address):
+            options["coordinator_bind_address"] = (
+                values.coordinator_bind_address or values.coordinator_address
+            )
+    try:
+        jax.distributed.initialize(**options)
+    except ValueError as error:
+        raise InputError(f"found no cluster to join: {error}") from None
+
+
+def _slurm_devices() -> list[int] | None:
+    """All of a node's GPUs where it runs one task; JAX would give that task the first alone."""
+    tasks = os.environ.get("SLURM_STEP_TASKS_PER_NODE", "")
+    visible = os.environ.get("CUDA_VISIBLE_DEVICES", "")
+    if (
+        re.fullmatch(r"1(\(x\d+\))?", tasks)
+        and visible
+        and "JAX_LOCAL_DEVICE_IDS" not in os.environ
+    ):
+        return list(range(len(visible.split(","))))
+    return None
 
 
 def print_costs(

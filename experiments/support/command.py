@@ -1,11 +1,10 @@
 """The frame of every command: parse the flags, run, and turn a failure into one line."""
 
-import contextlib
 import os
 import signal
 import sys
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -14,19 +13,9 @@ from absl import flags
 
 from ecc_jax.errors import EccError, InputError
 from ecc_jax.runtime import isolation, storage
-from experiments.support import flagfiles
+from experiments.support import flagfiles, signals
 
 Flags = flags.FlagValues
-
-_HANG_UP = getattr(signal, "SIGHUP", None)
-
-
-class Stopped(EccError):
-    """A signal ended the command, after its work was saved."""
-
-    def __init__(self, number: int, message: str) -> None:
-        super().__init__(message)
-        self.number = number
 
 
 def command(
@@ -50,10 +39,10 @@ def command(
                 )
             _cache_compilations()
             _hide_late_callbacks()
-            with warnings.catch_warnings(), isolation.usual_arithmetic():
+            with warnings.catch_warnings(), isolation.usual_arithmetic(), signals.command_scope():
                 warnings.showwarning = lambda message, *_, **__: _complain("warning", message)
                 run(values, *others)
-        except Stopped as stop:
+        except signals.Stopped as stop:
             _complain("stopped", stop)
             return 128 + stop.number
         except KeyboardInterrupt:
@@ -121,36 +110,6 @@ def check_outputs(
 def define_overwrite(values: Flags) -> None:
     """Adds the flag that `check_outputs` reads."""
     flags.DEFINE_bool("overwrite", False, "Replace existing output files.", values)
-
-
-@contextlib.contextmanager
-def stoppable(advice: str, is_finished: Callable[[], bool]) -> Iterator[Callable[[], bool]]:
-    """Makes SIGTERM, SIGHUP and Ctrl-C requests to save and stop. A second Ctrl-C stops at once."""
-    received: list[int] = []
-
-    def note(number: int, _: Any) -> None:
-        if number == signal.SIGINT and number in received:
-            raise KeyboardInterrupt
-        received.append(number)
-        if number == _HANG_UP:
-            # Writing to a terminal that has gone raises, which would end the run before it saves.
-            for descriptor in terminals:
-                os.dup2(os.open(os.devnull, os.O_WRONLY), descriptor)
-
-    terminals = [descriptor for descriptor in (1, 2) if os.isatty(descriptor)]
-    numbers = [signal.SIGINT, signal.SIGTERM]
-    # systemd sends it right after SIGTERM. Under nohup it is ignored, and must stay so.
-    if _HANG_UP and signal.getsignal(_HANG_UP) != signal.SIG_IGN:
-        numbers.append(_HANG_UP)
-    previous = {number: signal.signal(number, note) for number in numbers}
-    try:
-        yield lambda: bool(received)
-    finally:
-        for number, handler in previous.items():
-            signal.signal(number, handler or signal.SIG_DFL)
-    # Unfinished without a signal here means that another host received one.
-    if received or not is_finished():
-        raise Stopped(received[0] if received else signal.SIGTERM, advice)
 
 
 def _identity(path: str) -> str:

@@ -19,9 +19,9 @@ from ecc_jax.decoding.retry import check_retries
 from ecc_jax.errors import InputError, check_count
 from ecc_jax.methods.solvers import SOLVERS
 from ecc_jax.model import Model
-from ecc_jax.runtime import storage
+from ecc_jax.runtime import processes, storage
 from ecc_jax.settings import PARITY_FORMS, SEARCHED_FORMS
-from ecc_jax.training.workdir import in_form
+from ecc_jax.training.workdir import in_form, load_on_every_host
 from experiments.support.command import Flags, given, required
 
 CLASSICAL: dict[str, Callable[..., Decoder]] = {
@@ -130,12 +130,12 @@ def plan(values: Flags) -> Planned:
         paper = name.partition(":")[2] if ":" in name else None
         model, retries, options = shipped.read(_placed(required(values, "code"), values), paper)
         return of_model(model, values, retries, options)
-    if not storage.resolve(name).exists():
+    if not _exists(name):
         raise InputError(
             f"unknown decoder {name!r}: it is not a workdir, a module:name, pretrained, "
             f"or one of {', '.join(CLASSICAL)}"
         )
-    model = ecc_jax.load(name, **given(values, "backbone", "method"))
+    model = load_on_every_host(name, **given(values, "backbone", "method"))
     code = codes.get(values.code or model.code)
     if not code.has_same_codewords(model.code):
         raise InputError(
@@ -160,9 +160,11 @@ def of_model(
 def is_own(name: str) -> bool:
     """Whether --decoder names the user's code, rather than a folder or one of ours."""
     is_spelled_so = parts.is_reference(name) or ".py:" in name
-    return (
-        is_spelled_so and not name.startswith("pretrained:") and not storage.resolve(name).exists()
-    )
+    return is_spelled_so and not name.startswith("pretrained:") and not _exists(name)
+
+
+def _exists(path: str) -> bool:
+    return processes.from_leader(storage.resolve(path).exists)
 
 
 def channel_of(values: Flags, usual: str) -> str:

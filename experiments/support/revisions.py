@@ -3,11 +3,10 @@
 import warnings
 from typing import Any
 
-from ecc_jax import model
 from ecc_jax.codes import Code
 from ecc_jax.networks.network import Network
 from ecc_jax.runtime import storage
-from ecc_jax.training.workdir import plan, settings_and_parts
+from ecc_jax.training.workdir import of_format_1, plan, settings_and_parts
 from experiments.support.command import Flags
 
 # By setting: the values that only the revised presets brought in, and the one that they replaced.
@@ -28,11 +27,10 @@ def as_begun(
         for name, (new, old) in _FORMERLY.items()
         if chosen.get(name) in new and values[name].using_default_value
     }
-    folder = storage.resolve(workdir)
-    if not former or model.stored_format(folder) != 1:
+    if not former or not (stored := of_format_1(storage.resolve(workdir))):
         return network
     begun = plan(code, *settings_and_parts(chosen | former))
-    if begun.blueprint.settings.differences(model.read_blueprint(folder).settings):
+    if begun.blueprint.settings.differences(stored.settings):
         return network
     kept = ", ".join(f"{name}={value}" for name, value in former.items())
     warnings.warn(

@@ -16,7 +16,8 @@ from ecc_jax.simulation.results import UNFINISHED, Point
 from ecc_jax.simulation.tally import StoppingRule
 from ecc_jax.sweeping import MAX_POINTS, checked_levels
 from experiments.support import terminal
-from experiments.support.command import Flags, stoppable
+from experiments.support.command import Flags
+from experiments.support.signals import stoppable
 
 _RULE = {
     "min_frame_errors": "A point goes on until it has this many frame errors,",
@@ -86,9 +87,7 @@ def run(decoder: Decoder, **keywords: Any) -> Result:
     def wanted(result: Result) -> list[Point]:
         return [result.at(level) for level in keywords["ebn0_db"]]
 
-    with stoppable(
-        advice, lambda: all(point.stop_reason != UNFINISHED for point in wanted(result))
-    ) as should_stop:
+    with stoppable(advice) as should_stop:
         with progress.bar("sweep", logs=True) as show:
             result = ecc_jax.sweep(
                 decoder,

@@ -83,7 +83,9 @@ def trajectory(decoder: Decoder, signal: ArrayLike, ebn0_db: float) -> Trajector
     code = decoder.code
     rows, leading = _rows(signal, code.n)
     sigma = channels.noise_sigma(ebn0_db, code.rate)
-    beliefs = jax.jit(_beliefs)(decoder, receive(rows, jnp.full(len(rows), sigma, jnp.float32)))
+    beliefs = jax.jit(_beliefs)(
+        decoder.for_any_llr(), receive(rows, jnp.full(len(rows), sigma, jnp.float32))
+    )
     if decoder.believes_in_signal:
         beliefs = beliefs.at[0].set(rows.T)
     llr = beliefs * (2 / sigma**2 if decoder.believes_in_signal else 1)

@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ecc_jax import channels, codes, tanner
 from ecc_jax.codes import Code
-from ecc_jax.decoding.decoder import LARGEST_LLR, Decoder, Received, State, static
+from ecc_jax.decoding.decoder import LARGE_LLR, LARGEST_LLR, Decoder, Received, State, static
 from ecc_jax.errors import InputError, check_choice, check_count
 from ecc_jax.runtime import devices, storage
 from ecc_jax.shapes import Flags, Tree, Words
@@ -20,8 +20,8 @@ SCHEDULES = ("flooding", "layered")
 CHECK_RULES = ("sum_product", "normalized_min_sum", "offset_min_sum")
 _USUAL_CORRECTION = {"sum_product": 0.0, "normalized_min_sum": 0.75, "offset_min_sum": 0.5}
 
-# In float32, tanh caps a message at 16.6, and two of those cannot overrule a larger LLR than this.
-_LARGE_LLR, _LARGE_MESSAGE = 30, 10
+_LARGE_MESSAGE = 10
+"""From here up, the uncapped form is exact to float32's precision."""
 
 _Messages: TypeAlias = Float[Array, "degree checks frames"]
 
@@ -31,6 +31,11 @@ class Flooding(Decoder):
 
     check_rule: str = static("sum_product")
     correction: float = static(0.0)
+    is_uncapped: bool = static(False)
+    """Whether sum-product has a second form for saturated frames; having it costs a third."""
+
+    def for_any_llr(self) -> Decoder:
+        return self.replace(is_uncapped=self.check_rule == "sum_product")
 
     @property
     def needs_sigma(self) -> bool:
@@ -47,10 +52,9 @@ class Flooding(Decoder):
 
     def step(self, state: State) -> State:
         saturated = state.memory[-1]
-        if self.check_rule != "sum_product":
+        if not self.is_uncapped:
             belief, memory = self.iterate(state, None)
         else:
-            # The second form takes twice as long, and a channel's true LLRs seldom need it.
             belief, memory = jax.lax.cond(
                 jnp.any(saturated & ~state.done),
                 lambda: self.iterate(state, saturated),
@@ -122,7 +126,7 @@ class Layered(Flooding):
 
 
 def _is_saturated(received: Received) -> Flags:
-    return jnp.any(jnp.abs(received.llr) > _LARGE_LLR, axis=0)
+    return jnp.any(jnp.abs(received.llr) > LARGE_LLR, axis=0)
 
 
 @functools.lru_cache(maxsize=8)

@@ -50,7 +50,7 @@ class _Choice:
         # What is left of each candidate outside the span of those taken.
         remainders = self.candidates.copy()
         while (independent := remainders.any(axis=1)).any():
-            remainder = remainders[self._take(independent)].copy()
+            remainder = remainders[self._take(np.asarray(independent))].copy()
             remainders[remainders[:, remainder.argmax()] == 1] ^= remainder
 
     @property
@@ -59,7 +59,7 @@ class _Choice:
 
     def fill(self, rows: int, among: Bool[np.ndarray, "candidates"] | bool = True) -> None:
         while len(self._taken) < rows and (self._unused & among).any():
-            self._take(np.asarray(self._unused & among))
+            self._take(self._unused & among)
 
     def _take(self, eligible: Bool[np.ndarray, "candidates"]) -> int:
         options = np.flatnonzero(eligible)

@@ -16,7 +16,7 @@ from ecc_jax import channels
 from ecc_jax.channels.channel import Channel
 from ecc_jax.codes import Code
 from ecc_jax.decoding import diagnosis
-from ecc_jax.decoding.decoder import Decoded, Decoder, receive
+from ecc_jax.decoding.decoder import LARGE_LLR, Decoded, Decoder, receive
 from ecc_jax.decoding.own import as_decoder
 from ecc_jax.decoding.reading import Reading
 from ecc_jax.files import layouts
@@ -70,7 +70,7 @@ def decode(
         if ebn0_db is None and needs_noise_level(decoder, kind):
             warnings.warn(
                 f"no Eb/N0 was given; using {prepared.ebn0_db:.2f} dB, estimated from the frames",
-                stacklevel=2,
+                stacklevel=3,
             )
         for _, decoded in prepared.decoded(decoder):
             last = first + len(decoded.steps)
@@ -103,7 +103,11 @@ class Prepared(NamedTuple):
             # The padding is the zero codeword, which takes no step.
             block = np.ones((share * mesh.size, n), np.float32)
             block[: len(values)] = values
-            belief, steps = map(np.asarray, run(placed, block.reshape(share, mesh.size, n), sigma))
+            largest = float(np.abs(values).max()) * (
+                1 if self.reading.kind == "llr" else 2 / float(sigma) ** 2
+            )
+            chosen = placed.for_any_llr() if largest > LARGE_LLR else placed
+            belief, steps = map(np.asarray, run(chosen, block.reshape(share, mesh.size, n), sigma))
             yield values, Decoded(belief.reshape(-1, n)[: len(raw)], steps.ravel()[: len(raw)])  # type: ignore[arg-type]
 
     def expected_flips(self, values: Block) -> float:
@@ -127,7 +131,7 @@ def prepare(
     reading = reading.settled(code, sample)
     checks_noise = needs_noise_level(decoder, reading.kind)
     if diagnose and (complaint := diagnosis.diagnose(code, reading, sample, checks_noise)):
-        warnings.warn(complaint, stacklevel=3)
+        warnings.warn(complaint, stacklevel=4)
     ebn0_db = reading.ebn0_db
     if ebn0_db is None:
         blocks = (reading.values(code, raw) for raw in capture.blocks(block_size(code)))

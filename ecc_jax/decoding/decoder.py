@@ -19,6 +19,9 @@ from ecc_jax.shapes import Bits, Counts, Flags, Tree, Values, Words
 LARGEST_LLR = 1e6
 """Inputs are clipped here: certain for any purpose, yet sums of them stay finite."""
 
+LARGE_LLR = 30
+"""A true LLR past this is never wrong. Two of sum-product's messages could not overrule it."""
+
 
 def static(default: Any = ..., **options: Any) -> Any:
     """A decoder's field that is compiled in, rather than passed as an array."""
@@ -134,6 +137,10 @@ class Decoder(struct.PyTreeNode):
         """
         return self.replace(early_exit=False)
 
+    def for_any_llr(self) -> "Decoder":
+        """This decoder, in a form that can overrule an LLR past `LARGE_LLR`, if it has one."""
+        return self
+
     def record(self) -> dict[str, Any]:
         """What a result file says of this decoder."""
         described = self.describe()
@@ -205,7 +212,8 @@ class Decoder(struct.PyTreeNode):
             sigmas.reshape(-1),
             None if llr is None else rows[-1],
         )
-        decoded = self.run(batch) if self.early_exit else self._all_steps(batch)
+        decoder = self.for_any_llr()
+        decoded = decoder.run(batch) if self.early_exit else decoder._all_steps(batch)
         return Decoded(decoded.belief.reshape(shape), decoded.steps.reshape(shape[:-1]))
 
     def _all_steps(self, batch: Received) -> Decoded:

@@ -49,6 +49,9 @@ class Wrapper(Decoder):
             "retries and the OSD fallback have no fixed length; their inner decoder has"
         )
 
+    def for_any_llr(self) -> Decoder:
+        return self.replace(inner=self.inner.for_any_llr())
+
     def run_inner(self, received: Received, wanted: Flags) -> Decoded:
         """The inner decoder's outcome, with the frames last."""
         belief, steps = self.driven.run(jax.tree.map(jnp.transpose, received), wanted)

@@ -139,6 +139,8 @@ def count_share(
     pool never drains between chunks: the frames still in flight are drawn again, as the first
     rows of the next chunk, and counted when they finish.
     """
+    if link.gaussian_llr or link.channel.part:
+        decoder = decoder.for_any_llr()
     code, pool, slots = decoder.code, decoder.pool, len(request.frames)
     bounds_ml = not link.gaussian_llr and own.knows_llr(link.channel, code.n)
     ends = jnp.cumsum(request.frames)

@@ -12,7 +12,7 @@ import ecc_jax
 CODE, LEVELS = "bch_31_16", (4, 6, 8)
 
 
-def main(steps: int = 20_000, **changes: int) -> list[ecc_jax.Result]:
+def main(steps: int = 10_000, **changes: int) -> list[ecc_jax.Result]:
     """Trains, and prints the network beside its untrained control and OSD-2 with both LLRs."""
     settings = changes | {
         "preset": "fast_mlp",

@@ -1,3 +1,4 @@
+import gc
 import importlib
 import os
 from pathlib import Path
@@ -10,6 +11,8 @@ from tests.helpers import TINY
 
 # The tests spend their time compiling, and this level takes a fifth less of it.
 os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=1")
+# Tracing makes millions of short-lived objects, and the usual pace of collecting them is slow.
+gc.set_threshold(200_000, 50, 50)
 # Two devices, so that every test takes the sharded path whatever the machine.
 jax.config.update("jax_platforms", "cpu")
 jax.config.update("jax_num_cpu_devices", 2)
@@ -22,6 +25,8 @@ def private_compilation_cache(tmp_path_factory):
     folder = base.parent if "PYTEST_XDIST_WORKER" in os.environ else base
     cache = os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(folder / "cache"))
     jax.config.update("jax_compilation_cache_dir", cache)
+    os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.2"
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
 
 
 @pytest.fixture(scope="session")

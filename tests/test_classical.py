@@ -17,7 +17,7 @@ AWKWARD = Code(
 
 
 def decide(decoder, signal, ebn0_db=1):
-    return ecc_jax.decode(decoder, signal, ebn0_db=ebn0_db).bits
+    return ecc_jax.decode(decoder, signal, ebn0_db=ebn0_db, diagnose=False).bits
 
 
 @pytest.mark.parametrize(

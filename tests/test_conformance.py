@@ -9,11 +9,13 @@ from ecc_jax.methods import METHODS
 from ecc_jax.networks import BACKBONES
 from tests.helpers import THOROUGH
 
-# The short form has each backbone and each method at least once.
+# The short form has each method, and each backbone that no other test trains or builds on.
 PAIRS = (
     itertools.product(BACKBONES, METHODS)
     if THOROUGH
-    else zip(BACKBONES, itertools.cycle(reversed(METHODS)))
+    else zip(
+        ["ecct", "crossmpt", "eccm", "mlp", "message_passing", "arbp"], itertools.cycle(METHODS)
+    )
 )
 
 

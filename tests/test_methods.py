@@ -87,7 +87,9 @@ def test_decoders_on_magnitudes_err_alike_for_every_codeword(settings, options, 
 )
 def test_each_ablation_changes_the_loss(ablation):
     def losses(settings):
-        model = random_model(HAMMING, width=10, **{"backbone": "mlp"} | settings)
+        # At the paper's noise a Hamming frame fails no check, and every condition is 0.
+        noise = {"variance_step": 0.1} if settings.get("method") == "eccfm" else {}
+        model = random_model(HAMMING, width=10, **{"backbone": "mlp"} | noise | settings)
         loss, keys = METHODS[model.settings.method].loss, jax.random.split(jax.random.key(0), 8)
         batch = draw(model.network.blueprint, keys)
         return np.atleast_2d(jax.jit(lambda w: loss(model.network, w, batch))(model.weights)).sum(0)

@@ -1,11 +1,12 @@
+import itertools
 import json
 
 import numpy as np
 import pytest
 
 import ecc_jax
-from ecc_jax import Settings, classical, codes, shipped
-from tests.helpers import transmit
+from ecc_jax import Result, Settings, classical, codes, shipped
+from tests.helpers import ROOT, THOROUGH, transmit
 from tests.test_commands import network_of
 
 CODES = [
@@ -20,16 +21,31 @@ CODES = [
 ]
 
 
-@pytest.mark.parametrize("name", CODES)
-def test_each_card_names_the_preset_that_made_it(name):
-    card = json.loads((shipped.FOLDER / f"{name}.json").read_text())
+PAPER_CODES = "bch_63_45", "ldpc_49_24", "polar_64_32"
+OF_PAPERS = list(itertools.product(PAPER_CODES, shipped.PAPERS))
+
+
+@pytest.mark.parametrize(("name", "paper"), [*((name, None) for name in CODES), *OF_PAPERS])
+def test_each_card_names_the_preset_that_made_it(name, paper):
+    card = json.loads((shipped.FOLDER / (paper or "") / f"{name}.json").read_text())
     blueprint = network_of(f"--preset={card['preset']}").blueprint
     assert not blueprint.settings.differences(Settings.from_dict(card["settings"]))
-    assert blueprint.code == shipped.read(name)[0].code
-    assert 0 < card["training_seconds"] < 3600
+    assert blueprint.code == shipped.read(name, paper)[0].code
+    assert 0 < card["training_seconds"] < (1800 if paper else 3600)
 
 
-@pytest.mark.parametrize("name", CODES)
+@pytest.mark.parametrize(("name", "paper"), OF_PAPERS if THOROUGH else OF_PAPERS[1:4:2])
+def test_each_papers_decoder_mends_most_flips_and_is_the_one_that_the_docs_measured(name, paper):
+    decoder = ecc_jax.pretrained(name, paper)
+    assert (
+        decoder.record() == Result.load(ROOT / f"docs/results/papers/{name}/{paper}.json").decoder
+    )
+    sent, signal = transmit(decoder.code, 4, 256, seed=77)
+    bits = ecc_jax.decode(decoder, signal, ebn0_db=4).bits
+    assert (bits != sent).sum() < 0.15 * ((signal < 0) != sent).sum()
+
+
+@pytest.mark.parametrize("name", CODES if THOROUGH else ["bch_63_45", "ldpc_49_24"])
 def test_each_beats_converged_bp_on_independent_frames(name):
     sent, signal = transmit(codes.get(name), 2.5, 256, seed=77)
     ours, theirs = (

@@ -48,7 +48,7 @@ class Flooding(Decoder):
 
     def remember(self, received: Received) -> Tree:
         shape = *tanner.graph(self.code).columns.shape, len(received.sigma)
-        return received.llr, jnp.zeros(shape, jnp.float32), _is_saturated(received)
+        return received.llr, jnp.zeros(shape, jnp.float32), self._saturated(received)
 
     def step(self, state: State) -> State:
         saturated = state.memory[-1]
@@ -61,6 +61,9 @@ class Flooding(Decoder):
                 lambda: self.iterate(state, None),
             )
         return self.advance(state, belief, (*state.memory[:-2], memory, saturated))
+
+    def _saturated(self, received: Received) -> Flags | None:
+        return jnp.any(jnp.abs(received.llr) > LARGE_LLR, axis=0) if self.is_uncapped else None
 
     def iterate(self, state: State, saturated: Flags | None) -> tuple[Words, Array]:
         """The next belief and messages."""
@@ -113,7 +116,7 @@ class Layered(Flooding):
 
     def remember(self, received: Received) -> Tree:
         shape = *_layers(self.code).shape, len(received.sigma)
-        return jnp.zeros(shape, jnp.float32), _is_saturated(received)
+        return jnp.zeros(shape, jnp.float32), self._saturated(received)
 
     def iterate(self, state: State, saturated: Flags | None) -> tuple[Words, Array]:
         def update(belief: Words, layer: Tree) -> tuple[Words, _Messages]:
@@ -123,10 +126,6 @@ class Layered(Flooding):
             return belief.at[columns].set(incoming + messages, mode="drop"), messages
 
         return jax.lax.scan(update, state.belief, (_layers(self.code), state.memory[0]))
-
-
-def _is_saturated(received: Received) -> Flags:
-    return jnp.any(jnp.abs(received.llr) > LARGE_LLR, axis=0)
 
 
 @functools.lru_cache(maxsize=8)

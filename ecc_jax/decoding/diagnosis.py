@@ -139,30 +139,36 @@ def _telling_values(code: Code, reading: Reading, sample: Block) -> Float[np.nda
     return values[(np.abs(values) <= 20 * typical) & ((values != 0) | is_quantised)]
 
 
+def _other_orders(code: Code, reading: Reading, sample: Block) -> dict[Finding, Block]:
+    """The frames in each other order that the checks could tell from this one."""
+    values, orders = reading.values(code, sample), {}
+    # The zero codeword passes in any order.
+    if not 0.2 < np.mean(values < 0) < 0.8:
+        return {}
+    if not evidence.keeps_codewords(code, np.arange(code.n)[::-1]):
+        other = dataclasses.replace(reading, reverse_bits=not reading.reverse_bits)
+        flag = "--" + "no" * reading.reverse_bits + "reverse_bits"
+        orders[Finding("reversed", flag)] = other.values(code, sample)
+    if code.n & (code.n - 1) == 0 and not evidence.keeps_codewords(
+        code, order := polar_codes.bit_reversal(code.n)
+    ):
+        advice = "in bit-reversed order; x = u F is polar_N_K_natural, and x = u B F is polar_N_K"
+        orders[Finding(advice + " (in Python, natural_order)")] = values[:, order]
+    if values.shape == sample.shape == (code.n, code.n):
+        orders[Finding("read as columns", "--frames_as_columns")] = values.T
+    return orders
+
+
 def _signs_and_order(code: Code, reading: Reading, sample: Block) -> list[Finding]:
-    findings = []
-    soft = evidence.soft_bits(code, reading.values(code, sample))
-    other = dataclasses.replace(reading, reverse_bits=not reading.reverse_bits)
-    orders = {
-        Finding(
-            "reversed", "--" + "no" * reading.reverse_bits + "reverse_bits"
-        ): evidence.soft_bits(code, other.values(code, sample))
-    }
-    if code.n & (code.n - 1) == 0:
-        advice = (
-            "in bit-reversed order; x = u F is polar_N_K_natural, or natural_order=True, and "
-            "x = u B F is without"
-        )
-        orders[Finding(advice)] = soft[:, polar_codes.bit_reversal(code.n)]
-    if soft.shape == sample.shape == (code.n, code.n):
-        orders[Finding("read as columns", "--frames_as_columns")] = soft.T
-    scores = {
-        finding: evidence.score_either_sign(code, values) for finding, values in orders.items()
-    }
-    best = max(scores, key=scores.__getitem__)
-    if _outweighs(scores[best], evidence.score_either_sign(code, soft)):
-        symptom = f"the hard decisions pass the checks only once {best.symptom}"
-        findings, soft = [best._replace(symptom=symptom)], orders[best]
+    findings, soft = [], evidence.soft_bits(code, reading.values(code, sample))
+    for finding, values in _other_orders(code, reading, sample).items():
+        other = evidence.soft_bits(code, values)
+        if _outweighs(
+            evidence.score_either_sign(code, other),
+            evidence.score_either_sign(code, soft, least=-_EVIDENCE / 4),
+        ):
+            symptom = f"the hard decisions pass the checks only once {finding.symptom}"
+            findings, soft = [finding._replace(symptom=symptom)], other
     agreement, is_odd = evidence.agreement(code, soft), evidence.weights(code) % 2 == 1
     if np.log1p(-agreement[:, is_odd]).sum() > _EVIDENCE:
         flag = "--" + "no" * reading.flip_sign + "flip_sign"

@@ -37,10 +37,19 @@ def agreement(code: Code, soft: Block) -> Float[np.ndarray, "frames checks"]:
     return products
 
 
-def score_either_sign(code: Code, soft: Block) -> float:
-    """The log-likelihood ratio of codewords, or of negated ones, to random words."""
+def score_either_sign(code: Code, soft: Block, least: float = -np.inf) -> float:
+    """The log-likelihood ratio of codewords, or of negated ones, to random words.
+
+    A frame counts for at `least` so much, which keeps one confidently wrong bit from deciding.
+    """
     products, signs = agreement(code, soft), 1 - 2 * (weights(code) % 2)
-    return float(max(np.log1p(products).sum(), np.log1p(products * signs).sum()))
+    by_frame = [np.log1p(each).sum(axis=1) for each in (products, products * signs)]
+    return float(np.maximum(by_frame, least).sum(axis=1).max())
+
+
+def keeps_codewords(code: Code, order: Int[np.ndarray, "n"]) -> bool:
+    """Whether a short code is the same in this order of its bits; long ones are taken not to be."""
+    return code.n <= _LONGEST_REDUCED and not code.syndrome(code.generator[:, order]).any()
 
 
 def weights(code: Code) -> Int[np.ndarray, "checks"]:

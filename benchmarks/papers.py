@@ -1,0 +1,92 @@
+"""Measures the shipped decoders of the papers' methods, and rebuilds their tables in the docs.
+
+usage: python -m benchmarks.papers [CODE[:PAPER] ...]
+
+The sweeps resume from their result files in docs/results/papers, so delete those to measure
+afresh. Naming codes only runs their sweeps.
+"""
+
+import json
+import math
+import sys
+
+import ecc_jax
+from benchmarks.pages import DOCS, rewrite
+from ecc_jax import Result, classical, shipped
+from ecc_jax.reporting import markup, published
+from ecc_jax.reporting.tables import negative_log
+from experiments.support.command import Flags, command
+from experiments.support.papers import PUBLISHED_AS
+
+_CODES = "bch_63_45", "ldpc_49_24", "polar_64_32"
+_LEVELS = 4, 5
+_MOST_FRAMES = {"bch_63_45": 120_000, "ldpc_49_24": 60_000, "polar_64_32": 60_000}
+
+
+_ITERATIONS, _FACTOR = 20, 0.4
+
+
+def measure(code: str, name: str, decoder: ecc_jax.Decoder) -> Result:
+    """Runs whatever the result file lacks."""
+    path = DOCS / "results" / "papers" / code / f"{name}.json"
+    result = ecc_jax.sweep(decoder, _LEVELS, max_frames=_MOST_FRAMES[code], output=path)
+    print(code, name, [negative_log(point.ber) for point in result.points], flush=True)
+    return result
+
+
+def theirs(result: Result, paper: str) -> list[float]:
+    """The method's best published figures; empty if there are none for the code."""
+    name = PUBLISHED_AS[f"paper_{paper}"]
+    rows = [row for row in published.figures(result.code) if row.decoder.split(" N=")[0] == name]
+    return [max(row.figures[level] for row in rows) for level in _LEVELS if rows]
+
+
+def rows_of(code: str) -> list[list[str]]:
+    """A code's part of the table: the four decoders, and then the controls."""
+    rows, forms = [], {}
+    for paper in shipped.PAPERS:
+        decoder = ecc_jax.pretrained(code, paper)
+        result, forms[decoder.code.m] = measure(code, paper, decoder), decoder.code
+        card = json.loads((shipped.FOLDER / paper / f"{code}.json").read_text())
+        minutes = str(math.ceil(card["training_seconds"] / 60))
+        figures = [f"{figure:.2f}" for figure in theirs(result, paper)] or ["-"] * len(_LEVELS)
+        name = PUBLISHED_AS[f"paper_{paper}"]
+        rows.append([code, name, str(decoder.code.m), minutes, *_cells(result), *figures])
+    controls = [
+        ("untrained min-sum", f"min_sum_{m}", _min_sum(form)) for m, form in sorted(forms.items())
+    ]
+    for label, name, decoder in [*controls, ("uncoded", "uncoded", classical.hard(code))]:
+        checks = str(decoder.code.m) if decoder.iterations else ""
+        rows.append([code, label, checks, "", *_cells(measure(code, name, decoder)), "", ""])
+    return rows
+
+
+def run(values: Flags, *names: str) -> None:
+    """Measures, and then rewrites the tables between their markers."""
+    for code, _, paper in (name.partition(":") for name in names):
+        if paper:
+            measure(code, paper, ecc_jax.pretrained(code, paper))
+        else:
+            rows_of(code)
+    if names:
+        return
+    header = ["code", "decoder", "checks", "minutes"]
+    header += [
+        f"{who}, {level} dB" for who in ("ours", "its paper (not ours)") for level in _LEVELS
+    ]
+    rows = [row for code in _CODES for row in rows_of(code)]
+    rewrite(DOCS / "papers.md", markup.Grid(header, rows, []))
+    headline = [[row[1], row[2], *row[4:]] for row in rows if row[0] == _CODES[0] and row[2]]
+    rewrite(DOCS.parent / "README.md", markup.Grid(["BCH(63,45)", "checks", *header[4:]], headline, [], 1))
+
+
+def _min_sum(code: ecc_jax.Code) -> ecc_jax.Decoder:
+    return classical.bp(code, _ITERATIONS, check_rule="normalized_min_sum", correction=_FACTOR)
+
+
+def _cells(result: Result) -> list[str]:
+    return [negative_log(result.at(level).ber) for level in _LEVELS]
+
+
+if __name__ == "__main__":
+    sys.exit(command(__doc__, lambda _: None, run, takes_arguments=True)())

@@ -1,0 +1,93 @@
+"""Rewrites the API page and the table of settings from the source: python -m docs.generate."""
+
+import dataclasses
+import inspect
+import re
+import textwrap
+from collections.abc import Iterator
+from typing import Any
+
+import ecc_jax
+from benchmarks.pages import DOCS, rewrite
+from ecc_jax.reporting.markup import Grid
+
+# The methods that are promised to users. The classes' others serve the library itself.
+_MEMBERS = {
+    "Code": "from_generator encode message syndrome systematic sparse automorphisms "
+    "with_message_positions has_same_codewords",
+    "Decoder": "__call__ fixed_length",
+    "Model": "decoder",
+    "Result": "at rows plot save load",
+}
+
+
+def api_page() -> str:
+    """Every public name, with its signature and docstring."""
+    lines = ["# API", "", "Made from the docstrings by `python -m docs.generate`.", ""]
+    modules = [ecc_jax, *filter(inspect.ismodule, _public(ecc_jax).values())]
+    for module in modules:
+        lines += [
+            f"## {'ecc_jax.' * (module is not ecc_jax)}{module.__name__.rpartition('.')[2]}",
+            "",
+        ]
+        for name, value in _public(module).items():
+            is_repeat = module is not ecc_jax and getattr(ecc_jax, name, None) is value
+            if callable(value) and not is_repeat:
+                lines += _entries(name, value)
+    return "\n".join(lines)
+
+
+def settings_table() -> Grid:
+    """A row for each field of `Settings`."""
+    rows = []
+    for field in dataclasses.fields(ecc_jax.Settings):
+        rules, default = field.metadata, field.default
+        others = [choice for choice in rules.get("choices", ()) if choice != default]
+        shown = (
+            ",".join(f"{each:g}" for each in default)
+            if isinstance(default, tuple)
+            else str(default)
+        )
+        shown += f" (or {', '.join(others)})" if others else ""
+        summary = rules["summary"].replace("|", "\\|")
+        rows.append([f"`{field.name}`", shown, summary, ", ".join(rules.get("only", ()))])
+    return Grid(["setting", "default", "meaning", "only for"], rows, [], text_columns=0)
+
+
+def _public(module: Any) -> dict[str, Any]:
+    return {name: getattr(module, name) for name in module.__all__}
+
+
+def _entries(name: str, value: Any) -> Iterator[str]:
+    yield from (f"### `{name}{_signature(value)}`", "", _prose(inspect.getdoc(value) or ""), "")
+    for member in _MEMBERS.get(name, "").split():
+        yield from _entries(f"{name}.{member}", getattr(value, member))
+
+
+def _signature(value: Any) -> str:
+    if inspect.isclass(value) and value is not ecc_jax.Code:
+        return ""
+    shown = []
+    for each in inspect.signature(value).parameters.values():
+        default = ... if inspect.isfunction(each.default) else each.default
+        shown += [each.replace(annotation=each.empty, default=default)] * (each.name != "self")
+    return str(inspect.Signature(shown)).replace("Ellipsis", "...")
+
+
+def _prose(text: str) -> str:
+    """Examples become code, and arguments a list."""
+    paragraphs = []
+    for paragraph in text.split("\n\n"):
+        heading, _, items = paragraph.partition(":\n")
+        if paragraph.startswith(">>>"):
+            paragraph = f"```\n{paragraph}\n```"
+        elif heading in ("Args", "Raises"):
+            prefix = "Raises " * (heading == "Raises")
+            paragraph = re.sub(r"(?m)^([*\w]+):", rf"- {prefix}`\1`:", textwrap.dedent(items))
+        paragraphs.append(paragraph)
+    return "\n\n".join(paragraphs)
+
+
+if __name__ == "__main__":
+    (DOCS / "api.md").write_text(api_page())
+    rewrite(DOCS / "training.md", settings_table())

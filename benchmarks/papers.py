@@ -77,7 +77,10 @@ def run(values: Flags, *names: str) -> None:
     rows = [row for code in _CODES for row in rows_of(code)]
     rewrite(DOCS / "papers.md", markup.Grid(header, rows, []))
     headline = [[row[1], row[2], *row[4:]] for row in rows if row[0] == _CODES[0] and row[2]]
-    rewrite(DOCS.parent / "README.md", markup.Grid(["BCH(63,45)", "checks", *header[4:]], headline, [], 1))
+    rewrite(
+        DOCS.parent / "README.md",
+        markup.Grid(["BCH(63,45)", "checks", *header[4:]], headline, [], 1),
+    )
 
 
 def _min_sum(code: ecc_jax.Code) -> ecc_jax.Decoder:

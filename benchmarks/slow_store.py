@@ -11,7 +11,7 @@ from fsspec.implementations.memory import MemoryFileSystem
 
 import ecc_jax
 
-_DELAY, _SECONDS, _ROUNDS = 0.2, 8, 3
+_DELAY, _SECONDS, _ROUNDS = 0.2, 6, 6
 
 
 class _SlowStore(MemoryFileSystem):
@@ -36,7 +36,7 @@ def latency() -> Iterator[list[str]]:
     decoder = ecc_jax.classical.bp("ldpc_121_80")
 
     def train(report: Callable[[int], None], stop: Callable[[], bool]) -> None:
-        options: dict[str, Any] = {"steps": 10**6, "checkpoint_every": 500, "progress": False}
+        options: dict[str, Any] = {"steps": 10**6, "checkpoint_every": 100, "progress": False}
         ecc_jax.train(
             workdir=next(folders),
             preset="fast_mlp",
@@ -57,7 +57,9 @@ def latency() -> Iterator[list[str]]:
         )
 
     for name, run in (("training, steps/s", train), ("sweep, frames/s", sweep)):
-        rounds = [[_measure(run, delay) for delay in (0, _DELAY)] for _ in range(_ROUNDS)]
+        # Each side goes first as often as the other.
+        orders = [(-1) ** number for number in range(_ROUNDS)]
+        rounds = [[_measure(run, delay) for delay in (0, _DELAY)[::by]][::by] for by in orders]
         ratios = [slow[0] / fast[0] for fast, slow in rounds]
         rates = (f"{statistics.median(each[side][0] for each in rounds):,.0f}" for side in (0, 1))
         spread = f"{statistics.median(ratios):.3f} [{min(ratios):.3f}, {max(ratios):.3f}]"

@@ -117,7 +117,7 @@ def _references(
 ) -> list[tuple[Any, str]]:
     legend = []
     for entry, marker in zip(
-        group.published(wanted), itertools.cycle(_MARKERS + "<>p"), strict=False
+        group.published(wanted), itertools.cycle(_MARKERS + "<>p1234+x"), strict=False
     ):
         rates = [math.exp(-value) for value in entry.figures.values()]
         [line] = bits.plot(

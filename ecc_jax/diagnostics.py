@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from ecc_jax import channels, tanner
 from ecc_jax.channels.link import Link
+from ecc_jax.codes import Code
 from ecc_jax.decoding.decoder import Decoder, Received, receive
 from ecc_jax.errors import InputError, check_count
 from ecc_jax.files import layouts
@@ -81,7 +82,7 @@ def error_rates_by_step(
 def trajectory(decoder: Decoder, signal: ArrayLike, ebn0_db: float) -> Trajectory:
     """The belief and both syndromes after each step, for channel outputs `[..., n]`."""
     code = decoder.code
-    rows, leading = _rows(signal, code.n)
+    rows, leading = _rows(signal, code)
     sigma = channels.noise_sigma(ebn0_db, code.rate)
     beliefs = jax.jit(_beliefs)(
         decoder.for_any_llr(), receive(rows, jnp.full(len(rows), sigma, jnp.float32))
@@ -110,7 +111,7 @@ def attention_maps(
     if model.network.blueprint.own.method:
         raise InputError("attention maps need to know the method's inputs, so it must be built in")
     code = model.code
-    rows, leading = _rows(signal, code.n)
+    rows, leading = _rows(signal, code)
     sigma = jnp.full(len(rows), channels.noise_sigma(ebn0_db, code.rate), jnp.float32)
     inputs = method_of(model.network.blueprint).inputs(model.network, rows.T, sigma)
     _, sown = model.network.apply(model.weights, *inputs, mutable=["attention"])
@@ -135,10 +136,10 @@ def _beliefs(decoder: Decoder, batch: Received) -> Float[Array, "steps n frames"
     return jnp.concatenate([lanes.llr[None], *later])
 
 
-def _rows(signal: ArrayLike, n: int) -> tuple[Float[Array, "frames n"], tuple[int, ...]]:
+def _rows(signal: ArrayLike, code: Code) -> tuple[Float[Array, "frames n"], tuple[int, ...]]:
     frames = np.asarray(signal)
-    if frames.shape[-1:] != (n,):
-        raise InputError(f"frames must have {n} values each, but the shape is {frames.shape}")
-    return jnp.asarray(layouts.real_frames(np.real_if_close(frames).reshape(-1, n))), frames.shape[
-        :-1
-    ]
+    if frames.shape[-1:] not in ((code.n,), code.sent.shape):
+        width = code.transmission.width
+        raise InputError(f"frames must have {width} values each, but the shape is {frames.shape}")
+    rows = layouts.real_frames(np.real_if_close(frames).reshape(-1, frames.shape[-1]))
+    return jnp.asarray(code.transmission.in_place(rows)), frames.shape[:-1]

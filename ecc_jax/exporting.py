@@ -15,7 +15,8 @@ def export(decoder: Decoder, path: storage.PathLike) -> None:
     """Writes the decoder, weights included, for CPU, CUDA and TPU, with a free batch size.
 
     `jax.export.deserialize(bytearray(data)).call(signal, sigma)` then maps float32
-    `[frames, n]` AWGN outputs and a float32 noise level to uint8 code bits.
+    `[frames, n]` AWGN outputs and a float32 noise level to uint8 code bits. A 5G code
+    takes its frames as they are sent.
     """
 
     def narrowed(part: Decoder) -> Decoder:
@@ -36,7 +37,8 @@ def export(decoder: Decoder, path: storage.PathLike) -> None:
 
     [frames] = jax.export.symbolic_shape("frames")
     arguments = (
-        jax.ShapeDtypeStruct(shape, jnp.float32) for shape in ((frames, decoder.code.n), ())
+        jax.ShapeDtypeStruct(shape, jnp.float32)
+        for shape in ((frames, decoder.code.transmission.width), ())
     )
     with devices.targeting("gpu"):
         exported = jax.export.export(jax.jit(decide), platforms=("cpu", "cuda", "tpu"))(*arguments)

@@ -14,7 +14,7 @@ import jax
 import numpy as np
 from jaxtyping import Shaped
 
-from ecc_jax.codes import Code
+from ecc_jax.codes import Code, matrices, stored
 from ecc_jax.decoding.decoder import Decoder
 from ecc_jax.errors import InputError
 from ecc_jax.methods import build_network, method_of
@@ -51,7 +51,7 @@ class Model:
 
     def with_code(self, code: Code) -> "Model":
         """The same network for a code that has the same H, and perhaps another encoder."""
-        if not np.array_equal(code.parity_check, self.code.parity_check):
+        if not matrices.are_equal(code.checks, self.code.checks):
             raise InputError(
                 f"the model was trained on another parity-check matrix than {code.name}'s"
             )
@@ -89,9 +89,7 @@ def count_parameters(network: Network) -> int:
 def write_blueprint(folder: storage.Path, blueprint: Blueprint) -> None:
     """Writes H and then the settings, whose presence marks the folder as ours."""
     code = blueprint.code
-    arrays = {"parity_check": code.parity_check}
-    if code.has_own_encoder:
-        arrays["generator"] = code.generator
+    arrays = stored.to_arrays(code)
     if blueprint.packed_mask is not None:
         arrays["packed_mask"] = np.frombuffer(blueprint.packed_mask, np.uint8)
     write_arrays(folder / CODE_FILE, arrays)
@@ -117,11 +115,9 @@ def read_blueprint(folder: storage.Path) -> Blueprint:
     document = storage.read_json(folder / SETTINGS_FILE, "model", FORMAT)
     arrays = read_arrays(folder / CODE_FILE)
     try:
-        code = Code(
-            arrays["parity_check"], str(document["code"]), generator=arrays.get("generator")
-        )
+        code = stored.from_arrays(arrays, str(document["code"]))
         settings = Settings.from_dict(document["settings"])
-    except (KeyError, TypeError, InputError) as error:
+    except (KeyError, TypeError, ValueError) as error:
         raise InputError(f"the workdir {folder} is damaged: {error!r}") from None
     mask = arrays["packed_mask"].tobytes() if "packed_mask" in arrays else None
     return Blueprint(code, settings, mask)

@@ -31,7 +31,8 @@ class Result(Measurements):
         rows = []
         for point in self.points:
             row = {"code": self.code["name"], "decoder": self.label, "channel": self.channel}
-            for name in ("ebn0_db", "frames", "frame_errors", "bit_errors"):
+            row |= {"modulation": self.modulation} | self.place_of(point)
+            for name in ("frames", "frame_errors", "bit_errors"):
                 row[name] = getattr(point, name)
             for name in ("ber", "fer", "message_ber", "message_fer", "ml_bound"):
                 row[name], row[f"{name}_low"], row[f"{name}_high"] = getattr(point, name)

@@ -10,6 +10,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from ecc_jax import channels, parts
+from ecc_jax.channels import axes
 from ecc_jax.errors import InputError, check_choice, check_count
 
 
@@ -34,6 +35,7 @@ class Settings:
     method: str = _setting("direct", "Training method and its decoder.")
     backbone: str = _setting("crossmpt", "Network architecture.")
     channel: str = _setting("awgn", "Channel of the training data.", choices=channels.NAMES)
+    modulation: str = _setting("bpsk", "Its modulation.", choices=tuple(channels.MODULATIONS))
     parity_form: str = _setting(
         "native",
         "Form of H; auto reduces BCH and polar codes, and aecct polar ones only up to n = 64.",
@@ -98,6 +100,11 @@ class Settings:
     train_ebn0: tuple[float, ...] = _setting(
         (2.0, 3.0, 4.0, 5.0, 6.0, 7.0),
         "Eb/N0 values to train on, in dB.",
+        only=("direct", "your own method"),
+    )
+    train_probability: tuple[float, ...] = _setting(
+        (),
+        "On the bsc or bec, the probabilities to train on in place of those.",
         only=("direct", "your own method"),
     )
     variance_step: float = _setting(
@@ -173,6 +180,10 @@ class Settings:
                 raise InputError(
                     f"{field.name} applies only to {', '.join(field.metadata['only'])}"
                 )
+        if self.train_probability:
+            row = channels.CHANNELS.get(self.channel, channels.AWGN._replace(name=self.channel))
+            axes.chosen(row, 1, probability=self.train_probability)
+            axes.checked_levels(self.train_probability, axes.PROBABILITY, row)
         if self.sigma_min >= self.sigma_max:
             raise InputError("sigma_min must be below sigma_max")
         if self.consistency_loss == "moving_average" and not self.ema_decay:
@@ -224,7 +235,7 @@ def _checked(field: dataclasses.Field[Any], value: Any) -> Any:
             raise InputError(f"{name} must be at least {rules['least']}{limit}, not {value}")
     elif kind is tuple:
         value = [_finite(name, item) for item in (value if hasattr(value, "__len__") else [value])]
-        if not value or max(map(abs, value)) > 100:
+        if (field.default and not value) or max(map(abs, value), default=0) > 100:
             raise InputError(f"{name} needs at least one value, all within 100 dB of 0")
     elif not isinstance(value, kind):
         raise InputError(f"{name} must be a {kind.__name__}, not {value!r}")

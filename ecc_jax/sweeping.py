@@ -5,13 +5,13 @@ import functools
 import math
 import time
 import warnings
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import jax
 import numpy as np
 
-from ecc_jax.channels import own
+from ecc_jax.channels import axes, own
 from ecc_jax.channels.link import Link
 from ecc_jax.codes import Code
 from ecc_jax.decoding.decoder import Decoder
@@ -27,19 +27,22 @@ from ecc_jax.simulation.results import UNFINISHED, Point, package_versions
 from ecc_jax.simulation.tally import StoppingRule
 
 _SECONDS_A_SAVE = 2.0
-MAX_POINTS = 1000
 
 
 @isolation.usual_settings()
 def sweep(
     decoder: Any,
-    ebn0_db: float | Iterable[float] = (4, 5, 6),
+    ebn0_db: float | Iterable[float] | None = None,
     *,
+    esn0_db: float | Iterable[float] | None = None,
+    probability: float | Iterable[float] | None = None,
     min_frame_errors: int = 200,
     min_frames: int = 10_000,
     max_frames: int = 10_000_000,
+    target_fer: float | None = None,
     code: Code | storage.PathLike | None = None,
     channel: Any = "awgn",
+    modulation: str = "bpsk",
     fading_known: bool = False,
     gaussian_llr: bool = False,
     estimator: str = "plain",
@@ -52,14 +55,19 @@ def sweep(
 
     Args:
         decoder: Any decoder, or whatever `as_decoder` takes.
-        ebn0_db: The points, in dB.
+        ebn0_db: The points, in dB; 4, 5 and 6 unless some are given.
+        esn0_db: The points as the SNR of a symbol instead,
+        probability: or as the chance of a flip (bsc) or an erasure (bec).
         min_frame_errors: A point goes on until it has this many errors; under the stratified
             estimator, until its interval is as tight as that many would make it.
         min_frames: It also goes on until it has this many frames,
         max_frames: but never past this many.
+        target_fer: Takes the points in turn, the noisiest first, and skips those after the first
+            whose FER is below this.
         code: Needed only for a decoder of your own.
         channel: One of `channels.NAMES`, or a pure function `(key, bits, sigma)` that returns
             one frame's signal, or its signal and LLRs.
+        modulation: "bpsk", "qpsk", "qam16" or "qam64".
         fading_known: Gives a classical decoder the Rayleigh gains.
         gaussian_llr: Gives the decoder the LLRs of AWGN in place of the channel's own.
         estimator: "plain", or "stratified" by how bad the noise is, for rare errors.
@@ -71,18 +79,23 @@ def sweep(
     """
     rule = StoppingRule(min_frame_errors, min_frames, max_frames)
     decoder = as_decoder(decoder, code)
-    link = checked_link(decoder, channel, fading_known, estimator, gaussian_llr)
+    link = checked_link(decoder, channel, fading_known, estimator, gaussian_llr, modulation)
     check_count("seed", seed, 0, 2**32 - 1)
-    levels = checked_levels(ebn0_db)
+    check_target(target_fer)
+    given = {"ebn0_db": ebn0_db, "esn0_db": esn0_db, "probability": probability}
+    axis, values = axes.chosen(link.channel, decoder.code.rate, **given)
+    levels, width = axes.checked_levels(values, axis, link.channel), decoder.code.transmission.width
     result = Result(
         code_record(decoder.code),
         decoder.record(),
         link.channel.name,
-        fading_known,
+        link.fading_known,
         estimator,
         int(seed),
-        gaussian_llr=gaussian_llr or not own.knows_llr(link.channel, decoder.code.n),
-        channel_digest=own.digest(link.channel, decoder.code.n),
+        gaussian_llr=gaussian_llr or not own.knows_llr(link.channel, width),
+        channel_digest=own.digest(link.channel, width),
+        modulation=modulation,
+        axis=axis.name,
     )
     with contextlib.ExitStack() as stack:
         if output is not None:
@@ -103,23 +116,20 @@ def sweep(
                     "result", functools.partial(storage.write_json, output, result.to_json())
                 )
 
-        if _next_jobs(points, 1):
+        plan = functools.partial(_next_jobs, points, target_fer)
+        if plan(1):
             result.versions = package_versions()
-            _simulate(decoder, link, result, points, save, on_progress, should_stop)
+            _simulate(decoder, link, result, points, plan, save, on_progress, should_stop)
+        if target_fer is not None:
+            result.points = [point for point in result.points if point.frames]
         save()
     return result
 
 
-def checked_levels(ebn0_db: float | Iterable[float]) -> list[float]:
-    """The Eb/N0 values, ascending and without repeats."""
-    try:
-        values = np.ravel(list(ebn0_db) if isinstance(ebn0_db, Iterator) else np.asarray(ebn0_db))
-        levels = sorted({round(float(value), 6) + 0.0 for value in values})
-    except (TypeError, ValueError):
-        raise InputError(f"ebn0 must be numbers, not {ebn0_db!r}") from None
-    if not 0 < len(levels) <= MAX_POINTS or not all(abs(level) <= 100 for level in levels):
-        raise InputError(f"ebn0 needs 1 to {MAX_POINTS} values, all within 100 dB of 0")
-    return levels
+def check_target(target_fer: float | None) -> None:
+    """Refuses a target that is no error rate."""
+    if target_fer is not None and not 0 < target_fer <= 1:
+        raise InputError(f"target_fer must be above 0 and at most 1, not {target_fer}")
 
 
 def _simulate(
@@ -127,6 +137,7 @@ def _simulate(
     link: Link,
     result: Result,
     points: list[Point],
+    plan: Callable[[int], list[counting.Job]],
     save: Callable[[], None],
     on_progress: Callable[[Result], None],
     should_stop: Callable[[], bool],
@@ -147,7 +158,7 @@ def _simulate(
 
     pacer = Pacer(4 * decoder.pool_size * mesh.size, most, has_fixed_cost=decoder.iterations > 1)
     saved, stop = time.monotonic(), False
-    while not stop and (jobs := _next_jobs(points, pacer.size)):
+    while not stop and (jobs := plan(pacer.size)):
         began = time.monotonic()
         counting.record(jobs, count(placed, counting.request(jobs, result.seed, slots, tables)))
         took, stop, overdue = processes.largest_of_all(
@@ -161,7 +172,7 @@ def _simulate(
         on_progress(result)
 
 
-def _next_jobs(points: list[Point], size: int) -> list[counting.Job]:
+def _next_jobs(points: list[Point], target_fer: float | None, size: int) -> list[counting.Job]:
     """Plans each point that has ended a round, and shares up to `size` frames among the rest."""
     jobs = []
     for row, point in enumerate(points):
@@ -172,6 +183,8 @@ def _next_jobs(points: list[Point], size: int) -> list[counting.Job]:
             left = min(tally.planned - tally.frames, 2**32 - tally.frames % 2**32)
             if left > 0:
                 jobs.append(counting.Job(point.ebn0_db, point.estimator.sigma, tally, left, row))
+        if target_fer is not None and (jobs or point.fer.estimate < target_fer):
+            break
     wanted = np.array([job.frames for job in jobs], float)
     if wanted.sum() <= size:
         return jobs
@@ -181,12 +194,12 @@ def _next_jobs(points: list[Point], size: int) -> list[counting.Job]:
     ]
 
 
-def _point_for(result: Result, ebn0_db: float, rule: StoppingRule) -> Point:
-    """The result's point at this Eb/N0, added if it is new, under the rule now in force."""
+def _point_for(result: Result, level: float, rule: StoppingRule) -> Point:
+    """The result's point at this level, added if it is new, under the rule now in force."""
     try:
-        point = result.at(ebn0_db)
+        point = result.at(level)
     except KeyError:
-        point = result.new_point(ebn0_db, rule)
+        point = result.new_point(level, rule)
         result.points = sorted([*result.points, point], key=lambda point: point.ebn0_db)
     if point.rule != rule:
         point.rule = rule
@@ -203,8 +216,9 @@ def code_record(code: Code) -> dict[str, object]:
 
 def _as_begun(decoder: Decoder, stored: Result, path: storage.PathLike) -> Decoder:
     """The decoder, with its messages where they were when the stored sweep began."""
-    wanted = stored.code.get("fingerprint")
-    for former in () if wanted == decoder.code.fingerprint else decoder.code.former_readings():
+    wanted, code = stored.code.get("fingerprint"), decoder.code
+    may_be_former = all(stored.code.get(name) == getattr(code, name) for name in "nkm")
+    for former in code.former_readings() if may_be_former and wanted != code.fingerprint else ():
         if former.fingerprint == wanted:
             warnings.warn(
                 f"{path} reads messages from the back of the codeword, and goes on doing so; "
@@ -217,7 +231,8 @@ def _as_begun(decoder: Decoder, stored: Result, path: storage.PathLike) -> Decod
 
 def _continued(stored: Result, fresh: Result, path: storage.PathLike) -> Result:
     """The stored result, if adding frames to it would measure the same thing."""
-    names = "decoder", "channel", "fading_known", "gaussian_llr", "estimator", "seed"
+    link = "channel", "modulation", "axis", "fading_known", "gaussian_llr"
+    names = "decoder", *link, "estimator", "seed"
     changed = [name for name in names if getattr(stored, name) != getattr(fresh, name)]
     if stored.channel == fresh.channel and stored.channel_digest != fresh.channel_digest:
         changed.append("version of the channel")

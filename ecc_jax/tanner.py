@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, Shaped
 
 from ecc_jax.codes import Code
+from ecc_jax.codes.matrices import Sparse
 from ecc_jax.shapes import Bits, Checks, Flags, Words
 
 LEAST_LANES = 32
@@ -31,9 +32,9 @@ class Graph(NamedTuple):
     has_edge: Bool[np.ndarray, "column_degree columns"]
 
 
-def graph_of(matrix: Shaped[np.ndarray, "rows columns"]) -> Graph:
+def graph_of(matrix: Shaped[np.ndarray, "rows columns"] | Sparse) -> Graph:
     """The neighbour lists of a matrix."""
-    rows, columns = np.nonzero(matrix)
+    rows, columns = matrix.nonzero()
     table, present, slots = _padded(rows, columns, matrix.shape[0])
     order = np.argsort(columns, kind="stable")
     edges = (slots * matrix.shape[0] + rows)[order]
@@ -43,7 +44,7 @@ def graph_of(matrix: Shaped[np.ndarray, "rows columns"]) -> Graph:
 @functools.lru_cache(maxsize=32)
 def graph(code: Code) -> Graph:
     """The Tanner graph: rows are checks, columns are bits."""
-    return graph_of(code.parity_check)
+    return graph_of(code.checks)
 
 
 def take(values: Shaped[Array, "rows ..."], indices: Int[np.ndarray | Array, "*shape"]) -> Array:
@@ -67,7 +68,7 @@ def multiply(
 def syndrome(code: Code, bits: Bits) -> Checks:
     """Which checks each word fails."""
     lists = graph(code)
-    if len(lists.columns) * 24 > code.n:
+    if len(lists.columns) * 24 > code.n and not code.is_long:
         return multiply(code.parity_check, bits)
     ones = take(bits, lists.columns) & lists.has_column[..., None]
     return jnp.sum(ones, axis=0, dtype=jnp.int32) & 1 == 1
@@ -87,6 +88,8 @@ def rows_are_codewords(code: Code, words: Bool[Array, "frames n"]) -> Flags:
 
 def encode(code: Code, messages: Bool[Array, "k frames"]) -> Bits:
     """A codeword for each message, the same one whatever the form of H."""
+    if code.is_long:
+        return jnp.asarray(code.encode(messages.T)).T == 1
     return multiply(code.generator.T, messages)
 
 

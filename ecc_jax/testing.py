@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from ecc_jax import channels, codes
+from ecc_jax import channels, classical, codes
 from ecc_jax.channels.link import Link
 from ecc_jax.codes import Code
 from ecc_jax.decoding.decoder import Decoder
@@ -62,13 +62,15 @@ def check_decoder(decoder: Any, code: Code | storage.PathLike | None = None) -> 
     _check_frames_are_independent(decoder)
     sent, signal, sigma = _frames(decoder.code, 5, 512)
     ours = np.any(jax.jit(decoder)(signal, sigma).bits != sent, axis=1).sum()
-    hard = np.any((signal < 0) != sent, axis=1).sum()
+    hard = np.any(classical.hard(decoder.code)(signal).bits != sent, axis=1).sum()
     _require(ours < hard, f"at 5 dB it got {ours} frames of 512 wrong, and hard decisions {hard}")
 
 
-def check_channel(channel: Any, code: Code | storage.PathLike = "hamming_7_4") -> None:
+def check_channel(
+    channel: Any, code: Code | storage.PathLike = "hamming_7_4", modulation: str = "bpsk"
+) -> None:
     """It is finite, follows its key and sigma, sends 0 as positive, and has calibrated LLRs."""
-    row, code = channels.get(channel), codes.get(code)
+    row, code = channels.get(channel, modulation), codes.get(code)
     frames = 2**18 // code.n
     sent = _frames(code, 0, frames)[0].astype(bool)
     keys = jax.random.split(jax.random.key(0), frames)
@@ -95,10 +97,11 @@ def check_channel(channel: Any, code: Code | storage.PathLike = "hamming_7_4") -
 def _check_frames_are_independent(decoder: Decoder) -> None:
     code = decoder.code
     _, signal, sigma = _frames(code, 1, 24)
-    decode = jax.jit(lambda decoder, y: decoder(y.reshape(2, 3, 4, code.n), sigma))
+    decode = jax.jit(lambda decoder, y: decoder(y.reshape(2, 3, 4, -1), sigma))
     usual = decode(decoder, signal)
     _require(np.isfinite(usual.belief).all(), "the beliefs are not finite")
-    stepped = code.syndrome(signal < 0).any(axis=1) | (not decoder.early_exit)
+    hard = classical.hard(code)(signal).bits
+    stepped = code.syndrome(hard).any(axis=1) | (not decoder.early_exit)
     _require(np.array_equal(usual.steps.ravel() > 0, stepped), "the wrong frames took steps")
     others = np.vstack([signal[:12], 3 * signal[::-1][:12] - 1])
     first, again = (each.belief[0] for each in (usual, decode(decoder, others)))
@@ -108,7 +111,8 @@ def _check_frames_are_independent(decoder: Decoder) -> None:
 def _frames(code: Code, ebn0_db: float, count: int) -> tuple[Any, Any, float]:
     random, sigma = np.random.default_rng(0), channels.noise_sigma(ebn0_db, code.rate)
     sent = code.encode(random.integers(0, 2, (count, code.k)))
-    return sent, (1 - 2.0 * sent + sigma * random.normal(size=sent.shape)).astype(np.float32), sigma
+    symbols = 1 - 2.0 * code.transmitted(sent)
+    return sent, (symbols + sigma * random.normal(size=symbols.shape)).astype(np.float32), sigma
 
 
 def _require(holds: Any, otherwise: str) -> None:

@@ -19,6 +19,7 @@ from experiments.support.command import Flags, check_outputs, command, define_ov
 
 _NOTES = [
     "Other sizes work too, such as bch_127_64, polar_256_128_crc16 or regular_120_60_seed3.",
+    "nr_ldpc_N_K and nr_polar_N_K are 5G's codes that send N bits for K; n counts H's columns.",
     "ldpc_* are array codes. regular_* are our own seeded (3,6)-regular codes, not the papers'",
     "MacKay(96,48), LDPC(204,102) and LDPC(408,204): for those, pass their files.",
 ]
@@ -74,10 +75,10 @@ def _facts(code: Code) -> dict[str, object]:
         "k": code.k,
         "rows": code.m,
         "rank": code.n - code.k,
-        "ones": np.count_nonzero(code.parity_check),
+        "ones": code.checks.nnz,
         "rate": f"{code.rate:.4f}",
-        "row weights": span(np.count_nonzero(code.parity_check, axis=1)),
-        "column weights": span(np.count_nonzero(code.parity_check, axis=0)),
+        "row weights": span(np.diff(code.checks.indptr)),
+        "column weights": span(np.bincount(code.checks.indices, minlength=code.n)),
     }
     positions = placement.in_words(code.information_set, code.n)
     facts["message"] = (
@@ -85,6 +86,8 @@ def _facts(code: Code) -> dict[str, object]:
     )
     if code.punctured.any():
         facts["punctured bits"] = int(code.punctured.sum())
+    if not code.transmission.is_whole:
+        facts["bits sent"] = len(code.sent)
     if (known := catalogue.identify(code)) not in (None, code.name):
         facts["same codewords as"] = known
     return facts

@@ -13,9 +13,8 @@ from absl import flags
 from ecc_jax import channels
 from ecc_jax.decoding import batches
 from ecc_jax.decoding.decoder import Decoder
-from ecc_jax.decoding.reading import INPUT_KINDS, Reading
+from ecc_jax.decoding.reading import INPUT_KINDS, Reading, sent_part
 from ecc_jax.files import captures, outputs
-from ecc_jax.files.layouts import MODULATIONS
 from experiments.support import decoders, terminal
 from experiments.support.command import Flags, check_outputs, command, define_overwrite, required
 
@@ -41,7 +40,11 @@ def define(values: Flags) -> None:
         "reverse_bits", False, "The last bit comes first, in the outputs too.", values
     )
     flags.DEFINE_enum(
-        "modulation", None, MODULATIONS, "Of complex values; told from them unless set.", values
+        "modulation",
+        None,
+        list(channels.MODULATIONS),
+        "Of complex values, which tell it unless set; or that of 5G's bit interleaver.",
+        values,
     )
     flags.DEFINE_bool("frames_as_columns", False, "Needed only where rows would fit too.", values)
     flags.DEFINE_enum(
@@ -81,10 +84,13 @@ def run(values: Flags) -> None:
         for block, decoded in prepared.decoded(decoder):
             bits = np.asarray(decoded.bits)
             valid = code.syndrome(bits).max(axis=1) == 0
+            if reading.channel.erases:
+                valid &= np.all(np.asarray(decoded.belief) != 0, axis=1)
             written = bits[:, ::order], code.message(bits)[:, ::order], valid
             for name, write in writers.items():
                 write(written[_OUTPUTS.index(name)])
-            changed = (bits != (block < 0))[:, ~code.punctured]
+            sent = code.transmitted(bits, prepared.reading.bits_per_symbol)
+            changed = sent != (sent_part(code, block) < 0)
             totals.update(codewords=int(valid.sum()), changed=int(changed.sum()))
             expected += prepared.expected_flips(block)
     terminal.say(
@@ -114,7 +120,8 @@ def _say_what_was_assumed(prepared: batches.Prepared, values: Flags, decoder: De
         )
     if values.scale == "auto":
         terminal.say(f"using --scale={prepared.reading.scale:.4g}, estimated from the frames")
-    if values.ebn0 is None and batches.needs_noise_level(decoder, values.input_kind):
+    is_needed = batches.needs_noise_level(decoder, values.input_kind)
+    if values.ebn0 is None and is_needed and not prepared.reading.channel.erases:
         terminal.say(
             f"--ebn0 was not given; using {prepared.ebn0_db:.2f} dB, estimated from the frames"
         )

@@ -9,6 +9,7 @@ from typing import Any
 from absl import flags
 
 from ecc_jax import channels
+from ecc_jax.channels import axes
 from ecc_jax.channels.link import Link
 from ecc_jax.decoding.decoder import Decoder
 from ecc_jax.errors import check_count
@@ -29,6 +30,13 @@ def define(values: Flags) -> None:
         f"<{'|'.join(channels.NAMES)}|module:name>: awgn, or a workdir's own, unless set.",
         values,
     )
+    flags.DEFINE_enum(
+        "modulation",
+        None,
+        list(channels.MODULATIONS),
+        "bpsk, or a workdir's own, unless set.",
+        values,
+    )
     flags.DEFINE_bool(
         "gaussian_llr", False, "Give the decoder AWGN's LLRs, whatever the channel.", values
     )
@@ -43,13 +51,15 @@ def define(values: Flags) -> None:
 def run(values: Flags) -> Result | None:
     """Builds the decoder and sweeps it."""
     cluster.join(values)
-    options = sweeps.options(values)
     planned = decoders.plan(values)
     receiver: dict[str, Any] = {
         name: values[name].value for name in ("fading_known", "gaussian_llr")
     }
     receiver["channel"] = decoders.channel_of(values, planned.channel)
+    usual = planned.modulation if receiver["channel"] in channels.MODULATED_NAMES else "bpsk"
+    receiver["modulation"] = values.modulation or usual
     link = checked_link(planned.quick, estimator=values.estimator, **receiver)
+    options = sweeps.options(values, link.channel, planned.quick.code.rate)
     check_count("seed", values.seed, 0, 2**32 - 1)
     decoder = planned.finish()
     if values.compile_for:
@@ -57,17 +67,17 @@ def run(values: Flags) -> Result | None:
         return None
     result = sweeps.run(decoder, seed=values.seed, output=values.output, **receiver | options)
     if values.timing:
-        terminal.say(_timings(decoder, options["ebn0_db"], link, values.seed))
+        terminal.say(_timings(decoder, result, link))
     return result
 
 
-def _timings(decoder: Decoder, levels: list[float], link: Link, seed: int) -> str:
-    rows = []
-    for level in levels:
-        latency, throughput = speed.measure(decoder, level, link._replace(stratified=False), seed)
-        rows.append([f"{level:g} dB", f"{latency * 1e6:,.0f}", f"{throughput:,.0f}"])
+def _timings(decoder: Decoder, result: Result, link: Link) -> str:
+    rows, axis, plain = [], axes.AXES[result.axis], link._replace(stratified=False)
+    for point in result.points:
+        latency, throughput = speed.measure(decoder, point.ebn0_db, plain, result.seed)
+        rows.append([axis.shown(point.level), f"{latency * 1e6:,.0f}", f"{throughput:,.0f}"])
     note = "Latency is the mean for a frame alone; throughput is in bulk, on all devices."
-    header = ["Eb/N0", "latency (microseconds)", "throughput (frames/s)"]
+    header = [axis.title, "latency (microseconds)", "throughput (frames/s)"]
     return markup.terminal(markup.Grid(header, rows, [note]))
 
 

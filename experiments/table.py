@@ -123,6 +123,7 @@ def _cell(values: Flags, code: str, decoder: str, folder: str) -> Cell:
     for name in values:
         if values[name].present and name in cell and name not in skipped:
             cell[name].parse(values[name].value)
+            cell[name].using_default_value = values[name].using_default_value
     if not trains:
         decoders.plan(cell)
     return Cell(code, decoder, cell, train.prepare(cell)[1] if trains else None)

@@ -10,7 +10,8 @@ from typing import Any
 from absl import flags
 
 import ecc_jax
-from ecc_jax import presets
+from ecc_jax import channels, presets
+from ecc_jax.channels import axes
 from ecc_jax.channels.link import Link
 from ecc_jax.codes import Code
 from ecc_jax.decoding.decoder import Decoder
@@ -75,11 +76,14 @@ def prepare(values: Flags) -> tuple[Code, Network, Decoder, Link]:
 
 
 def _prepare(values: Flags, searches: bool) -> tuple[Code, Network, Decoder, Link]:
-    estimator = sweeps.options(values)["estimator"]
     chosen: dict[str, Any] = {
         field.name: values[field.name].value for field in dataclasses.fields(Settings)
     }
-    chosen["train_ebn0"] = sweeps.parse_levels(values.train_ebn0, "train_ebn0")
+    chosen["train_ebn0"] = axes.checked_levels(sweeps.parse_levels(values.train_ebn0, "train_ebn0"))
+    chances = values.train_probability
+    chosen["train_probability"] = (
+        sweeps.parse_levels(chances, "train_probability") if chances else ()
+    )
     if not all(values[part].using_default_value for part in PARTS):
         # Swapping a preset's method or backbone drops the preset's settings for the old one.
         for name in inapplicable(chosen):
@@ -87,12 +91,16 @@ def _prepare(values: Flags, searches: bool) -> tuple[Code, Network, Decoder, Lin
                 del chosen[name]
     settings, own = settings_and_parts(chosen)
     code = ecc_jax.codes.get(required(values, "code"))
+    channel = channels.get(own.channel or settings.channel, settings.modulation)
+    estimator = sweeps.options(values, channel, code.rate)["estimator"]
     network = plan(code, settings, own, searches)
     network = revisions.as_begun(network, code, chosen, values, workdir_of(values, network))
     # Tracing a large network takes seconds, and only compiling needs its shapes.
     shapes = weight_shapes(network) if values.compile_for else None
     untrained = decoders.of_model(Model(network, shapes, 0), values, {}, {})
-    link = checked_link(untrained.quick, values.channel, estimator=estimator)
+    link = checked_link(
+        untrained.quick, values.channel, estimator=estimator, modulation=settings.modulation
+    )
     return code, network, untrained.finish() if searches else untrained.quick, link
 
 
@@ -108,7 +116,7 @@ def run(values: Flags) -> Result | None:
     """Trains, and sweeps."""
     cluster.join(values)
     code, network, untrained, link = prepare(values)
-    settings, options = network.blueprint.settings, sweeps.options(values)
+    settings, options = network.blueprint.settings, sweeps.options(values, link.channel, code.rate)
     workdir = workdir_of(values, network)
 
     terminal.say(
@@ -141,6 +149,7 @@ def run(values: Flags) -> Result | None:
     result = sweeps.run(
         decoder,
         channel=settings.channel,
+        modulation=settings.modulation,
         seed=settings.seed,
         output=folder / "result.json",
         **options,

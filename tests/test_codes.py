@@ -200,3 +200,28 @@ def test_a_natural_polar_code_is_u_times_the_kronecker_power(crc):
     assert np.array_equal(code.message(code.encode(messages)), messages)
     mirrored = codes.polar(32, 10, crc=crc, frozen=frozen)
     assert not mirrored.syndrome(code.generator[:, polar_codes.bit_reversal(32)]).any()
+
+
+@pytest.mark.parametrize(
+    ("name", "weights", "symmetries"),
+    [
+        ("golay_23_12", {7: 253, 8: 506, 11: 1288}, 300),
+        ("golay_24_12", {8: 759, 12: 2576}, 7000),
+        ("ebch_16_7", {6: 48, 8: 30}, 960),
+    ],
+)
+def test_textbook_weights_and_automorphisms(name, weights, symmetries):
+    code = codes.get(name)
+    counts = np.bincount(codebook(code).sum(axis=1, dtype=int))
+    assert {weight: counts[weight] for weight in weights} == weights
+    assert not counts[1 : min(weights)].any()
+    found = code.automorphisms(symmetries)
+    assert len(np.unique(found, axis=0)) == symmetries
+    assert not code.syndrome(code.generator[:, found]).any()
+
+
+def test_a_shortened_code_is_its_parent_with_zeros_at_the_end():
+    short, parent = codes.get("bch_250_202"), codes.get("bch_255_207")
+    assert np.array_equal(np.pad(short.generator, ((0, 0), (0, 5))), parent.generator[:202])
+    with pytest.raises(InputError, match="ebch_128_64"):
+        codes.get("BCH(128,64)")

@@ -10,6 +10,7 @@ import scipy.stats
 
 import ecc_jax
 from ecc_jax import classical, codes
+from ecc_jax.codes.nr.polar import reliability_order
 from ecc_jax.reporting import published
 from tests.helpers import THOROUGH, read_tsv
 
@@ -103,3 +104,80 @@ def test_restated_figures_equal_their_source(reference):
             if (value := row[f"neg_ln_ber_{level}db"]) != "-"
         }
         assert figures in [entry.figures for entry in published.figures(record)], row
+
+
+def curve(reference, name):
+    """An AFF3CT table's rows: the last value before the counts, frames, frame errors and BER."""
+    lines = (reference / "standards/curves" / f"{name}.txt").read_text().splitlines()
+    rows = [line.split("||")[:2] for line in lines if "||" in line and line[0] != "#"]
+    if name.startswith("bsc"):
+        rows = [row[0].split("|", 1) for row in rows]
+    cells = [
+        ([*map(float, left.split("|"))], [*map(float, right.split("|"))]) for left, right in rows
+    ]
+    return {left[0]: (int(right[0]), int(right[2]), right[3]) for left, right in cells}
+
+
+def polar_by_5g_order(_):
+    frozen = reliability_order(1024)[:512].tolist()
+    return classical.scl(codes.polar(1024, 512, frozen=frozen), 1)
+
+
+def wimax_min_sum(reference):
+    code = reference / "user_files/WIMAX_288_576.alist"
+    return classical.bp(
+        code, 100, schedule="layered", check_rule="normalized_min_sum", correction=0.825
+    )
+
+
+@pytest.mark.parametrize(
+    ("name", "make", "axis", "most_frames"),
+    [
+        (
+            "bsc_bch_255_131",
+            lambda _: classical.berlekamp_massey("bch_255_131"),
+            "probability",
+            3e5,
+        ),
+        ("bec_wimax_576_288", wimax_min_sum, "probability", 2e5),
+        ("awgn_polar_1024_512_sc", polar_by_5g_order, "esn0_db", 4e5),
+    ][: None if THOROUGH else 2],
+)
+def test_coded_curves_agree_with_aff3ct(reference, name, make, axis, most_frames):
+    rows = curve(reference, name)
+    rows = {at: row for at, row in rows.items() if row[0] < (most_frames if THOROUGH else 3000)}
+    options = {"channel": name.split("_")[0], axis: list(rows), "min_frames": 0}
+    result = ecc_jax.sweep(make(reference), min_frame_errors=150, **options)
+    for level, (frames, errors, _) in rows.items():
+        ours = result.at(level).message_fer
+        theirs = scipy.stats.binomtest(errors, frames).proportion_ci(0.99)
+        print(name, level, f"{ours.estimate:.3g} against {errors / frames:.3g}")
+        assert max(ours.low, theirs.low) <= min(ours.high, theirs.high), level
+
+
+@pytest.mark.parametrize("name", ["awgn_uncoded_qam16", "rayleigh_uncoded_qam64"])
+def test_uncoded_curves_agree_with_aff3ct(reference, name):
+    channel, _, modulation = name.split("_")
+    rows = {at: row[2] for at, row in curve(reference, name).items() if row[2] > 1e-4}
+    result = ecc_jax.sweep(
+        classical.hard("wifi_648_540"),
+        esn0_db=list(rows),
+        channel=channel,
+        modulation=modulation,
+        min_frame_errors=2000,
+        min_frames=1000,
+    )
+    for level, theirs in rows.items():
+        print(name, level, f"{result.at(level).ber.estimate:.3g} against {theirs:.3g}")
+        # They decide by the nearest symbol, which at the lowest SNRs errs a little more.
+        assert result.at(level).ber.estimate == pytest.approx(theirs, rel=0.08), level
+
+
+@pytest.mark.skipif(not THOROUGH, reason="needs ECC_JAX_THOROUGH")
+@pytest.mark.parametrize(("sent", "esn0_db"), [(108, 4.91), (216, 0.72)])
+def test_5g_polar_reaches_1e_3_within_a_tenth_of_a_decibel_of_maunders(sent, esn0_db):
+    levels = esn0_db - 0.1, esn0_db + 0.1
+    decoder = classical.scl(f"nr_polar_{sent}_64", 8)
+    before, after = ecc_jax.sweep(decoder, esn0_db=levels, modulation="qpsk").points
+    print(sent, before.fer, after.fer)
+    assert before.fer.estimate > 1e-3 > after.fer.estimate

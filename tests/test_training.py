@@ -167,11 +167,6 @@ def test_a_failed_write_keeps_the_old_file(tmp_path):
     assert snapshot(tmp_path) == {tmp_path / "file": b"old"}
 
 
-def test_a_punctured_code_is_refused_by_name():
-    with pytest.raises(InputError, match="punctured"):
-        plan(ecc_jax.Code([[1, 1, 0], [0, 1, 1]], punctured=[0, 0, 1]), Settings())
-
-
 def test_the_constant_predictors_loss_has_its_closed_form():
     flips = scipy.stats.norm.sf(1 / channels.noise_sigma(2, 4 / 7))
     direct, blocks, score = (

@@ -8,10 +8,10 @@ from typing import Any
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from ecc_jax import parts
-from ecc_jax.channels import own
+from ecc_jax.channels import binary, own, qam
 from ecc_jax.channels.bpsk import awgn, modulate, noise_sigma, rayleigh, unknown_fading_llr
-from ecc_jax.channels.channel import Channel, Output
-from ecc_jax.errors import check_choice
+from ecc_jax.channels.channel import MODULATIONS, Channel, Output
+from ecc_jax.errors import InputError, check_choice
 
 __all__ = ["NAMES", "awgn", "modulate", "noise_sigma", "rayleigh"]
 
@@ -28,6 +28,14 @@ def _rayleigh(key: PRNGKeyArray, bits: Bool[Array, "n"], sigma: Float[Array, ""]
 CHANNELS = {
     "awgn": Channel("awgn", _awgn, is_gaussian=True),
     "rayleigh": Channel("rayleigh", _rayleigh, unknown_fading_llr, power=2, fades=True),
+    "bsc": binary.BSC,
+    "bec": binary.BEC,
+}
+MODULATED_NAMES = "awgn", "rayleigh"
+_MODULATED = {
+    (name, modulation): qam.channel(name, modulation, CHANNELS[name].fades)
+    for name in MODULATED_NAMES
+    for modulation in list(MODULATIONS)[1:]
 }
 NAMES = tuple(CHANNELS)
 AWGN = CHANNELS["awgn"]
@@ -38,14 +46,19 @@ def name_of(given: Any) -> Any:
 
     Taken for a user's own, `rayleigh` would have its fading read as LLRs.
     """
-    return given.__name__ if any(given is globals()[name] for name in NAMES) else given
+    return given.__name__ if given is awgn or given is rayleigh else given
 
 
-def get(given: Any) -> Channel:
+def get(given: Any, modulation: str = "bpsk") -> Channel:
     """The row for a name, or for a user's function or its `module:name`."""
+    check_choice("modulation", modulation, MODULATIONS)
     part = parts.find("channel", given)
     name = name_of(part.value if part else given)
     if part and not isinstance(name, str):
-        return own.channel_of(part)
-    check_choice("channel", name, CHANNELS)
-    return CHANNELS[name]
+        row = own.channel_of(part)
+    else:
+        check_choice("channel", name, CHANNELS)
+        row = CHANNELS[name]
+    if modulation != row.modulation and (row.name, modulation) not in _MODULATED:
+        raise InputError(f"the channel {row.name} takes bits, so {modulation} does not apply to it")
+    return _MODULATED.get((row.name, modulation), row)

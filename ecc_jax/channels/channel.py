@@ -9,6 +9,9 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 from ecc_jax.channels.bpsk import gaussian_llr
 from ecc_jax.parts import Part
 
+MODULATIONS = {"bpsk": 1, "qpsk": 2, "qam16": 4, "qam64": 6}
+"""Each one's bits a symbol."""
+
 
 class Output(NamedTuple):
     """What comes out of a channel, a value for each bit."""
@@ -37,3 +40,13 @@ class Channel(NamedTuple):
     fades: bool = False
     part: Part | None = None
     """The user's function behind it."""
+    modulation: str = "bpsk"
+    probability_scale: float = 0.0
+    """A binary channel's probability over that of a flip on AWGN at the same sigma."""
+    erases: bool = False
+    """Whether a signal of 0 is an erasure. Such a channel has no Eb/N0."""
+
+    @property
+    def bits_per_symbol(self) -> int:
+        """Of its modulation."""
+        return MODULATIONS[self.modulation]

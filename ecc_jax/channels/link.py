@@ -27,10 +27,21 @@ class Link(NamedTuple):
         self, code: Code, keys: PRNGKeyArray, codewords: Bool[Array, "frames n"], sigma: Values
     ) -> Output:
         """Sends each codeword with its own key and noise level."""
-        return self.received(code, jax.vmap(self.channel.send)(keys, codewords, sigma), sigma)
+        size, send = self.channel.bits_per_symbol, jax.vmap(self.channel.send)
+        if code.transmission.is_in_order and (size == 1 or not code.punctured.any()):
+            return self.received(code, send(keys, codewords, sigma), sigma)
+        output = send(keys, codewords[:, code.transmission.order(size)], sigma)
+        signal, llr, _ = self._with_llr(output, sigma)
+        return Output(*(code.transmission.in_place(part, size) for part in (signal, llr)))
 
     def received(self, code: Code, output: Output, sigma: Values) -> Output:
         """The channel's output with its LLRs, and with 0 for each bit that was not sent."""
+        signal, llr, gain = self._with_llr(output, sigma)
+        if code.punctured.any():
+            signal, llr = (jnp.where(code.punctured[None], 0, part) for part in (signal, llr))
+        return Output(signal, llr, gain)
+
+    def _with_llr(self, output: Output, sigma: Values) -> tuple[Array, Array, Array | None]:
         signal, llr, scale = devices.materialise(output.signal), output.llr, sigma[:, None]
         if self.gaussian_llr:
             llr = gaussian_llr(signal, scale)
@@ -38,6 +49,4 @@ class Link(NamedTuple):
             llr = gaussian_llr(output.gain * signal, scale)
         elif llr is None:
             llr = self.channel.llr(signal, scale)
-        if code.punctured.any():
-            signal, llr = (jnp.where(code.punctured[None], 0, part) for part in (signal, llr))
-        return Output(signal, llr, output.gain)
+        return signal, llr, output.gain

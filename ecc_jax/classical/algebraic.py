@@ -1,4 +1,4 @@
-"""Algebraic hard-decision decoding of primitive narrow-sense BCH codes."""
+"""Algebraic hard-decision decoding of narrow-sense BCH codes: primitive, shortened, extended."""
 
 import math
 from typing import Any
@@ -10,7 +10,7 @@ from jaxtyping import Array, Int
 
 from ecc_jax import codes, tanner
 from ecc_jax.codes import Code, gf2
-from ecc_jax.codes.algebraic import field_powers
+from ecc_jax.codes.fields import field_powers
 from ecc_jax.decoding.decoder import Decoder, State, belief_of, static
 from ecc_jax.errors import InputError
 from ecc_jax.runtime import storage
@@ -23,23 +23,38 @@ class BerlekampMassey(Decoder):
     radius: int = static(1)
     root: int = static(1)
     """Bit i stands for the field element alpha^(root i)."""
+    parity_bit: int | None = static(None)
+    """An extended code's overall parity, which stands outside that numbering."""
+
+    @property
+    def positions(self) -> Int[np.ndarray, "length"]:
+        """The bits that stand for field elements."""
+        return np.delete(np.arange(self.code.n), [] if self.parity_bit is None else self.parity_bit)
+
+    @property
+    def degree(self) -> int:
+        """That of the least field with an element for each position."""
+        return len(self.positions).bit_length()
 
     def step(self, state: State) -> State:
-        n, bits = self.code.n, state.belief < 0
-        degree = n.bit_length()
-        checks = np.vstack([_checks(n, self.root * j) for j in range(1, 2 * self.radius + 1)])
-        digits = tanner.multiply(checks, bits).reshape(2 * self.radius, degree, -1)
+        bits, length, degree = state.belief < 0, len(self.positions), self.degree
+        inner = bits if self.parity_bit is None else bits[self.positions]
+        checks = np.vstack([_checks(length, self.root * j) for j in range(1, 2 * self.radius + 1)])
+        digits = tanner.multiply(checks, inner).reshape(2 * self.radius, degree, -1)
         syndromes = jnp.sum(digits.astype(jnp.int32) << jnp.arange(degree)[:, None], axis=1)
         locator, errors = self._error_locator(syndromes)
 
         # Chien's search: bit i is flipped when the locator vanishes at its element's inverse.
-        exponents = -self.root * np.outer(np.arange(self.radius + 1), np.arange(n)) % n
-        terms = self._times(
-            locator[:, None], jnp.asarray(field_powers(degree)[exponents][..., None])
-        )
+        powers = field_powers(degree)
+        exponents = -self.root * np.outer(np.arange(self.radius + 1), np.arange(length))
+        terms = self._times(locator[:, None], jnp.asarray(powers[exponents % len(powers), None]))
         flips = jnp.bitwise_xor.reduce(terms, axis=0) == 0
-        flips &= jnp.sum(flips, axis=0) == errors
-        return self.advance(state, belief_of(bits ^ flips, state.belief), state.memory)
+        is_found = jnp.sum(flips, axis=0) == errors
+        if self.parity_bit is not None:
+            is_odd = (jnp.sum(bits, axis=0) + errors) % 2 == 1
+            flips = jnp.insert(flips, self.parity_bit, is_odd, axis=0)
+            is_found &= errors + is_odd <= self.radius
+        return self.advance(state, belief_of(bits ^ flips & is_found, state.belief), state.memory)
 
     def describe(self) -> dict[str, Any]:
         return {"name": "Berlekamp-Massey", "radius": self.radius}
@@ -73,8 +88,8 @@ class BerlekampMassey(Decoder):
 
     def _times(self, left: Int[Array, "..."], right: Int[Array, "..."]) -> Int[Array, "..."]:
         """The field's product, by shifts and XORs: table look-ups would not vectorise."""
-        degree = self.code.n.bit_length()
-        polynomial = 2**degree | int(field_powers(degree)[degree % self.code.n])
+        degree = self.degree
+        polynomial = 2**degree | int(field_powers(degree)[degree % (2**degree - 1)])
         product = jnp.zeros((), jnp.int32)
         for bit in reversed(range(degree)):
             product = product << 1 ^ (product >> degree - 1) * polynomial
@@ -85,35 +100,47 @@ class BerlekampMassey(Decoder):
 def berlekamp_massey(code: Code | storage.PathLike) -> Decoder:
     """Bounded-distance decoding. The field and the radius are read from the code's own H."""
     code = codes.get(code)
-    n = code.n
-    if n & (n + 1) == 0:
-        # Another primitive polynomial, or reversed bits, is another choice of the root.
-        roots = [
-            root
-            for root in range(1, n)
-            if math.gcd(root, n) == 1
-            and all(root <= (root << i) % n for i in range(n.bit_length()))
-        ]
-        radius, root = max((_radius(code, root), -root) for root in roots)
-        if radius:
-            return BerlekampMassey(code, radius=radius, root=-root)
-    raise InputError(
-        f"Berlekamp-Massey needs a primitive narrow-sense BCH code in cyclic order; "
-        f"{code.name} is not one"
-    )
+    code.check_dense("Berlekamp-Massey")
+    options = [(0, 0, 0)]
+    is_even = code.n & (code.n - 1) == 0 and not (code.generator.sum(axis=1) % 2).any()
+    layouts = [None, code.n - 1, 0] if is_even else [None]
+    for index, parity_bit in enumerate(layouts):
+        words = code.generator if parity_bit is None else np.delete(code.generator, parity_bit, 1)
+        options += [(_radius(words, root), -root, -index) for root in _roots(words.shape[1])]
+    radius, root, index = max(options)
+    if not radius:
+        raise InputError(
+            "Berlekamp-Massey needs a narrow-sense BCH code in cyclic order, which may be "
+            f"shortened or extended; {code.name} is not one"
+        )
+    return BerlekampMassey(code, radius=radius, root=-root, parity_bit=layouts[-index])
 
 
-def _checks(n: int, exponent: int) -> BitMatrix:
+def _roots(length: int) -> list[int]:
+    """Another primitive polynomial, or reversed bits, is another choice of the root."""
+    degree = length.bit_length()
+    order = 2**degree - 1
+    return [
+        root
+        for root in range(1, order)
+        if math.gcd(root, order) == 1 and all(root <= (root << i) % order for i in range(degree))
+    ]
+
+
+def _checks(length: int, exponent: int) -> BitMatrix:
     """The binary rows that evaluate a word at alpha^exponent."""
-    elements = field_powers(n.bit_length())[exponent * np.arange(n) % n]
-    return (elements >> np.arange(n.bit_length())[:, None] & 1).astype(np.uint8)
+    powers = field_powers(length.bit_length())
+    elements = powers[exponent * np.arange(length) % len(powers)]
+    return (elements >> np.arange(length.bit_length())[:, None] & 1).astype(np.uint8)
 
 
-def _radius(code: Code, root: int) -> int:
-    """Half the run of consecutive powers of the root at which every codeword vanishes."""
-    radius = 0
-    while 2 * radius + 1 < code.n:
-        if gf2.multiply(code.generator, _checks(code.n, root * (2 * radius + 1)).T).any():
+def _radius(words: BitMatrix, root: int) -> int:
+    """Half the run of consecutive powers of the root at which all the words vanish."""
+    radius, length = 0, words.shape[1]
+    while 2 * radius + 1 < length:
+        checks = _checks(length, root * (2 * radius + 1)).T
+        # Most roots fail on the first few words, which spares the full product.
+        if any(gf2.multiply(rows, checks).any() for rows in (words[:8], words)):
             break
         radius += 1
     return radius

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from typing import Any, TypeAlias
+from typing import Any, ClassVar, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -33,6 +33,7 @@ class Flooding(Decoder):
     correction: float = static(0.0)
     is_uncapped: bool = static(False)
     """Whether sum-product has a second form for saturated frames; having it costs a third."""
+    guesses: ClassVar[bool] = False
 
     def for_any_llr(self) -> Decoder:
         return self.replace(is_uncapped=self.check_rule == "sum_product")

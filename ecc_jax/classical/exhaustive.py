@@ -1,6 +1,6 @@
 """The two extremes: no decoding at all, and trying every codeword."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +19,8 @@ _BITS_A_BLOCK = 9
 
 class HardDecision(Decoder):
     """Takes no step."""
+
+    guesses: ClassVar[bool] = False
 
     def step(self, state: State) -> State:
         return self.advance(state, state.belief, state.memory)

@@ -1,14 +1,13 @@
 """Ordered-statistics decoding (Fossorier and Lin, 1995), worked on the columns of H.
 
 The least reliable independent columns of H become a basis. A candidate flips up to `order`
-of the other k bits, and the basis bits follow from the syndrome that remains. Columns are
-packed into 32-bit words, so that eliminating and re-encoding are XORs across the lanes.
+of the other k bits, and the basis bits follow from the syndrome that remains.
 """
 
 import functools
 import itertools
 import math
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -17,24 +16,16 @@ from flax import struct
 from jaxtyping import Array, Float, Int, UInt32
 
 from ecc_jax import codes, tanner
+from ecc_jax.classical.bases import Basis, eliminate, first_least, unpack
 from ecc_jax.codes import Code
 from ecc_jax.decoding.decoder import Decoder, Received, State, belief_of, static
 from ecc_jax.decoding.retry import Wrapper
 from ecc_jax.errors import InputError, check_count
 from ecc_jax.runtime import devices, storage
-from ecc_jax.shapes import Bits, Tree, Values, Words
+from ecc_jax.shapes import Bits, Tree, Words
 
 MAX_CANDIDATES = 2**24
 _CANDIDATES_A_BLOCK = 256
-
-_Packed: TypeAlias = UInt32[Array, "words ... frames"]
-
-
-class _Basis(NamedTuple):
-    columns: UInt32[Array, "words columns frames"]
-    """H's n columns and then the syndrome, in terms of the basis."""
-    pivots: Int[Array, "rank frames"]
-    """The bit that each row stands for."""
 
 
 class OrderedStatistics(Decoder):
@@ -49,7 +40,7 @@ class OrderedStatistics(Decoder):
     def step(self, state: State) -> State:
         """Orders the bits by the state's belief, and ranks candidates by the channel's LLRs."""
         start, llr = state.belief < 0, state.memory.llr
-        basis = _eliminate(self.code, start, jnp.abs(state.belief))
+        basis = eliminate(self.code, start, jnp.abs(state.belief))
         bits = start ^ _search(self.code, self.order, basis, jnp.where(start, -llr, llr))
         return State(belief_of(bits, llr), state.steps + 1, jnp.ones_like(state.done), state.memory)
 
@@ -70,7 +61,7 @@ class Fallback(Wrapper):
     def step(self, state: State) -> State:
         received: Received = state.memory
         belief, steps = self.run_inner(received, ~state.done)
-        unresolved = ~state.done & ~tanner.is_codeword(self.code, belief < 0)
+        unresolved = ~state.done & ~self.is_settled(belief)
 
         def init(lanes: Tree) -> State:
             return self.rescuer.init(lanes[0])._replace(belief=lanes[1])
@@ -89,6 +80,7 @@ def osd(code: Code | storage.PathLike, order: int = 2) -> OrderedStatistics:
     """OSD. Order k is maximum likelihood, and a higher order is taken as k."""
     code = codes.get(code)
     check_count("order", order, 0)
+    code.check_dense("OSD")
     order = min(order, code.k)
     candidates = itertools.accumulate(math.comb(code.k, weight) for weight in range(order + 1))
     if any(count > MAX_CANDIDATES for count in candidates):
@@ -104,34 +96,10 @@ def with_osd(decoder: Decoder, order: int = 1) -> Decoder:
     return Fallback(decoder.code, inner=decoder, rescuer=osd(decoder.code, order))
 
 
-def _eliminate(code: Code, start: Bits, reliability: Words) -> _Basis:
-    """Gauss-Jordan elimination; each row in turn takes the least reliable column that has it.
-
-    That greedy choice gives the same basis as taking the columns in sorted order.
-    """
-    reduced, frames = _independent_checks(code), start.shape[1]
-    fixed = _pack(jnp.asarray(reduced, bool))[..., None]
-    syndrome = _pack(tanner.multiply(reduced, start))[:, None]
-    columns = jnp.concatenate([jnp.broadcast_to(fixed, (*fixed.shape[:2], frames)), syndrome], 1)
-    positions = jnp.arange(code.n + 1, dtype=jnp.int32)[:, None]
-    reliability = jnp.pad(reliability, ((0, 1), (0, 0)), constant_values=jnp.inf)
-
-    def reduce_row(columns: _Packed, row: Array) -> tuple[_Packed, Array]:
-        word, bit = row // 32, jnp.uint32(1) << (row % 32).astype(jnp.uint32)
-        has_row = columns[word] & bit != 0
-        offers = jnp.where(has_row, reliability, jnp.inf)
-        pivot = _first_least(offers)
-        chosen = jnp.max(jnp.where(positions == pivot, columns, 0), axis=1)
-        chosen ^= jnp.where(jnp.arange(len(columns))[:, None] == word, bit, 0)
-        return jnp.where(has_row, columns ^ chosen[:, None], columns), pivot
-
-    return _Basis(*jax.lax.scan(reduce_row, columns, jnp.arange(len(reduced), dtype=jnp.int32)))
-
-
-def _search(code: Code, order: int, basis: _Basis, costs: Words) -> Bits:
+def _search(code: Code, order: int, basis: Basis, costs: Words) -> Bits:
     """The cheapest flips that give a codeword, where flipping bit i costs `costs[i]`."""
     lanes = jnp.arange(costs.shape[1])
-    is_free = jnp.ones(costs.shape, bool).at[basis.pivots, lanes].set(False)
+    is_free = basis.is_free(code.n)
     places = jnp.where(is_free, jnp.cumsum(is_free, axis=0, dtype=jnp.int32) - 1, code.k + 1)
     # Slot k stands for no flip: it points past the last bit, where column and cost read as 0.
     free = jnp.full((code.k + 1, len(lanes)), code.n, jnp.int32)
@@ -150,7 +118,7 @@ def _search(code: Code, order: int, basis: _Basis, costs: Words) -> Bits:
             remainder, row_costs
         )
         least = jnp.min(totals, axis=0)
-        winner = number * block.shape[1] + _first_least(totals)
+        winner = number * block.shape[1] + first_least(totals)
         return (jnp.minimum(least, best[0]), jnp.where(least < best[0], winner, best[1])), None
 
     none = jnp.full(len(lanes), jnp.inf, jnp.float32), jnp.zeros(len(lanes), jnp.int32)
@@ -159,8 +127,7 @@ def _search(code: Code, order: int, basis: _Basis, costs: Words) -> Bits:
     remainder = functools.reduce(
         jnp.bitwise_xor, free_columns[:, slots, lanes].swapaxes(0, 1), syndrome
     )
-    rows = np.arange(len(row_costs))
-    row_flips = remainder[rows // 32] >> (rows % 32).astype(np.uint32)[:, None] & 1 == 1
+    row_flips = unpack(remainder, len(row_costs))
     flips = jnp.zeros(costs.shape, bool).at[basis.pivots, lanes].set(row_flips)
     return flips.at[free[slots, lanes], lanes].set(True, mode="drop")
 
@@ -181,25 +148,6 @@ def _weigh(
         by_word = packed[:whole], row_costs[: 32 * whole].reshape(whole, 32, -1)
         total, _ = jax.lax.scan(lambda total, pair: (add_word(total, *pair), None), total, by_word)
     return add_word(total, packed[-1], row_costs[32 * whole :])
-
-
-def _first_least(values: Float[Array, "options frames"]) -> Int[Array, "frames"]:
-    """`argmin` as two plain reductions, which a CPU vectorises."""
-    least: Values = jnp.min(values, axis=0)
-    options = jnp.arange(len(values), dtype=jnp.int32)[:, None]
-    return jnp.min(jnp.where(values == least, options, len(values) - 1), axis=0)
-
-
-def _pack(bits: Array) -> _Packed:
-    """Packs the first axis into words, lowest bit first."""
-    padded = jnp.pad(bits, ((0, -len(bits) % 32), (0, 0))).astype(jnp.uint32)
-    shifted = padded.reshape(-1, 32, bits.shape[1]) << jnp.arange(32, dtype=jnp.uint32)[:, None]
-    return jnp.sum(shifted, axis=1, dtype=jnp.uint32)
-
-
-@functools.lru_cache(maxsize=8)
-def _independent_checks(code: Code) -> Int[np.ndarray, "rank n"]:
-    return code.systematic().parity_check
 
 
 @functools.lru_cache(maxsize=4)

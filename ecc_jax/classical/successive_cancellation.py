@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ecc_jax import channels, codes, tanner
 from ecc_jax.codes import Code, polar_codes
+from ecc_jax.codes.nr.polar import subblock_order
 from ecc_jax.decoding.decoder import Decoder, State, belief_of, static
 from ecc_jax.errors import InputError, check_count
 from ecc_jax.runtime import storage
@@ -18,12 +19,13 @@ from ecc_jax.runtime import storage
 MAX_LIST_SIZE = 4096
 _MAX_OUTER_CHECKS = 32
 _UNUSED = 1e30
+_KNOWN_ZERO = 1e12
 
 
 class _Structure(NamedTuple):
-    order: Int[np.ndarray, "n"]
-    """The order of the bits in which the code is u F^(x)log2(n)."""
-    frozen: Bool[np.ndarray, "n"]
+    order: Int[np.ndarray, "length"]
+    """The order of the bits in which the code is u F^(x)log2(length); n marks a shortened one."""
+    frozen: Bool[np.ndarray, "length"]
     outer_checks: int
     """Constraints beyond the frozen bits, such as a CRC."""
 
@@ -48,9 +50,10 @@ class SuccessiveCancellation(Decoder):
         structure, llr = _structure(self.code), state.memory.llr
         n, frames = llr.shape
         metrics = jnp.full((self.list_size, frames), _UNUSED, jnp.float32).at[0].set(0)
-        copies = jnp.broadcast_to(llr[structure.order][:, None], (n, *metrics.shape))
+        ordered = llr.at[structure.order].get(mode="fill", fill_value=_KNOWN_ZERO)
+        copies = jnp.broadcast_to(ordered[:, None], (len(ordered), *metrics.shape))
         bits, _, metrics = _node(copies, jnp.asarray(structure.frozen), metrics)
-        bits = bits[np.argsort(structure.order)]
+        bits = bits[np.argsort(structure.order)[:n]]
         if structure.outer_checks:
             passes = tanner.is_codeword(self.code, bits.reshape(n, -1)).reshape(metrics.shape)
             metrics = jnp.where(passes | ~jnp.any(passes, axis=0), metrics, jnp.inf)
@@ -77,16 +80,31 @@ def scl(code: Code | storage.PathLike, list_size: int = 8) -> Decoder:
 @functools.lru_cache(maxsize=8)
 def _structure(code: Code) -> _Structure:
     """The frozen set, in whichever of the natural and the bit-reversed order decodes better."""
-    if code.n & (code.n - 1) == 0:
-        options = []
-        for order in (polar_codes.bit_reversal(code.n), np.arange(code.n)):
-            used = polar_codes.transform(code.generator[:, order]).max(axis=0) > 0
-            risk = scipy.special.logsumexp(polar_codes.log_bhattacharyya(code.n)[used])
-            options.append((risk, _Structure(order, ~used, int(used.sum()) - code.k)))
+    options = []
+    for order in _orders(code):
+        words = np.pad(code.generator, ((0, 0), (0, 1)))[:, order]
+        used = polar_codes.transform(words).max(axis=0) > 0
+        risk = scipy.special.logsumexp(polar_codes.log_bhattacharyya(len(order))[used])
+        options.append((risk, _Structure(order, ~used, int(used.sum()) - code.k)))
+    if options:
         structure = min(options, key=lambda option: option[0])[1]
         if structure.frozen.any() and structure.outer_checks <= _MAX_OUTER_CHECKS:
             return structure
     raise InputError(f"SC-list decoding needs a polar or Reed-Muller code; {code.name} is not one")
+
+
+def _orders(code: Code) -> list[Int[np.ndarray, "length"]]:
+    """Where the bits may stand in a mother code. A rate-matched one is taken as 5G's."""
+    length = 1 << (code.n - 1).bit_length()
+    if code.is_long or code.transmission.interleaved:
+        return []
+    if code.transmission.is_in_order:
+        return [polar_codes.bit_reversal(length), np.arange(length)] * (length == code.n)
+    if length == code.n:
+        return [np.arange(length)]
+    order = np.full(max(length, 32), code.n)
+    order[np.sort(subblock_order(len(order))[: code.n])] = np.arange(code.n)
+    return [order]
 
 
 def _node(

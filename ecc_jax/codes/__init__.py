@@ -5,11 +5,14 @@ import os
 import re
 
 from ecc_jax.codes import catalogue, matrix_files
-from ecc_jax.codes.algebraic import bch, hamming, reed_muller
+from ecc_jax.codes.algebraic import bch, extended_bch, golay, hamming, reed_muller
 from ecc_jax.codes.alist import write_alist
 from ecc_jax.codes.catalogue import NAMES
 from ecc_jax.codes.code import Code
+from ecc_jax.codes.cyclic_checks import crc
 from ecc_jax.codes.ldpc import array_code, quasi_cyclic, regular_ldpc
+from ecc_jax.codes.nr.ldpc import nr_ldpc
+from ecc_jax.codes.nr.polar import nr_polar
 from ecc_jax.codes.polar_codes import polar
 from ecc_jax.errors import InputError
 from ecc_jax.runtime import storage
@@ -19,8 +22,13 @@ __all__ = [
     "Code",
     "array_code",
     "bch",
+    "crc",
+    "extended_bch",
     "get",
+    "golay",
     "hamming",
+    "nr_ldpc",
+    "nr_polar",
     "polar",
     "quasi_cyclic",
     "reed_muller",

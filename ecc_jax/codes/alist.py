@@ -5,10 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ecc_jax.codes.code import Code
-from ecc_jax.codes.matrices import check_size
+from ecc_jax.codes.matrices import Sparse, check_size, of_ones
 from ecc_jax.errors import InputError
 from ecc_jax.runtime import storage
-from ecc_jax.shapes import BitMatrix
 
 COLUMNS_FIRST = "# columns first"
 """Opens our file when H has more rows than columns, which would otherwise read as rows first."""
@@ -21,16 +20,16 @@ class Line(NamedTuple):
     values: list[int]
 
 
-def parse(lines: list[Line], columns_first: bool) -> BitMatrix:
+def parse(lines: list[Line], columns_first: bool) -> Sparse:
     """H. The header's smaller size counts the rows, unless the file says otherwise."""
     first_count, second_count = lines[0].values
     try:
-        check_size(second_count, first_count)
+        check_size(second_count, first_count, sparse=True)
     except InputError as error:
         raise InputError(f"line {lines[0].number}: {error}") from None
     lists = _neighbour_lists(lines, first_count, second_count)
     first = _matrix(lists[:first_count], second_count)
-    disagree = (_matrix(lists[first_count:], first_count) != first.T).any(axis=1)
+    disagree = (_matrix(lists[first_count:], first_count) != first.T).sum(axis=1) > 0
     if disagree.any():
         line = lists[first_count + disagree.argmax()].number
         raise InputError(f"line {line}: the row lists and the column lists disagree")
@@ -41,9 +40,10 @@ def write_alist(code: Code, path: storage.PathLike) -> None:
     """Writes H as a zero-padded alist, columns first."""
     if code.punctured.any():
         raise InputError(f"{code.name} is punctured, and an alist cannot record puncturing")
+    if not code.transmission.is_in_order:
+        raise InputError(f"{code.name} is rate-matched, and an alist cannot record what is sent")
     sides = [
-        [np.flatnonzero(row) + 1 for row in side]
-        for side in (code.parity_check.T, code.parity_check)
+        np.split(side.indices + 1, side.indptr[1:-1]) for side in (code.checks.tocsc(), code.checks)
     ]
     degrees = [[len(neighbours) for neighbours in side] for side in sides]
     rows = [[code.n, code.m], [max(side) for side in degrees], *degrees]
@@ -101,13 +101,15 @@ def _neighbour_lists(lines: list[Line], first_count: int, second_count: int) -> 
     return lists
 
 
-def _matrix(lists: list[Line], width: int) -> BitMatrix:
-    matrix = np.zeros((len(lists), width), np.uint8)
-    for row, (number, indices) in zip(matrix, lists, strict=True):
+def _matrix(lists: list[Line], width: int) -> Sparse:
+    for number, indices in lists:
+        seen = set()
         for index in indices:
             if not 1 <= index <= width:
                 raise InputError(f"line {number}: the index {index} is outside 1 to {width}")
-            if row[index - 1]:
+            if index in seen:
                 raise InputError(f"line {number}: the index {index} appears twice")
-            row[index - 1] = 1
-    return matrix
+            seen.add(index)
+    rows = np.repeat(np.arange(len(lists)), [len(line.values) for line in lists])
+    columns = np.array([index - 1 for line in lists for index in line.values], int)
+    return of_ones(rows, columns, (len(lists), width))

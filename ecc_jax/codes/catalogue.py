@@ -3,11 +3,14 @@
 import functools
 import math
 import re
+from collections.abc import Callable
 
 import numpy as np
 
 from ecc_jax.codes import algebraic, ldpc, polar_codes
 from ecc_jax.codes.code import Code
+from ecc_jax.codes.nr.ldpc import nr_ldpc
+from ecc_jax.codes.nr.polar import nr_polar
 from ecc_jax.errors import InputError
 
 NAMES = (
@@ -18,6 +21,8 @@ NAMES = (
     *("ccsds_128_64", "wran_384_320", "wifi_648_540"),
     *("regular_96_48", "regular_204_102", "regular_408_204"),
     *("hamming_7_4", "rm_32_16", "polar_128_64_crc11"),
+    *("golay_23_12", "golay_24_12", "ebch_128_64", "bch_250_202"),
+    *("nr_ldpc_128_64", "nr_polar_108_64"),
 )
 
 # The shift tables of CCSDS 231.1-O-1, IEEE 802.22 and IEEE 802.11n, with the circulant size.
@@ -46,9 +51,19 @@ _STANDARDS: dict[str, tuple[ldpc.Shifts, int]] = {
 # fmt: on
 
 _PATTERN = re.compile(
-    r"(bch|hamming|rm|polar|ldpc|regular)_(\d{1,9})_(\d{1,9})(?:_(crc|seed)(\d{1,10}))?(_natural)?"
+    r"(e?bch|golay|hamming|rm|(?:nr_)?polar|(?:nr_)?ldpc|regular)_(\d{1,9})_(\d{1,9})"
+    r"(?:_(crc|seed|rv)(\d{1,10}))?(_natural)?"
 )
 
+_FAMILIES: dict[str, Callable[[int, int, int], Code]] = {
+    "bch": lambda n, k, _: algebraic.bch(n, k),
+    "ebch": lambda n, k, _: algebraic.extended_bch(n, k),
+    "golay": lambda n, _, __: algebraic.golay(n),
+    "hamming": lambda n, k, _: algebraic.hamming(n, k),
+    "nr_ldpc": lambda n, k, version: nr_ldpc(n, k, redundancy_version=version),
+    "nr_polar": lambda n, k, _: nr_polar(n, k),
+    "regular": lambda n, _, seed: ldpc.regular_ldpc(n, seed=seed),
+}
 
 # Some papers call these plain LDPC codes.
 _OTHER_NAMES = {"ldpc_648_540": "wifi_648_540", "ldpc_384_320": "wran_384_320"}
@@ -83,10 +98,11 @@ def construct(name: str) -> Code:
         if match
         else None
     )
-    if code is None or code.name != name.removesuffix("_seed0"):
+    if code is None or code.name != name.removesuffix("_seed0").removesuffix("_rv0"):
         raise InputError(
             f"there is no code {name}: ldpc_N_K names array codes, regular_N_K (3,6)-regular "
-            "ones and rm_N_K Reed-Muller codes; for any other, pass its matrix file"
+            "ones, rm_N_K Reed-Muller codes and nr_ldpc_N_K those of 5G; for any other, pass "
+            "its matrix file"
         )
     return code
 
@@ -98,7 +114,7 @@ def identify(code: Code) -> str | None:
 
 def name_of(n: int, k: int, codeword_fingerprint: str) -> str | None:
     """`identify`, for a code known only from a result file."""
-    sized = (name for name in NAMES if name.split("_")[1:3] == [str(n), str(k)])
+    sized = (name for name in NAMES if re.findall(r"\d+", name)[:2] == [str(n), str(k)])
     return next(
         (name for name in sized if construct(name).codeword_fingerprint == codeword_fingerprint),
         None,
@@ -106,12 +122,8 @@ def name_of(n: int, k: int, codeword_fingerprint: str) -> str | None:
 
 
 def _member(family: str, n: int, k: int, suffix: int, natural: bool) -> Code | None:
-    if family == "bch":
-        return algebraic.bch(n, k)
-    if family == "hamming":
-        return algebraic.hamming(n, k)
-    if family == "regular":
-        return ldpc.regular_ldpc(n, seed=suffix)
+    if family in _FAMILIES:
+        return _FAMILIES[family](n, k, suffix)
     if family == "polar":
         frozen = None
         if (n, k, suffix) == (512, 384, 0):

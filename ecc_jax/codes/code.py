@@ -6,18 +6,22 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-import scipy.sparse
 from jaxtyping import Bool, Int, Shaped, UInt8
 from numpy.typing import ArrayLike
 
-from ecc_jax.codes import gf2, light_checks, placement, symmetries
-from ecc_jax.codes.matrices import MAX_SIZE, binary_matrix
+from ecc_jax.codes import encoders, gf2, light_checks, matrices, symmetries, transmission
+from ecc_jax.codes.elimination import Elimination
+from ecc_jax.codes.matrices import MAX_DENSE, Sparse, binary_matrix, checked_bits
 from ecc_jax.errors import InputError, check_count
 from ecc_jax.shapes import BitMatrix
 
+_MOST_DENSE_ENTRIES = 2**27
+_PROBES = 64
+"""Random codewords that stand in for G. A check that is not the code's passes all by 2^-64."""
+
 
 class Code:
-    """The words x with H x = 0. Immutable; equal when H, the encoder and puncturing are.
+    """The words x with H x = 0. Immutable; equal when H, the encoder and what is sent are.
 
     >>> code = Code([[1, 1, 0], [0, 1, 1]])
     >>> code.n, code.k, code.encode([1]).tolist()
@@ -30,7 +34,12 @@ class Code:
             If it holds an identity, messages are read from those columns.
         punctured: True for each bit that is never transmitted.
         message_positions: Without G, where the message stands in a codeword: "first", "last",
-            or k indices. The default is as far back as H allows.
+            or k indices. The default is as far back as H allows, or for a long code, wherever
+            it encodes fastest.
+        sent: In place of `punctured`, the indices of the bits transmitted, in order; they may
+            repeat.
+        interleaved: Whether 5G's bit interleaver spreads those bits over the symbols of QAM.
+        dense: Treats a long sparse code as a short one, whatever that costs.
     """
 
     def __init__(
@@ -41,29 +50,17 @@ class Code:
         generator: ArrayLike | None = None,
         punctured: ArrayLike | None = None,
         message_positions: str | ArrayLike | None = None,
+        sent: ArrayLike | None = None,
+        interleaved: bool = False,
+        dense: bool = False,
     ) -> None:
-        self.parity_check: BitMatrix = binary_matrix(parity_check, "the parity-check matrix")
-        self.m, self.n = self.parity_check.shape
-        self._reduced, pivots = gf2.row_reduce(self.parity_check)
-        self.k: int = self.n - len(pivots)
-        if self.k == 0:
-            raise InputError(
-                f"the {self.m} x {self.n} parity-check matrix has rank {self.n}, which leaves "
-                "no message bits; is it transposed, or is it a generator (generator:FILE)?"
-            )
-        if self.k == self.n:
-            raise InputError("the parity-check matrix is all zeros")
+        self.checks: Sparse = matrices.sparse_matrix(parity_check, "the parity-check matrix")
+        """H, as a SciPy sparse array."""
+        self.m, self.n = self.checks.shape
+        self._encoder = encoders.of(self.checks, name, generator, message_positions, dense)
+        self.k: int = len(self._encoder.positions)
         self.name: str = name or f"code_{self.n}_{self.k}"
-        self._free = np.setdiff1d(np.arange(self.n), pivots)
-        self.information_set: Int[np.ndarray, "k"] = self._free
-        """The bits that the message is read from, in its order."""
-        self.punctured: Bool[np.ndarray, "n"] = self._checked_puncturing(punctured)
-        self.recovery: BitMatrix | None = None
-        """Maps a codeword's information set to its message; None where they are the same."""
-        if generator is not None:
-            self._adopt(binary_matrix(generator, "the generator matrix"))
-        if message_positions is not None:
-            self._place_message(message_positions, generator is not None)
+        self.transmission = transmission.checked(self.n, self.k, punctured, sent, interleaved)
 
     @classmethod
     def from_generator(cls, generator: ArrayLike, name: str | None = None) -> "Code":
@@ -81,50 +78,98 @@ class Code:
         return cls(parity_check, name, generator=rows if independent else None)
 
     @functools.cached_property
+    def parity_check(self) -> BitMatrix:
+        """H, m by n, a byte an entry."""
+        return _read_only(self.checks.toarray())
+
+    @functools.cached_property
     def generator(self) -> BitMatrix:
-        """G, k by n."""
-        rows = gf2.null_space(self._reduced)
-        if self.recovery is not None:
-            rows = gf2.multiply(gf2.inverse(self.recovery), rows)
-        elif self.has_own_encoder:
-            rows = gf2.multiply(gf2.inverse(rows[:, self.information_set]), rows)
-        rows.flags.writeable = False
-        return rows
+        """G, k by n, a byte an entry."""
+        if isinstance(self._encoder, Elimination):
+            return _read_only(self._encoder.generator)
+        rows = np.empty((self.k, self.n), np.uint8)
+        for first in range(0, self.k, 1024):
+            block = rows[first : first + 1024]
+            block[:] = self._encoder.encode(np.eye(len(block), self.k, first, np.uint8))
+        return _read_only(rows)
+
+    @property
+    def information_set(self) -> Int[np.ndarray, "k"]:
+        """The bits that the message is read from, in its order."""
+        return self._encoder.positions
+
+    @property
+    def recovery(self) -> BitMatrix | None:
+        """Maps a codeword's information set to its message; None where they are the same."""
+        return self._encoder.recovery if isinstance(self._encoder, Elimination) else None
+
+    @property
+    def punctured(self) -> Bool[np.ndarray, "n"]:
+        """Which bits are never sent."""
+        return self.transmission.punctured
+
+    @property
+    def sent(self) -> Int[np.ndarray, "sent"]:
+        """The bits that are sent, in their order under BPSK."""
+        return self.transmission.sent
+
+    @property
+    def is_long(self) -> bool:
+        """Whether it is encoded from its sparse H, with no dense matrix made unless asked for."""
+        return not isinstance(self._encoder, Elimination)
 
     @property
     def has_own_encoder(self) -> bool:
-        """Whether H alone would put the message elsewhere."""
-        return self.recovery is not None or not np.array_equal(self.information_set, self._free)
+        """Whether eliminating H might put the message elsewhere."""
+        return not isinstance(self._encoder, Elimination) or self._encoder.is_moved
 
     @property
     def rate(self) -> float:
         """Message bits a transmitted bit."""
-        return self.k / int(np.sum(~self.punctured))
+        return self.k / len(self.sent)
 
     def encode(self, messages: ArrayLike) -> UInt8[gf2.AnyArray, "... n"]:
         """The codewords of messages `[..., k]`. Like `message` and `syndrome`, it traces.
 
         Under `jit` or `vmap` the result is a JAX array, and otherwise a NumPy one.
         """
-        return gf2.multiply(_bits(messages, self.k, "messages"), self.generator)
+        return self._encoder.encode(checked_bits(messages, self.k, "messages"))
 
     def message(self, codewords: ArrayLike) -> UInt8[gf2.AnyArray, "... k"]:
         """The messages of codewords `[..., n]`."""
-        bits = _bits(codewords, self.n, "codewords")[..., self.information_set]
+        bits = checked_bits(codewords, self.n, "codewords")[..., self.information_set]
         return bits if self.recovery is None else gf2.multiply(bits, self.recovery)
 
     def syndrome(self, words: ArrayLike) -> UInt8[gf2.AnyArray, "... m"]:
         """The checks that words `[..., n]` fail."""
-        bits = _bits(words, self.n, "words")
-        if gf2.is_traced(bits):
+        bits = checked_bits(words, self.n, "words")
+        if gf2.is_traced(bits) and not self.is_long:
             return gf2.multiply(bits, self.parity_check.T)
         # uint8 sums wrap at 256, which keeps their parity.
-        sums = self._sparse @ bits.reshape(-1, self.n).T
+        columns = bits.reshape(-1, self.n).T
+        if gf2.is_traced(bits):
+            terms = columns.at[matrices.padded_rows(self.checks)].get(mode="fill", fill_value=0)
+            sums = terms.sum(axis=0, dtype=np.uint8)
+        else:
+            sums = self.checks @ columns
         return (sums.T & 1).reshape(*bits.shape[:-1], self.m)
+
+    def transmitted(
+        self, codewords: ArrayLike, bits_per_symbol: int = 1
+    ) -> UInt8[gf2.AnyArray, "... sent"]:
+        """The bits of codewords `[..., n]` that are sent, in the order sent. It traces too.
+
+        Only 5G LDPC's order depends on the modulation's `bits_per_symbol`.
+        """
+        bits = checked_bits(codewords, self.n, "codewords")
+        return bits[..., self.transmission.order(bits_per_symbol)]
 
     def systematic(self) -> "Code":
         """The same codewords and encoder under the row-reduced H; no column moves."""
-        return self.under(self._reduced)
+        self.check_dense("reducing H")
+        if isinstance(self._encoder, Elimination):
+            return self.under(self._encoder.reduced)
+        return self.under(gf2.row_reduce(self.parity_check)[0])
 
     def sparse(self, rows: int = 0, *, balanced: bool = False) -> "Code":
         """The same codewords and encoder under the lightest checks that a seeded search finds.
@@ -133,57 +178,83 @@ class Code:
         dense code, such as BCH, gains a great deal from both. With `balanced`, the redundant
         rows also cover the heavier checks that the rank needs, as a polar code wants.
         """
-        check_count("rows", rows, 0, MAX_SIZE)
+        check_count("rows", rows, 0, MAX_DENSE)
+        light_checks.check_size(self.m, self.n)
         return self.under(_light_checks(self, rows, balanced))
 
     def under(self, parity_check: ArrayLike) -> "Code":
         """The same codewords and encoder under another H."""
-        other = Code(parity_check, self.name, punctured=self.punctured)
-        if not self.has_same_codewords(other):
+        checks = matrices.sparse_matrix(parity_check, "the parity-check matrix")
+        if matrices.are_equal(checks, self.checks):
+            return self._with_encoder(self._encoder)
+        other = self._like(checks) if checks.shape[1] == self.n else None
+        if not other or not self.has_same_codewords(other):
             raise InputError(f"that parity-check matrix is not one of {self.name}")
-        other.information_set, other.recovery = self.information_set, self.recovery
-        return other
+        if self.is_long:
+            return other.with_message_positions(self.information_set)
+        return other._with_encoder(self._encoder)
 
     def with_message_positions(self, positions: str | ArrayLike) -> "Code":
         """The same H, with the message sent as it is: "first", "last", or at k indices."""
-        return Code(
-            self.parity_check, self.name, punctured=self.punctured, message_positions=positions
-        )
+        return self._like(self.checks, message_positions=positions)
 
     def former_readings(self) -> Iterator["Code"]:
         """What the same name or file stood for in format 1, which read messages at the back."""
-        if self.has_own_encoder:
-            yield Code(self.parity_check, self.name, punctured=self.punctured)
-            same_encoder = Code(self.parity_check, self.name, punctured=self.punctured)
-            same_encoder.recovery = gf2.inverse(self.generator[:, self._free])
-            yield same_encoder
+        existed = self.transmission.is_in_order and max(self.m, self.n) <= MAX_DENSE
+        if self.has_own_encoder and existed:
+            yield self._with_encoder(Elimination.of(self.parity_check))
+            if isinstance(self._encoder, Elimination):
+                yield self._with_encoder(self._encoder.read_from_the_back())
 
     def automorphisms(self, count: int) -> Int[np.ndarray, "count n"]:
         """Up to `count` permutations p, identity first, for which x[p] is always a codeword.
 
-        They are drawn from the cyclic, Frobenius, quasi-cyclic and affine maps that H admits.
+        They are drawn from the cyclic, Frobenius, quasi-cyclic, affine and Mathieu maps that H
+        admits.
         """
         check_count("count", count, 1)
         return _automorphisms(self, count) if count > 1 else np.arange(self.n)[None]
 
     def has_same_codewords(self, other: "Code") -> bool:
         """Whether the two differ at most in the form of H and in their encoders."""
-        return np.array_equal(self._reduced, other._reduced) and np.array_equal(
-            self.punctured, other.punctured
-        )
+        pairs: Any = zip(self.transmission, other.transmission, strict=True)
+        if self.k != other.k or not all(np.array_equal(*pair) for pair in pairs):
+            return False
+        if self.is_long or other.is_long:
+            long, rest = (self, other) if self.is_long else (other, self)
+            return not rest.syndrome(long.spanning_words).any()
+        return self.codeword_fingerprint == other.codeword_fingerprint
+
+    def check_dense(self, work: str) -> None:
+        """Refuses work on H as a dense matrix, where that could not finish."""
+        if self.is_long and self.m * self.n > _MOST_DENSE_ENTRIES:
+            raise InputError(
+                f"{work} costs at least as much as a dense H, and {self.name}'s is {self.m:,} x "
+                f"{self.n:,}; on a code this long, use bp or the message_passing backbone"
+            )
+
+    @functools.cached_property
+    def spanning_words(self) -> BitMatrix:
+        """Codewords that pass only the code's own checks: G, or for a long code, random ones."""
+        if not self.is_long:
+            return self.generator
+        return self.encode(np.random.RandomState(0).randint(2, size=(_PROBES, self.k)))
 
     @functools.cached_property
     def fingerprint(self) -> str:
-        """A digest of H, the encoder and the puncturing."""
+        """A digest of H, the encoder and what is sent."""
+        if self.is_long:
+            return _digest(*self._sparse_digits, _digits(self.information_set), *self._order_digits)
         recovery = np.zeros(0) if self.recovery is None else self.recovery
-        moved = self.has_own_encoder and self.recovery is None
-        positions = [np.unpackbits(self.information_set.astype(">u4").view(np.uint8))] * moved
-        return _digest(self.parity_check, self.punctured, recovery, *positions)
+        positions = [_digits(self.information_set)] * (self.has_own_encoder and not recovery.size)
+        return _digest(self.parity_check, self.punctured, recovery, *positions, *self._order_digits)
 
     @functools.cached_property
     def codeword_fingerprint(self) -> str:
-        """A digest that is the same for every form of H."""
-        return _digest(self._reduced, self.punctured)
+        """A digest that is the same for every form of H; of a long code, for this form alone."""
+        if isinstance(self._encoder, Elimination):
+            return _digest(self._encoder.reduced, self.punctured, *self._order_digits)
+        return _digest(*self._sparse_digits, *self._order_digits)
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Code) and self.fingerprint == other.fingerprint
@@ -194,39 +265,26 @@ class Code:
     def __repr__(self) -> str:
         return f"Code({self.name!r}, n={self.n}, k={self.k}, m={self.m})"
 
-    @functools.cached_property
-    def _sparse(self) -> Any:
-        return scipy.sparse.csr_array(self.parity_check)
+    @property
+    def _sparse_digits(self) -> list[Any]:
+        return [_digits(self.checks.indptr), _digits(self.checks.indices), self.punctured]
 
-    def _checked_puncturing(self, punctured: ArrayLike | None) -> Bool[np.ndarray, "n"]:
-        flags = _bits(np.zeros(self.n) if punctured is None else punctured, self.n, "punctured")
-        if flags.ndim != 1 or self.n - flags.sum() < self.k:
-            raise InputError(f"puncturing must leave at least k = {self.k} of {self.n} bits")
-        return flags.astype(bool)
+    @property
+    def _order_digits(self) -> list[Any]:
+        if self.transmission.is_in_order:
+            return []
+        return [_digits(self.sent), np.array([self.transmission.interleaved])]
 
-    def _adopt(self, generator: BitMatrix) -> None:
-        if generator.shape != (self.k, self.n) or self.syndrome(generator).any():
-            raise InputError(
-                f"the generator matrix must be {self.k} x {self.n}, with rows that pass every check"
-            )
-        square = generator[:, self.information_set]
-        if gf2.rank(square) < self.k:
-            raise InputError("the generator matrix has dependent rows")
-        if (identity := placement.identity_columns(generator, self._free)) is None:
-            self.recovery = gf2.inverse(square)
-        else:
-            self.information_set = identity
+    def _like(self, checks: Sparse, **options: Any) -> "Code":
+        sent, _, interleaved = self.transmission
+        dense = not self.is_long
+        return Code(checks, self.name, sent=sent, interleaved=interleaved, dense=dense, **options)
 
-    def _place_message(self, wanted: str | ArrayLike, has_generator: bool) -> None:
-        if has_generator:
-            raise InputError("give a generator or message_positions, not both")
-        positions = placement.checked_positions(wanted, self.n, self.k)
-        if gf2.rank(np.delete(self._reduced, positions, axis=1)) < self.n - self.k:
-            raise InputError(
-                f"{self.name} cannot carry its message in {placement.in_words(positions, self.n)}: "
-                "the checks tie some of those bits to each other"
-            )
-        self.information_set = positions
+    def _with_encoder(self, encoder: encoders.Encoder) -> "Code":
+        other = object.__new__(Code)
+        names = "checks", "m", "n", "k", "name", "transmission"
+        vars(other).update({name: getattr(self, name) for name in names}, _encoder=encoder)
+        return other
 
 
 @functools.lru_cache(maxsize=8)
@@ -240,19 +298,19 @@ def _automorphisms(code: Code, count: int) -> Int[np.ndarray, "count n"]:
         # Most candidates fail on the first few rows, which spares the full product.
         return np.array_equal(code.punctured[permutation], code.punctured) and not any(
             code.syndrome(rows[:, permutation]).any()
-            for rows in (code.generator[:8], code.generator)
+            for rows in (code.spanning_words[:8], code.spanning_words)
         )
 
     return symmetries.automorphisms(code.n, preserves, count)
 
 
-def _bits(values: ArrayLike, length: int, what: str) -> UInt8[gf2.AnyArray, "... length"]:
-    array: Any = values if gf2.is_traced(values) else np.asarray(values)
-    if array.shape[-1:] != (length,):
-        raise InputError(f"{what} must have shape [..., {length}], not {array.shape}")
-    if not gf2.is_traced(array) and ((array != 0) & (array != 1)).any():
-        raise InputError(f"{what} must hold only 0 and 1")
-    return array.astype(np.uint8)
+def _read_only(matrix: BitMatrix) -> BitMatrix:
+    matrix.flags.writeable = False
+    return matrix
+
+
+def _digits(indices: Int[np.ndarray, "indices"]) -> UInt8[np.ndarray, "digits"]:
+    return np.unpackbits(indices.astype(">u4").view(np.uint8))
 
 
 def _digest(*arrays: Shaped[np.ndarray, "..."]) -> str:

@@ -10,16 +10,14 @@ import scipy.sparse
 from ecc_jax.codes.matrices import check_size
 from ecc_jax.files import arrays, text
 
-MOST_ONES = 2**24
-
 
 def matrix_market(stream: IO[bytes]) -> Any:
     """The dense or sparse matrix of a MatrixMarket file."""
     lines = [line.strip() for _, line in text.lines(stream)]
     content = "\n".join([*lines, ""]).encode("ascii", "replace")
     with arrays.parsing("MatrixMarket"):
-        rows, columns, entries, *_ = scipy.io.mminfo(io.BytesIO(content))
-        check_size(rows, columns)
+        rows, columns, entries, layout, *_ = scipy.io.mminfo(io.BytesIO(content))
+        check_size(rows, columns, sparse=layout == "coordinate")
         if entries > 2 * len(lines):
             raise ValueError(f"its header promises {entries} entries")
         return scipy.io.mmread(io.BytesIO(content))
@@ -44,5 +42,5 @@ def from_pairs(values: Any) -> Any:
     if len(np.unique(indices, axis=0)) < len(indices):
         return None
     shape = tuple((indices.max(axis=0) + 1).tolist())
-    check_size(*shape)
+    check_size(*shape, sparse=True)
     return scipy.sparse.coo_array((np.ones(len(indices), np.uint8), tuple(indices.T)), shape)

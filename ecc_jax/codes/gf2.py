@@ -17,6 +17,11 @@ def is_traced(values: object) -> bool:
     return isinstance(values, jax.core.Tracer)
 
 
+def library_of(values: object) -> Any:
+    """`jax.numpy` for stand-ins, and otherwise NumPy."""
+    return jax.numpy if is_traced(values) else np
+
+
 def multiply(
     left: Shaped[AnyArray, "... inner"], right: Shaped[np.ndarray, "inner columns"]
 ) -> UInt8[AnyArray, "... columns"]:

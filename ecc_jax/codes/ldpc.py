@@ -3,10 +3,11 @@
 from collections.abc import Sequence
 
 import numpy as np
+from jaxtyping import Int
 from numpy.typing import ArrayLike
 
 from ecc_jax.codes.code import Code
-from ecc_jax.codes.matrices import check_size
+from ecc_jax.codes.matrices import MOST_ONES, Sparse, check_size, of_ones
 from ecc_jax.errors import InputError, check_count
 from ecc_jax.shapes import BitMatrix
 
@@ -23,24 +24,32 @@ def quasi_cyclic(
     check_count("the circulant size", size, 1)
     if len({len(row) for row in shifts}) != 1:
         raise InputError("the shift table must have rows, all of one length")
-    shape = len(shifts) * size, len(shifts[0]) * size
-    check_size(*shape)
-    matrix = np.zeros(shape, np.uint8)
-    offsets = np.arange(size)
+    blocks = []
     for block_row, row in enumerate(shifts):
         for block_column, entry in enumerate(row):
-            for shift in np.atleast_1d(entry):
+            for shift in entry if np.ndim(entry) else [entry]:  # type: ignore[union-attr]
                 check_count("a shift", shift, -1)
-                if shift >= 0:
-                    columns = block_column * size + (offsets + shift) % size
-                    matrix[block_row * size + offsets, columns] ^= 1
+                if shift >= 0:  # type: ignore[operator]
+                    blocks.append((block_row, block_column, shift % size))  # type: ignore[operator]
+    matrix = circulants(np.array(blocks, int).reshape(-1, 3), len(shifts), len(shifts[0]), size)
     return Code(matrix, name, punctured=punctured)
+
+
+def circulants(blocks: Int[np.ndarray, "blocks 3"], rows: int, columns: int, size: int) -> Sparse:
+    """The sum of shifted identities, each given by its block row, block column and shift."""
+    check_size(rows * size, columns * size, sparse=True)
+    if len(blocks) * size > MOST_ONES:
+        raise InputError(f"the matrix would have over {MOST_ONES:,} ones")
+    row, column, shift = blocks.T[..., None]
+    offsets = np.arange(size)
+    places = row * size + offsets, column * size + (offsets + shift) % size
+    return of_ones(places[0].ravel(), places[1].ravel(), (rows * size, columns * size))
 
 
 def array_code(prime: int, block_rows: int) -> Code:
     """The array code of length prime^2: block (i, j) is a shift by -ij."""
     check_count("the prime", prime, 2)
-    check_size(1, prime**2)
+    check_size(1, prime**2, sparse=True)
     if any(prime % divisor == 0 for divisor in range(2, prime)):
         raise InputError(f"an array code needs a prime, not {prime}")
     check_count("block_rows", block_rows, 1, prime)

@@ -4,9 +4,20 @@ import numpy as np
 from jaxtyping import Bool
 
 from ecc_jax.codes import gf2
+from ecc_jax.errors import InputError
 from ecc_jax.shapes import BitMatrix
 
 _SEARCHES = 200
+_MOST_ENTRIES = 2**23
+
+
+def check_size(rows: int, columns: int) -> None:
+    """Refuses a search that could not finish."""
+    if rows * columns > _MOST_ENTRIES:
+        raise InputError(
+            f"the search for light checks reduces a dense H {_SEARCHES} times, and cannot finish "
+            f"on one of {rows:,} x {columns:,}; use parity_form=native"
+        )
 
 
 def lightest(parity_check: BitMatrix, rows: int) -> BitMatrix:

@@ -8,7 +8,7 @@ import numpy as np
 
 from ecc_jax.codes import alist, coordinates, ldpc
 from ecc_jax.codes.code import Code
-from ecc_jax.codes.matrices import MAX_SIZE, binary_matrix, check_size
+from ecc_jax.codes.matrices import MAX_SIZE, MOST_ONES, Sparse, check_size, sparse_matrix
 from ecc_jax.errors import InputError
 from ecc_jax.files import arrays, tables, text
 from ecc_jax.runtime import storage
@@ -27,22 +27,22 @@ def read(path: storage.PathLike, *, generator: bool = False) -> Code:
             return _from_arrays(arrays.variables(stream, kind), name, generator)
         found = _from_text(stream, name)
         if isinstance(found, Code):
-            return Code.from_generator(found.parity_check, name) if generator else found
+            return Code.from_generator(found.checks, name) if generator else found
         return Code.from_generator(found, name) if generator else Code(found, name)
 
 
 def _from_arrays(found: dict[str, arrays.Variable], name: str, generator: bool) -> Code:
-    def matrix(key: str) -> BitMatrix:
+    def matrix(key: str) -> Sparse:
         what = f"the array {key}".strip()
         if len(found[key].shape) != 2:
             raise InputError(f"{what} must have two axes, not shape {found[key].shape}")
         shape = found[key].shape
-        if min(shape) in (2, 3) and max(shape) <= coordinates.MOST_ONES:
+        if min(shape) in (2, 3) and max(shape) <= MOST_ONES:
             values = found[key].read()
             listed = coordinates.from_pairs(values)
-            return binary_matrix(values if listed is None else listed, what)
-        check_size(*shape)
-        return binary_matrix(found[key].read(), what)
+            return sparse_matrix(values if listed is None else listed, what)
+        check_size(*shape, sparse=found[key].is_sparse)
+        return sparse_matrix(found[key].read(), what)
 
     key = arrays.choose(
         found, _GENERATOR_NAMES if generator else _PARITY_CHECK_NAMES + _GENERATOR_NAMES
@@ -55,27 +55,27 @@ def _from_arrays(found: dict[str, arrays.Variable], name: str, generator: bool) 
         return code
     rows = matrix(encoders[0])
     rows = rows.T if rows.shape == (code.n, code.k) else rows
-    return Code(code.parity_check, name, generator=rows)
+    return Code(code.checks, name, generator=rows)
 
 
-def _from_text(stream: IO[bytes], name: str) -> Code | BitMatrix:
+def _from_text(stream: IO[bytes], name: str) -> Code | BitMatrix | Sparse:
     first_line = next(text.lines(stream), (0, ""))[1]
     columns_first = first_line == alist.COLUMNS_FIRST
     stream.seek(0)
     if first_line.lower().startswith("%%matrixmarket"):
-        return binary_matrix(coordinates.matrix_market(stream), "the matrix")
+        return sparse_matrix(coordinates.matrix_market(stream), "the matrix")
     rows = []
     for row in tables.rows(stream):
         rows.append(row)
         if len(rows) > 4 * MAX_SIZE:
             raise InputError(
-                f"line {row.line}: the file is past the limit of {MAX_SIZE} rows and columns"
+                f"line {row.line}: the file is past the limit of {MAX_SIZE:,} rows and columns"
             )
     if len(rows[0].fields) == 2 and (dense := _dense_after_sizes(rows)) is not None:
         return dense
     is_even = len({len(row.fields) for row in rows}) == 1 and not all(map(_is_bit_string, rows))
     if is_even and (listed := _from_even_rows(rows)) is not None:
-        return binary_matrix(listed, "the matrix")
+        return sparse_matrix(listed, "the matrix")
     if all(_is_bit_string(row) for row in rows) or rows[0].numbers().max() <= 1:
         return _dense(rows)
     if len(rows[0].fields) == 2 and not _is_bit_string(rows[0], least=6):
@@ -170,7 +170,7 @@ def _quasi_cyclic(lines: list[alist.Line], name: str) -> Code:
         )
     try:
         check_size(rows, columns)
-        check_size(rows * size, columns * size)
+        check_size(rows * size, columns * size, sparse=True)
     except InputError as error:
         raise InputError(f"line {header.number}: {error}") from None
     if len(body) < rows:

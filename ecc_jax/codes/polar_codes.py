@@ -5,14 +5,13 @@ from collections.abc import Sequence
 import numpy as np
 from jaxtyping import Float, Int
 
-from ecc_jax.codes import gf2
+from ecc_jax.codes import cyclic_checks, gf2
 from ecc_jax.codes.code import Code
 from ecc_jax.codes.matrices import check_size
 from ecc_jax.errors import InputError, check_count
 from ecc_jax.shapes import BitMatrix
 
-# Generator polynomials, leading term included: 5G NR's for 6, 11, 16 and 24 bits.
-CRC_POLYNOMIALS = {4: 0x13, 6: 0x61, 8: 0x107, 11: 0xE21, 16: 0x11021, 24: 0x1B2B117}
+_CRCS = {4: "CRC4", 6: "CRC6", 8: "CRC8", 11: "CRC11", 16: "CRC16", 24: "CRC24C"}
 
 
 def bit_reversal(n: int) -> Int[np.ndarray, "n"]:
@@ -63,8 +62,8 @@ def polar(
     check_size(1, n)
     if n & (n - 1):
         raise InputError(f"a polar code needs n to be a power of two, not {n}")
-    if crc and crc not in CRC_POLYNOMIALS:
-        raise InputError(f"the CRC length must be one of {list(CRC_POLYNOMIALS)}, not {crc}")
+    if crc and crc not in _CRCS:
+        raise InputError(f"the CRC length must be one of {list(_CRCS)}, not {crc}")
     check_count("k", k, 1, n - max(crc, 1))
     count = n - k - crc
     if frozen is None:
@@ -75,18 +74,9 @@ def polar(
     columns = (kernel if natural_order else kernel[bit_reversal(n)]).T
     parity_check, generator = columns[sorted(frozen)], np.delete(kernel, list(frozen), axis=0)
     if crc:
-        outer = _crc_checks(k + crc, crc)
+        outer = cyclic_checks.remainders(k + crc, _CRCS[crc]).T
         unfrozen = np.delete(columns, list(frozen), axis=0)
         parity_check = np.vstack([parity_check, gf2.multiply(outer, unfrozen)])
         generator = generator[:k] ^ gf2.multiply(outer[::-1, :k].T, generator[k:])
     name = f"polar_{n}_{k}" + f"_crc{crc}" * bool(crc) + "_natural" * natural_order
     return Code(parity_check, name, generator=generator if natural_order else None)
-
-
-def _crc_checks(length: int, crc: int) -> BitMatrix:
-    """Checks that hold when the generator polynomial divides a word, highest power first."""
-    remainders = [1]
-    while len(remainders) < length:
-        shifted = remainders[-1] << 1
-        remainders.append(shifted ^ (CRC_POLYNOMIALS[crc] if shifted >> crc else 0))
-    return (np.array(remainders[::-1]) >> np.arange(crc)[:, None] & 1).astype(np.uint8)

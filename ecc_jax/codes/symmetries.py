@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Int
 
 from ecc_jax.codes import gf2
+from ecc_jax.codes.fields import field_powers
 
 
 def automorphisms(
@@ -18,6 +19,14 @@ def automorphisms(
 ) -> Int[np.ndarray, "count n"]:
     """Up to `count` different automorphisms, the identity first, the same on every run."""
     generators = list(filter(preserves, _candidates(n)))
+    found = _walk(n, generators, count)
+    # Only where those fall short, so that a stored sweep keeps the permutations that it began with.
+    if len(found) < count and (more := list(filter(preserves, _further_candidates(n)))):
+        return _walk(n, generators + more, count)
+    return found
+
+
+def _walk(n: int, generators: list[Int[np.ndarray, "n"]], count: int) -> Int[np.ndarray, "count n"]:
     current = np.arange(n)
     found = {current.tobytes(): current}
     random = np.random.RandomState(0)
@@ -52,3 +61,36 @@ def _candidates(n: int) -> Iterator[Int[np.ndarray, "n"]]:
         yield (index + side) % n
         for factor in (factor for factor in range(2, side) if math.gcd(factor, side) == 1):
             yield block * factor % side * side + offset * factor % side
+
+
+def _further_candidates(n: int) -> Iterator[Int[np.ndarray, "n"]]:
+    """Those of a cyclic code with an overall parity bit, last or first, and of the Golay codes."""
+    if n == 23:
+        yield from (permutation[:-1] for permutation in _mathieu_maps())
+    if n % 2 == 0:
+        for permutation in _maps_with_parity_last(n - 1):
+            yield permutation
+            yield np.roll((permutation + 1) % n, 1)
+
+
+def _maps_with_parity_last(cycle: int) -> Iterator[Int[np.ndarray, "n"]]:
+    index = np.arange(cycle)
+    yield np.append((index + 1) % cycle, cycle)
+    yield np.append(2 * index % cycle, cycle)
+    if cycle & (cycle + 1) == 0 and 1 < cycle < 2**12:
+        # Adding 1 in the field, whose 0 is the parity bit, under each numbering of its elements.
+        for root in index[np.gcd(index, cycle) == 1]:
+            if root == min((root << shift) % cycle for shift in range(cycle.bit_length())):
+                elements = np.append(field_powers(cycle.bit_length())[root * index % cycle], 0)
+                yield np.argsort(elements)[elements ^ 1]
+    if cycle == 23:
+        yield np.array([cycle, *(-pow(point, -1, cycle) % cycle for point in range(1, cycle)), 0])
+        yield from _mathieu_maps()
+
+
+def _mathieu_maps() -> Iterator[Int[np.ndarray, "24"]]:
+    """Conway's t^3 / 9 on the squares modulo 23 and 9 t^3 on the rest, and its mirror image."""
+    points = np.arange(23)
+    is_square = np.isin(points, points**2 % 23)
+    for side in (is_square, ~is_square):
+        yield np.append(points**3 * np.where(side, pow(9, -1, 23), 9) % 23, 23)

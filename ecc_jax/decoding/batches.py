@@ -1,5 +1,6 @@
 """Decoding a user's own frames: diagnosed, compiled once and spread over the devices."""
 
+import dataclasses
 import functools
 import warnings
 from collections.abc import Iterator
@@ -18,10 +19,13 @@ from ecc_jax.codes import Code
 from ecc_jax.decoding import diagnosis
 from ecc_jax.decoding.decoder import LARGE_LLR, Decoded, Decoder, receive
 from ecc_jax.decoding.own import as_decoder
-from ecc_jax.decoding.reading import Reading
+from ecc_jax.decoding.reading import Reading, sent_part
+from ecc_jax.errors import check_choice
 from ecc_jax.files import layouts
 from ecc_jax.files.layouts import Block, Capture
 from ecc_jax.runtime import devices, isolation, storage
+
+_FEW_FRAMES = 256
 
 
 @isolation.usual_settings()
@@ -45,8 +49,8 @@ def decode(
 
     Args:
         decoder: Any decoder, or whatever `as_decoder` takes.
-        frames: Real or complex values; also one long stream, or frames as columns. For a
-            punctured code they may leave the punctured positions out.
+        frames: Real or complex values; also one long stream, or frames as columns. A frame is
+            as `code.transmitted` sends it, or else has all n positions.
         ebn0_db: The channel's Eb/N0. Where the decoder needs it and it is not given, it is
             estimated from these frames, with a warning.
         kind: "signal" (+1 for bit 0), "llr", or "bits" (0 and 1, or +1 and -1).
@@ -56,18 +60,20 @@ def decode(
         offset: What stands for 0, such as 128. It is taken off before scaling.
         flip_sign: Whether a positive value means bit 1.
         reverse_bits: Whether each frame has its last bit first. The result then does too.
-        modulation: "bpsk" or "qpsk", for complex values; by default told from them.
+        modulation: "bpsk" or "qpsk", for complex values; by default told from them. For the LLRs
+            of a 5G LDPC code, it picks the bit interleaver, and may be "qam16" or "qam64".
         frames_as_columns: Needed only where rows would fit too.
         diagnose: Whether to warn of frames that do not look like what they are said to be.
     """
     decoder = as_decoder(decoder, code)
     reading = Reading(kind, scale, offset, flip_sign, reverse_bits, ebn0_db, channels.get(channel))
+    check_choice("modulation", modulation or "bpsk", channels.MODULATIONS)
     capture = layouts.of_array(frames, frame_widths(decoder.code), modulation, frames_as_columns)
     belief = np.empty((capture.frames, decoder.code.n), np.float32)
     steps, first = np.empty(capture.frames, np.int32), 0
     if capture.frames:
         prepared = prepare(decoder, capture, reading, diagnose)
-        if ebn0_db is None and needs_noise_level(decoder, kind):
+        if ebn0_db is None and needs_noise_level(decoder, kind) and not reading.channel.erases:
             warnings.warn(
                 f"no Eb/N0 was given; using {prepared.ebn0_db:.2f} dB, estimated from the frames",
                 stacklevel=3,
@@ -89,32 +95,34 @@ class Prepared(NamedTuple):
     ebn0_db: float
 
     def decoded(self, decoder: Decoder) -> Iterator[tuple[Block, Decoded]]:
-        """Each block's values and its outcome, both in the code's own order."""
-        mesh, n = devices.mesh(), self.code.n
-        size = min(block_size(self.code), 256 if self.capture.frames <= 256 else 2**30)
+        """Each block's values as they were received, and its outcome in the code's own order."""
+        mesh, n, width = devices.mesh(), self.code.n, self.capture.width
+        size = block_size(self.code)
+        size = min(size, _FEW_FRAMES) if self.capture.frames <= _FEW_FRAMES else size
+        decoder = decoder.for_erasures() if self.reading.channel.erases else decoder
         share, placed = -(-size // mesh.size), devices.replicate(decoder, mesh)
         # A decoder that needs no noise level must not feel an estimate of one.
         is_told = self.reading.ebn0_db is not None or needs_noise_level(decoder, self.reading.kind)
         sigma = np.float32(self.reading.sigma(self.code, self.ebn0_db) if is_told else 1)
         channel = channels.AWGN if self.reading.kind == "bits" else self.reading.channel
-        run = _compiled(self.reading.kind == "llr", channel, mesh)
+        run = _compiled(self.reading.kind == "llr", channel, self.reading.bits_per_symbol, mesh)
         for raw in self.capture.blocks(size):
-            values = self.reading.values(self.code, raw)
+            values = self.reading.as_received(raw)
             # The padding is the zero codeword, which takes no step.
-            block = np.ones((share * mesh.size, n), np.float32)
+            block = np.ones((share * mesh.size, width), np.float32)
             block[: len(values)] = values
             largest = float(np.abs(values).max()) * (
                 1 if self.reading.kind == "llr" else 2 / float(sigma) ** 2
             )
             chosen = placed.for_any_llr() if largest > LARGE_LLR else placed
-            belief, steps = map(np.asarray, run(chosen, block.reshape(share, mesh.size, n), sigma))
+            belief, steps = map(np.asarray, run(chosen, block.reshape(share, mesh.size, -1), sigma))
             yield values, Decoded(belief.reshape(-1, n)[: len(raw)], steps.ravel()[: len(raw)])  # type: ignore[arg-type]
 
     def expected_flips(self, values: Block) -> float:
         """How many of a block's hard decisions the noise level predicts to be wrong."""
         sigma, sent = (
             channels.noise_sigma(self.ebn0_db, self.code.rate),
-            values[:, ~self.code.punctured],
+            sent_part(self.code, values),
         )
         if self.reading.channel.is_gaussian or self.reading.kind == "bits":
             return float(sent.size * scipy.special.ndtr(-1 / sigma))
@@ -128,25 +136,25 @@ def prepare(
     """Settles the scale and the Eb/N0, and warns if the frames do not fit the reading."""
     code = decoder.code
     sample = capture.block(0, min(max(diagnosis.SAMPLED_VALUES // code.n, 4), capture.frames))
-    reading = reading.settled(code, sample)
+    size = channels.MODULATIONS[capture.modulation]
+    reading = dataclasses.replace(reading, bits_per_symbol=size).settled(code, sample)
     checks_noise = needs_noise_level(decoder, reading.kind)
     if diagnose and (complaint := diagnosis.diagnose(code, reading, sample, checks_noise)):
         warnings.warn(complaint, stacklevel=4)
     ebn0_db = reading.ebn0_db
     if ebn0_db is None:
-        blocks = (reading.values(code, raw) for raw in capture.blocks(block_size(code)))
-        ebn0_db = reading.estimate_ebn0(code, blocks)
+        ebn0_db = reading.estimate_ebn0(code, capture.blocks(block_size(code)))
     return Prepared(code, capture, reading, ebn0_db)
 
 
 def frame_widths(code: Code) -> tuple[int, int]:
     """A frame has all n positions, or only the transmitted ones."""
-    return code.n, int(np.sum(~code.punctured))
+    return code.n, len(code.sent)
 
 
 def block_size(code: Code) -> int:
     """Frames a compiled call."""
-    return max(2**20 // code.n, 256)
+    return max(2**20 // code.n, min(_FEW_FRAMES, 2**23 // code.n))
 
 
 def needs_noise_level(decoder: Decoder, kind: str) -> bool:
@@ -155,13 +163,15 @@ def needs_noise_level(decoder: Decoder, kind: str) -> bool:
 
 
 @functools.lru_cache(maxsize=8)
-def _compiled(are_llrs: bool, channel: Channel, mesh: Mesh) -> Any:
+def _compiled(are_llrs: bool, channel: Channel, bits_per_symbol: int, mesh: Mesh) -> Any:
     def run(
-        decoder: Decoder, block: Float[Array, "share devices n"], sigma: Float[Array, ""]
+        decoder: Decoder, block: Float[Array, "share devices width"], sigma: Float[Array, ""]
     ) -> Decoded:
         values = block[:, jax.lax.axis_index(devices.AXIS)]
         sigmas = jax.numpy.full(len(values), sigma)
         llr = values if are_llrs else channel.llr(values, sigma)
+        in_place = decoder.code.transmission.in_place
+        values, llr = (in_place(part, bits_per_symbol) for part in (values, llr))
         batch = receive(None if are_llrs else values, sigmas, llr)
         return jax.lax.all_gather(decoder.run(batch), devices.AXIS, axis=1)
 

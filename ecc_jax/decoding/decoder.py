@@ -73,6 +73,10 @@ class Decoder(struct.PyTreeNode):
     """The size of the pool; 0 fits it to the device."""
     early_exit: bool = static(True, kw_only=True)
     """Whether a frame stops at a codeword; see `fixed_length`."""
+    has_erasures: bool = static(False, kw_only=True)
+    """Whether a belief of 0 is a bit left open, so that its frame is not done."""
+    guesses: ClassVar[bool] = True
+    """Whether it may decide an erased bit that the checks leave open."""
     believes_in_signal: ClassVar[bool] = False
     """Whether the belief is a denoised signal, rather than LLRs."""
 
@@ -141,6 +145,10 @@ class Decoder(struct.PyTreeNode):
         """This decoder, in a form that can overrule an LLR past `LARGE_LLR`, if it has one."""
         return self
 
+    def for_erasures(self) -> "Decoder":
+        """This decoder on an erasure channel."""
+        return self.replace(has_erasures=True)
+
     def record(self) -> dict[str, Any]:
         """What a result file says of this decoder."""
         described = self.describe()
@@ -150,11 +158,13 @@ class Decoder(struct.PyTreeNode):
 
     def is_settled(self, belief: Words) -> Flags:
         """Whether each lane may stop with this belief."""
-        return tanner.is_codeword(self.code, belief < 0) & self.early_exit
+        is_settled = tanner.is_codeword(self.code, belief < 0) & self.early_exit
+        return is_settled & jnp.all(belief != 0, axis=0) if self.has_erasures else is_settled
 
     def needs_steps(self, batch: Received) -> Flags:
         """Which frames of a batch are decoded; the others keep their hard decisions."""
-        return ~(tanner.rows_are_codewords(self.code, batch.llr < 0) & self.early_exit)
+        needs = ~(tanner.rows_are_codewords(self.code, batch.llr < 0) & self.early_exit)
+        return needs | jnp.any(batch.llr == 0, axis=1) if self.has_erasures else needs
 
     def advance(self, state: State, belief: Words, memory: Tree, cost: int = 1) -> State:
         """Ends a step: a frame is done at a codeword, or when its steps are spent."""
@@ -192,15 +202,18 @@ class Decoder(struct.PyTreeNode):
         """Decodes AWGN outputs, or LLRs, or both of another channel.
 
         `sigma` is one noise level, or one a frame. It turns a signal into LLRs, and LLRs into the
-        signal that a network reads.
+        signal that a network reads. A frame is as `code.transmitted` sends it, or else has all n
+        positions.
         """
         given = [jnp.asarray(part, jnp.float32) for part in (signal, llr) if part is not None]
         if not given:
             raise InputError("give a signal, or llr=")
+        given = [jnp.asarray(self.code.transmission.in_place(part)) for part in given]
         shape = given[0].shape
         for part in given:
             if part.shape != (*shape[:-1], self.code.n):
-                raise InputError(f"frames must have shape [..., {self.code.n}], not {part.shape}")
+                width = self.code.transmission.width
+                raise InputError(f"frames must have shape [..., {width}], not {part.shape}")
         if sigma is None and self.needs_noise_level(signal is not None, llr is not None):
             raise InputError("this decoder needs the noise level, sigma")
         sigmas = jnp.broadcast_to(

@@ -38,7 +38,7 @@ def diagnose(code: Code, reading: Reading, sample: Block, checks_noise: bool) ->
     """
     findings: list[Finding] = []
     mended = reading
-    if reading.kind != "bits":
+    if reading.kind != "bits" and not reading.channel.probability_scale:
         if finding := _hard_bits(code, reading, sample):
             findings.append(finding)
             mended = Reading("bits", flip_sign=reading.flip_sign, reverse_bits=reading.reverse_bits)
@@ -131,7 +131,7 @@ def _scale(code: Code, reading: Reading, sample: Block, checks_noise: bool) -> l
 
 def _telling_values(code: Code, reading: Reading, sample: Block) -> Float[np.ndarray, "values"]:
     """Without erasures, and without the very large values that stand for known bits."""
-    values = usable(sent_part(code, reading.values(code, sample))).astype(float)
+    values = usable(sent_part(code, reading.as_received(sample))).astype(float)
     if not values.any():
         return values[:0]
     typical = np.median(np.abs(values[values != 0]))
@@ -145,16 +145,26 @@ def _other_orders(code: Code, reading: Reading, sample: Block) -> dict[Finding, 
     # The zero codeword passes in any order.
     if not 0.2 < np.mean(values < 0) < 0.8:
         return {}
-    if not evidence.keeps_codewords(code, np.arange(code.n)[::-1]):
+    is_ordered = code.transmission.is_in_order
+    if not is_ordered or not evidence.keeps_codewords(code, np.arange(code.n)[::-1]):
         other = dataclasses.replace(reading, reverse_bits=not reading.reverse_bits)
         flag = "--" + "no" * reading.reverse_bits + "reverse_bits"
         orders[Finding("reversed", flag)] = other.values(code, sample)
-    if code.n & (code.n - 1) == 0 and not evidence.keeps_codewords(
-        code, order := polar_codes.bit_reversal(code.n)
+    if (
+        is_ordered
+        and code.n & (code.n - 1) == 0
+        and not evidence.keeps_codewords(code, order := polar_codes.bit_reversal(code.n))
     ):
         advice = "in bit-reversed order; x = u F is polar_N_K_natural, and x = u B F is polar_N_K"
         orders[Finding(advice + " (in Python, natural_order)")] = values[:, order]
-    if values.shape == sample.shape == (code.n, code.n):
+    if not is_ordered and sample.shape[1] == code.n == len(code.sent):
+        advice = "taken as codewords; give them as code.transmitted orders them"
+        orders[Finding(advice)] = reading.as_received(sample)
+    for name, size in channels.MODULATIONS.items() if code.transmission.interleaved else ():
+        if size != reading.bits_per_symbol and sample.shape[1] % size == 0:
+            finding = Finding(f"deinterleaved for {name}", f"--modulation={name}")
+            orders[finding] = code.transmission.in_place(reading.as_received(sample), size)
+    if is_ordered and values.shape == sample.shape == (code.n, code.n):
         orders[Finding("read as columns", "--frames_as_columns")] = values.T
     return orders
 

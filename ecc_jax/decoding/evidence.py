@@ -7,7 +7,7 @@ from jaxtyping import Float, Int
 
 from ecc_jax import tanner
 from ecc_jax.codes import Code, gf2
-from ecc_jax.decoding.reading import sent_part, usable
+from ecc_jax.decoding.reading import usable
 from ecc_jax.files.layouts import Block
 
 _LONGEST_REDUCED = 2048
@@ -16,7 +16,7 @@ _LONGEST_REDUCED = 2048
 def soft_bits(code: Code, frames: Block) -> Block:
     """tanh(LLR / 2) at the noise that the magnitudes alone suggest, whatever their scale."""
     values = frames.astype(float)
-    sizes = np.abs(usable(sent_part(code, values)))
+    sizes = np.abs(usable(values[:, ~code.punctured]))
     typical = np.median(sizes[sizes > 0]) if sizes.any() else 1.0
     sizes = sizes[sizes <= 20 * typical] / typical
     second, fourth = (np.mean(sizes**power) if sizes.any() else 1.0 for power in (2, 4))
@@ -30,9 +30,9 @@ def soft_bits(code: Code, frames: Block) -> Block:
 
 def agreement(code: Code, soft: Block) -> Float[np.ndarray, "frames checks"]:
     """For each independent check, positive if it holds, and as large as that is expected."""
-    graph, rows = tanner.graph(code), _independent_rows(code)
-    products = np.full((len(soft), len(rows)), 0.95)
-    for columns, present in zip(graph.columns[:, rows], graph.has_column[:, rows], strict=True):
+    graph = _telling_checks(code)
+    products = np.full((len(soft), graph.columns.shape[1]), 0.95)
+    for columns, present in zip(graph.columns, graph.has_column, strict=True):
         products *= np.where(present, soft[:, columns], 1)
     return products
 
@@ -54,12 +54,18 @@ def keeps_codewords(code: Code, order: Int[np.ndarray, "n"]) -> bool:
 
 def weights(code: Code) -> Int[np.ndarray, "checks"]:
     """The weight of each independent check."""
-    return tanner.graph(code).has_column.sum(axis=0)[_independent_rows(code)]
+    return _telling_checks(code).has_column.sum(axis=0)
 
 
 @functools.lru_cache(maxsize=8)
-def _independent_rows(code: Code) -> Int[np.ndarray, "checks"]:
-    """Redundant checks would count the same evidence twice."""
-    if code.m == code.n - code.k or code.n > _LONGEST_REDUCED:
-        return np.arange(code.m)
-    return gf2.row_reduce(code.parity_check.T)[1]
+def _telling_checks(code: Code) -> tanner.Graph:
+    """Redundant checks would count the same evidence twice, and one on a punctured bit has none."""
+    if code.n > _LONGEST_REDUCED:
+        return tanner.graph(code)
+    rows = code.parity_check[gf2.row_reduce(code.parity_check.T)[1]]
+    for bit in np.flatnonzero(code.punctured):
+        involved = np.flatnonzero(rows[:, bit])
+        if len(involved) and len(rows) > 1:
+            lightest = involved[rows[involved].sum(axis=1).argmin()]
+            rows = np.delete(rows ^ np.outer(rows[:, bit], rows[lightest]), lightest, axis=0)
+    return tanner.graph_of(rows)

@@ -11,6 +11,7 @@ from jaxtyping import Float
 from ecc_jax import channels
 from ecc_jax.channels.channel import Channel
 from ecc_jax.codes import Code
+from ecc_jax.codes.transmission import CERTAIN
 from ecc_jax.decoding.decoder import LARGEST_LLR
 from ecc_jax.decoding.levels import Histogram
 from ecc_jax.errors import InputError, check_choice
@@ -32,6 +33,8 @@ class Reading:
     reverse_bits: bool = False
     ebn0_db: float | None = None
     channel: Channel = channels.AWGN
+    bits_per_symbol: int = 1
+    """Of the modulation that the bits were interleaved for."""
 
     def __post_init__(self) -> None:
         check_choice("input kind", self.kind, INPUT_KINDS)
@@ -45,6 +48,10 @@ class Reading:
             raise InputError(
                 "scale and offset do not apply to bits, which are 0 and 1, or +1 and -1"
             )
+        if self.channel.erases and self.ebn0_db is not None:
+            raise InputError(f"the channel {self.channel.name} has no Eb/N0")
+        if self.bits_per_symbol > 2 and self.kind == "signal":
+            raise InputError("past qpsk, demap the symbols yourself, and give the LLRs or bits")
         if self.channel.part:
             raise InputError(
                 f"{self.channel.part} makes its LLRs as it sends; decode those instead"
@@ -76,21 +83,22 @@ class Reading:
         return float(amplitude * (sigma**2 / 2 if self.kind == "llr" else 1))
 
     def values(self, code: Code, raw: Block) -> Block:
-        """Frames of all n positions, in the code's own order."""
+        """Frames of all n positions, in the code's own order; a repeated bit's values add."""
+        return code.transmission.in_place(self.as_received(raw), self.bits_per_symbol)
+
+    def as_received(self, raw: Block) -> Block:
+        """Frames with the values that they came with, first to last."""
         with np.errstate(over="ignore"):
             values = self._numbers(raw)
-        values = (-values if self.flip_sign else values)[:, :: -1 if self.reverse_bits else 1]
-        if values.shape[1] == code.n:
-            return values
-        whole = np.zeros((len(values), code.n), np.float32)
-        whole[:, ~code.punctured] = values
-        return whole
+        return (-values if self.flip_sign else values)[:, :: -1 if self.reverse_bits else 1]
 
     def estimate_ebn0(self, code: Code, blocks: Iterable[Block]) -> float:
-        """From the power: 1 + sigma^2, or for LLRs mu^2 + 2 mu with mu = 2 / sigma^2."""
+        """From raw frames' power: 1 + sigma^2, or for LLRs mu^2 + 2 mu with mu = 2 / sigma^2."""
+        if self.channel.probability_scale:
+            return self._from_signs(code, blocks)
         total, count = 0.0, 0
         for block in blocks:
-            sent = sent_part(code, block)
+            sent = sent_part(code, self.as_received(block))
             finite = sent[np.abs(sent) < LARGEST_LLR].astype(float)
             total, count = total + float(finite @ finite), count + len(finite)
         power = total / max(count, 1)
@@ -105,6 +113,23 @@ class Reading:
         """The noise level to tell the decoder."""
         return channels.noise_sigma(ebn0_db, code.rate)
 
+    def _from_signs(self, code: Code, blocks: Iterable[Block]) -> float:
+        """From the share of erasures or failed checks, where sizes say nothing of the noise."""
+        whole = code.checks @ code.punctured.astype(int) == 0
+        weights = np.diff(code.checks.indptr)[whole]
+        failed = erased = frames = 0
+        for raw in blocks:
+            failed += int(code.syndrome(self.values(code, raw) < 0)[:, whole].sum())
+            erased += int(np.sum(sent_part(code, self.as_received(raw)) == 0))
+            frames += len(raw)
+        expected = np.sum(1 - (1 - 2 * _FLIP_CHANCES[:, None]) ** weights, axis=1) / 2
+        # Dense checks soon fail half the time, and chance then says nothing more.
+        seen = min(failed / frames, 0.48 * len(weights))
+        chance = np.interp(seen, expected, _FLIP_CHANCES) if whole.any() else 0.05
+        if self.channel.erases:
+            chance = np.clip(erased / (2 * frames * len(code.sent)), 1e-4, 0.49)
+        return _ebn0(code, scipy.special.ndtri(chance) ** -2)
+
     def _numbers(self, raw: Block) -> Block:
         return (raw - np.float32(self.offset)) / np.float32(self.scale)
 
@@ -116,19 +141,7 @@ class _Bits(Reading):
     are_bipolar: bool = False
 
     def estimate_ebn0(self, code: Code, blocks: Iterable[Block]) -> float:
-        """From the share of failed checks, since the values say nothing of the noise."""
-        whole = ~code.parity_check[:, code.punctured].any(axis=1)
-        weights = np.count_nonzero(code.parity_check, axis=1)[whole]
-        failed = frames = 0
-        for block in blocks:
-            failed, frames = (
-                failed + int(code.syndrome(block < 0)[:, whole].sum()),
-                frames + len(block),
-            )
-        expected = np.sum(1 - (1 - 2 * _FLIP_CHANCES[:, None]) ** weights, axis=1) / 2
-        # Dense checks soon fail half the time, and chance then says nothing more.
-        chance = np.interp(min(failed / frames, 0.48 * len(weights)), expected, _FLIP_CHANCES)
-        return _ebn0(code, scipy.special.ndtri(chance if whole.any() else 0.05) ** -2)
+        return self._from_signs(code, blocks)
 
     def sigma(self, code: Code, ebn0_db: float) -> float:
         """The one for which 2 y / sigma^2 is the LLR of a hard decision."""
@@ -146,12 +159,12 @@ class _Bits(Reading):
 
 def sent_part(code: Code, frames: Block) -> Block:
     """The frames without their punctured positions."""
-    return frames[:, ~code.punctured] if frames.shape[1] == code.n else frames
+    return frames[:, ~code.punctured] if frames.shape[1] != len(code.sent) else frames
 
 
 def usable(values: Float[np.ndarray, "..."]) -> Float[np.ndarray, "values"]:
     """The values that say something of the noise: all but the certain ones."""
-    return values[np.isfinite(values)]
+    return values[np.abs(values) < CERTAIN]
 
 
 def _ebn0(code: Code, variance: float) -> float:

@@ -52,6 +52,9 @@ class Wrapper(Decoder):
     def for_any_llr(self) -> Decoder:
         return self.replace(inner=self.inner.for_any_llr())
 
+    def for_erasures(self) -> Decoder:
+        return self.replace(inner=self.inner.for_erasures(), has_erasures=True)
+
     def run_inner(self, received: Received, wanted: Flags) -> Decoded:
         """The inner decoder's outcome, with the frames last."""
         belief, steps = self.driven.run(jax.tree.map(jnp.transpose, received), wanted)

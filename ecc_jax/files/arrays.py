@@ -49,6 +49,7 @@ class Variable(NamedTuple):
 
     shape: Shape
     read: Callable[[], Any]
+    is_sparse: bool = False
 
 
 @contextlib.contextmanager
@@ -106,7 +107,7 @@ def variables(stream: IO[bytes], kind: str) -> dict[str, Variable]:
             return {"": _npy_variable(lambda: stream)}
         if kind == "mat":
             return {
-                name: Variable(shape, functools.partial(_read_mat, stream, name))
+                name: Variable(shape, functools.partial(_read_mat, stream, name), form == "sparse")
                 for name, shape, form in scipy.io.whosmat(stream)
                 if form not in ("char", "cell", "struct", "object", "function", "opaque")
             }
@@ -119,7 +120,7 @@ def variables(stream: IO[bytes], kind: str) -> dict[str, Variable]:
         }
         if {"format", "shape", "data"} <= found.keys():
             shape = tuple(int(size) for size in found["shape"].read())
-            return {"": Variable(shape, lambda: _read_sparse(stream))}
+            return {"": Variable(shape, lambda: _read_sparse(stream), True)}
         return found
 
 

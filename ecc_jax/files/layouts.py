@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 from jaxtyping import Float, Shaped
 
-from ecc_jax.errors import InputError, check_choice
+from ecc_jax.errors import InputError
 
 Block: TypeAlias = Float[np.ndarray, "frames n"]
 Planes: TypeAlias = Callable[[], Sequence[Any]]
@@ -16,7 +16,7 @@ Planes: TypeAlias = Callable[[], Sequence[Any]]
 A file is mapped anew at each call, so that the pages of earlier blocks leave memory.
 """
 
-MODULATIONS = ("bpsk", "qpsk")
+_COMPLEX = ("bpsk", "qpsk")
 _PROBED_SAMPLES = 2**16
 # BPSK leaves only noise in Q, which even at -3 dB has two thirds of I's power.
 _LEAST_QPSK_BALANCE = 0.75
@@ -89,11 +89,11 @@ def arranged(
     planes: Planes, widths: Sequence[int], modulation: str | None, columns: bool
 ) -> Capture:
     """Finds the frames by the array's shape; `widths` are the values that one may have."""
-    if modulation is not None:
-        check_choice("modulation", modulation, MODULATIONS)
     real, *imaginary = planes()
     shape, is_complex = real.shape, bool(imaginary)
     _check_real(real.dtype)
+    if is_complex and modulation not in (None, *_COMPLEX):
+        raise InputError(f"complex values must be bpsk or qpsk; for {modulation}, give the LLRs")
     if columns and len(shape) != 2:
         raise InputError(f"frames as columns need two axes, but the shape is {shape}")
     modulations = [modulation or "bpsk"]

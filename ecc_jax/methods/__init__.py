@@ -1,6 +1,7 @@
 """The training methods. Any backbone trains under any of them."""
 
-from ecc_jax.errors import InputError, check_choice
+from ecc_jax import channels
+from ecc_jax.errors import check_choice
 from ecc_jax.methods import ddecc, direct, eccfm, own, sbecc
 from ecc_jax.methods.method import Method
 from ecc_jax.networks import backbone_of
@@ -26,10 +27,8 @@ def method_of(blueprint: Blueprint) -> Method:
 def build_network(blueprint: Blueprint) -> Network:
     """The network of a method and backbone, once both accept the settings."""
     method, backbone = method_of(blueprint), backbone_of(blueprint)
-    if blueprint.code.punctured.any():
-        raise InputError(
-            f"{blueprint.code.name} is punctured, and the networks need every bit's hard "
-            "decision; puncturing works with the classical decoders only"
-        )
+    if not backbone.follows_edges:
+        blueprint.code.check_dense(f"the {blueprint.settings.backbone} backbone")
+    blueprint.code.transmission.order(channels.MODULATIONS[blueprint.settings.modulation])
     backbone.check(blueprint)
     return method.network(blueprint)

@@ -12,6 +12,7 @@ from flax import struct
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from ecc_jax import channels, tanner
+from ecc_jax.channels import axes
 from ecc_jax.channels.channel import Output
 from ecc_jax.channels.link import Link
 from ecc_jax.decoding.decoder import Decoder, belief_of, static
@@ -48,10 +49,10 @@ class Draw(struct.PyTreeNode):
 
     def of_zero_codeword(self, sigma: Values) -> Words:
         """A signal with the magnitudes and flips of a random codeword's, as if 0 had been sent."""
-        if self.blueprint.channel.is_symmetric:
+        if self.blueprint.channel.is_symmetric and not self.blueprint.code.punctured.any():
             return self._transmit(jnp.zeros_like(self.codewords), sigma).signal.T
         signal, _ = self.received(sigma)
-        # An erasure is decided 0, so it is a flip exactly where a 1 was sent.
+        # An erased or punctured bit is decided 0, so it is a flip exactly where a 1 was sent.
         return belief_of((signal < 0) != self.codewords, signal)
 
     def _transmit(self, codewords: Bits, sigma: Values) -> Output:
@@ -76,8 +77,12 @@ def draw(blueprint: Blueprint, keys: PRNGKeyArray) -> Draw:
 
 
 def training_sigma(draw: Draw) -> Values:
-    """For each frame, the noise level of one of the `train_ebn0` values."""
-    rate, levels = draw.blueprint.code.rate, draw.blueprint.settings.train_ebn0
+    """For each frame, the noise level of one of the `train_ebn0` or `train_probability` values."""
+    rate, settings = draw.blueprint.code.rate, draw.blueprint.settings
+    levels = [
+        axes.PROBABILITY.ebn0(chance, rate, settings.channel, settings.modulation)
+        for chance in settings.train_probability
+    ] or settings.train_ebn0
     sigmas = jnp.array([channels.noise_sigma(level, rate) for level in levels], jnp.float32)
     return sigmas[(draw.level * len(levels)).astype(jnp.int32)]
 

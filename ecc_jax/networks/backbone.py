@@ -48,7 +48,7 @@ class Blueprint:
     @property
     def channel(self) -> Channel:
         """The channel of the training data."""
-        return channels.get(self.part("channel") or self.settings.channel)
+        return channels.get(self.part("channel") or self.settings.channel, self.settings.modulation)
 
     @property
     def tokens(self) -> int:
@@ -72,6 +72,8 @@ class Backbone(nn.Module):
     """What `block_loss=auto` stands for."""
     reads_llr: ClassVar[bool] = False
     """Whether the direct method scales |y| by the noise level for it."""
+    follows_edges: ClassVar[bool] = False
+    """Whether its cost grows only as the edges of H, so that it can take a long code."""
     least_lanes: ClassVar[int] = 8
     """The fewest frames that are worth decoding together."""
 

@@ -36,6 +36,7 @@ class HyperBP(MessagePassing):
 
     block_loss = "all"
     reads_llr = True
+    follows_edges = False
     least_lanes = 16
 
     @classmethod

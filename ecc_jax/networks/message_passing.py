@@ -61,6 +61,7 @@ class MessagePassing(Backbone):
     """`num_layers` iterations, each with its own weights. The width only sizes a condition."""
 
     block_loss = "every"
+    follows_edges = True
     least_lanes = tanner.LEAST_LANES
 
     @classmethod

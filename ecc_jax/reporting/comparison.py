@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ecc_jax.channels.axes import AXES, EBN0, Axis
 from ecc_jax.errors import InputError
 from ecc_jax.reporting import published
 from ecc_jax.simulation.results import Measurements, Point
@@ -32,19 +33,19 @@ class Group(NamedTuple):
     """Results on one code and channel, by their labels."""
 
     code: dict[str, Any]
-    channel: str
+    link: str
     results: dict[str, Measurements]
 
     @property
     def title(self) -> str:
-        """The code, and the channel unless it is AWGN."""
+        """The code, and the channel unless it is BPSK on AWGN."""
         return printable(self.code["name"]) + (
-            "" if self.channel == "awgn" else f", {printable(self.channel)}"
+            "" if self.link == "awgn" else f", {printable(self.link)}"
         )
 
     def published(self, wanted: bool | Collection[str]) -> list[published.Published]:
         """The papers' figures, which are all for AWGN: all, none, or those of these decoders."""
-        entries = published.figures(self.code) if wanted and self.channel == "awgn" else []
+        entries = published.figures(self.code) if wanted and self.link == "awgn" else []
         if isinstance(wanted, Collection):
             names = [wanted] if isinstance(wanted, str) else wanted
             return [entry for entry in entries if entry.decoder.split(" N=")[0] in names]
@@ -53,7 +54,7 @@ class Group(NamedTuple):
     @property
     def limit(self) -> Limit | None:
         """The published ML curve, or else the tightest ML lower bound among the results."""
-        if self.channel == "awgn" and (curve := published.ml_curve(self.code)):
+        if self.link == "awgn" and (curve := published.ml_curve(self.code)):
             return Limit(curve, f"{published.ML_SOURCE}; not ours")
         informed = any(result.fading_known for result in self.results.values())
         bound: dict[float, float] = {}
@@ -76,12 +77,27 @@ def groups(results: Sequence[Measurements], labels: Sequence[str] | None) -> lis
     found: dict[tuple[object, ...], Group] = {}
     seen: Counter[tuple[object, ...]] = Counter()
     for index, result in enumerate(results):
-        key = str(result.code.get("codeword_fingerprint")), result.channel, result.channel_digest
-        group = found.setdefault(key, Group(result.code, result.channel, {}))
+        key = str(result.code.get("codeword_fingerprint")), result.link, result.channel_digest
+        group = found.setdefault(key, Group(result.code, result.link, {}))
         label = printable(result.label if labels is None else labels[index])
         seen[key, label] += 1
         group.results[label if seen[key, label] == 1 else f"{label} ({seen[key, label]})"] = result
     return list(found.values())
+
+
+def shared_axis(results: Collection[Measurements]) -> Axis:
+    """The axis that all were swept on; Eb/N0 if they differ."""
+    names = {result.axis for result in results}
+    if len(names) > 1 and not all(result.has_ebn0 for result in results):
+        raise InputError(
+            "an erasure channel has no Eb/N0, so its results need a table of their own"
+        )
+    return AXES[names.pop()] if len(names) == 1 else EBN0
+
+
+def by_level(result: Measurements, axis: Axis) -> dict[float, Point]:
+    """A result's points by their values on a shared axis."""
+    return {result.place_of(point)[axis.name]: point for point in result.points if point.frames}
 
 
 def printable(text: str) -> str:

@@ -8,10 +8,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ecc_jax.channels.axes import EBN0
 from ecc_jax.errors import InputError
 from ecc_jax.reporting import comparison
 from ecc_jax.runtime import storage
-from ecc_jax.simulation.results import Measurements
+from ecc_jax.simulation.results import Measurements, Point
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -30,7 +31,7 @@ def plot(
     labels: Sequence[str] | None = None,
     published: bool | Collection[str] = False,
 ) -> "Figure":
-    """BER and FER against Eb/N0, a row for each code; written to `path` if one is given.
+    """BER and FER against the axis swept, a row for each code; written to `path` if one is given.
 
     Bars are 95% intervals, and a point without errors is a downward triangle at its upper
     bound. `published` adds the papers' figures and the ML curve, in grey and marked as not ours.
@@ -52,18 +53,20 @@ def plot(
     rows = figure.subplots(len(groups), 3, squeeze=False, width_ratios=(1, 1, 0.8))
     for group, (bits, frames, margin) in zip(groups, rows, strict=True):
         legend: list[tuple[Any, str]] = []
+        axis = comparison.shared_axis(group.results.values())
         styles = zip(itertools.cycle(_COLOURS), itertools.cycle(_MARKERS))
         for (label, result), style in zip(group.results.items(), styles, strict=False):
-            legend.append((_curve(bits, result, "ber", *style), label))
-            _curve(frames, result, "fer", *style)
+            placed = comparison.by_level(result, axis)
+            legend.append((_curve(bits, placed, "ber", *style), label))
+            _curve(frames, placed, "fer", *style)
         points = [point for result in group.results.values() for point in result.points]
         if any(point.fer.is_upper_bound for point in points):
             [bound] = bits.plot([], [], "v", color="black", fillstyle="none")
             legend.append((bound, "upper bound: no error seen"))
-        if published:
+        if published and axis is EBN0:
             legend += _references(group, published, bits, frames)
         for axes, name in ((bits, "Bit error rate"), (frames, "Frame error rate")):
-            axes.set(yscale="log", xlabel="$E_b/N_0$ (dB)", ylabel=name)
+            axes.set(yscale="log", xlabel=axis.plot_label, ylabel=name)
             axes.set_title(group.title, parse_math=False)
             axes.grid(which="major", alpha=0.4)
             axes.grid(which="minor", alpha=0.12)
@@ -99,8 +102,8 @@ def checked_suffix(path: storage.PathLike) -> str:
     return suffix
 
 
-def _curve(axes: "Axes", result: Measurements, metric: str, colour: str, marker: str) -> Any:
-    table = np.array([(point.ebn0_db, *getattr(point, metric)) for point in result.points]).reshape(
+def _curve(axes: "Axes", points: dict[float, Point], metric: str, colour: str, marker: str) -> Any:
+    table = np.array([(level, *getattr(point, metric)) for level, point in points.items()]).reshape(
         -1, 4
     )
     seen = table[:, 1] > 0

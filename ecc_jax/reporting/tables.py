@@ -3,6 +3,7 @@
 import math
 from collections.abc import Collection, Sequence
 
+from ecc_jax.channels import axes
 from ecc_jax.errors import InputError, check_choice
 from ecc_jax.reporting import comparison
 from ecc_jax.reporting.markup import FORMATS, Grid, terminal
@@ -21,7 +22,7 @@ def table(
     published: bool | Collection[str] = False,
     ml_gap: bool = False,
 ) -> str:
-    """-ln(BER) with 95% intervals: a row for each code and decoder, a column for each Eb/N0.
+    """-ln(BER) with 95% intervals: a row for each code and decoder, a column for each point.
 
     Args:
         results: What `sweep` or `Result.load` returned.
@@ -37,13 +38,16 @@ def table(
     if published and metric != "ber":
         raise InputError("the published figures are for the metric ber only")
     groups = comparison.groups(results, labels)
-    levels = sorted({point.ebn0_db for result in results for point in result.points})
+    axis = comparison.shared_axis(results)
+    levels = sorted(
+        {level for result in results for level in comparison.by_level(result, axis)},
+        reverse=not axis.unit,
+    )
+    names = [f"{axis.title} " * (axis is axes.ESN0) + axis.shown(level) for level in levels]
     # CSV keeps every number in a cell of its own, for programs to read.
     parts = ("", " low", " high") if format == "csv" else ("",)
-    header = ["code", "decoder", "source"] + [
-        f"{level:g} dB{part}" for level in levels for part in parts
-    ]
-    gap_header = [f"dB from ML at {level:g} dB" for level in levels] if ml_gap else []
+    header = ["code", "decoder", "source"] + [name + part for name in names for part in parts]
+    gap_header = [f"dB from ML at {name}" for name in names] if ml_gap else []
     name = metric.upper().replace("MESSAGE_", "message ")
     notes = [
         f"Cells are -ln({name}), higher is better, with 95% intervals; "
@@ -54,7 +58,7 @@ def table(
     for group in groups:
         limit = group.limit if ml_gap else None
         for label, result in group.results.items():
-            points = {point.ebn0_db: point for point in result.points}
+            points = comparison.by_level(result, axis)
             row = [group.title, label, "measured"]
             for level in levels:
                 rate = getattr(points[level], metric) if level in points else None
@@ -63,7 +67,7 @@ def table(
                 gap = limit.gap(points[level]) if limit and level in points else None
                 row.append("" if gap is None else f"{gap:.2f}")
             rows.append(row)
-        for entry in group.published(published):
+        for entry in group.published(published if axis is axes.EBN0 else False):
             figures = [
                 f"{entry.figures[level]:.2f}" if level in entry.figures and not part else ""
                 for level in levels
@@ -94,10 +98,10 @@ def table(
 
 def summary(result: Measurements) -> str:
     """One result in full, for a terminal."""
-    points = [point for point in result.points if point.frames]
+    points, axis = [point for point in result.points if point.frames], axes.AXES[result.axis]
     rates = [
         [
-            f"{point.ebn0_db:g} dB",
+            axis.shown(point.level),
             _scientific(point.ber),
             negative_log(point.ber).partition(" [")[0],
             _scientific(point.fer),
@@ -106,7 +110,7 @@ def summary(result: Measurements) -> str:
     ]
     counts = [
         [
-            f"{point.ebn0_db:g} dB",
+            axis.shown(point.level),
             f"{point.frames:,}",
             f"{point.frame_errors:,}",
             _scientific(point.message_ber).partition(" [")[0],
@@ -118,16 +122,16 @@ def summary(result: Measurements) -> str:
     ]
     frames = sum(point.frames for point in result.points)
     title = (
-        f"{result.label} on {result.code['name']}, {result.channel}, "
+        f"{result.label} on {result.code['name']}, {result.link}, "
         f"{result.estimator} estimator, seed {result.seed}"
     )
     speed = (
         f"{frames:,} frames in {result.seconds:.1f} s, "
         f"after {result.compile_seconds:.1f} s of compiling."
     )
-    header = ["Eb/N0", "frames", "errors", "message BER", "ML bound", "steps", "stopped by"]
+    header = [axis.title, "frames", "errors", "message BER", "ML bound", "steps", "stopped by"]
     grids = (
-        Grid(["Eb/N0", "BER [95%]", "-ln BER", "FER [95%]"], rates, []),
+        Grid([axis.title, "BER [95%]", "-ln BER", "FER [95%]"], rates, []),
         Grid(header, counts, [speed]),
     )
     return "\n".join([comparison.printable(title), *map(terminal, grids)])

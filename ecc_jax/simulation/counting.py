@@ -13,6 +13,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, UInt32
 from ecc_jax import tanner
 from ecc_jax.channels import own
 from ecc_jax.channels.link import Link
+from ecc_jax.classical import bases
 from ecc_jax.codes import Code
 from ecc_jax.decoding.decoder import Decoder, Received
 from ecc_jax.decoding.pool import Lanes
@@ -32,6 +33,8 @@ LEAST_SLOTS = 16
 """Requests are padded to a power of two, so that most lists of SNRs share one program."""
 
 BYTE_SHIFTS = (0, 8, 16, 24)
+_TIE = 1e-4
+"""Likelihoods this close are equal but for rounding, as they often are on the BSC."""
 _NOWHERE = 2**31 - 1
 """A place past the end of any request."""
 
@@ -108,7 +111,9 @@ def record(jobs: Sequence[Job], by_device: Histograms) -> None:
 def chunk_size(decoder: Decoder) -> int:
     """Frames that a device draws at once: on a CPU, about what stays in its cache."""
     values = 2**17 if devices.on_cpu() else 2**25
-    return max(values // decoder.code.n // 64 * 64, 16 * min(decoder.pool_size, 1024))
+    n, lanes = decoder.code.n, min(decoder.pool_size, 1024)
+    # Many pools' worth, since the frames in flight are drawn twice; but few of a long code.
+    return max(values // n // 64 * 64, int(np.clip(32 * values // (n * lanes), 2, 16)) * lanes)
 
 
 @functools.lru_cache(maxsize=32)
@@ -141,8 +146,10 @@ def count_share(
     """
     if link.gaussian_llr or link.channel.part:
         decoder = decoder.for_any_llr()
+    if link.channel.erases:
+        decoder = decoder.for_erasures()
     code, pool, slots = decoder.code, decoder.pool, len(request.frames)
-    bounds_ml = not link.gaussian_llr and own.knows_llr(link.channel, code.n)
+    bounds_ml = not link.gaussian_llr and own.knows_llr(link.channel, code.transmission.width)
     ends = jnp.cumsum(request.frames)
     chunks = (ends[-1] + chunk * sharers - 1) // (chunk * sharers)
     rows = pool.size + chunk
@@ -179,6 +186,8 @@ def count_share(
             )
             in_flight = places.at[owners].get(mode="fill", fill_value=_NOWHERE)
             streams = streams.at[owners].set(slots, mode="drop")
+        if link.channel.erases:
+            belief = jnp.where(_left_open(decoder, received.llr, belief), jnp.nan, belief)
         verdicts = _judge(code, sent, belief, received.llr if bounds_ml else None)
         return _add(totals, streams, steps, *verdicts), state, in_flight
 
@@ -188,6 +197,20 @@ def count_share(
     idle = pool.init(Received(ones, ones, ones[0])), jnp.full(pool.size, _NOWHERE, jnp.int32)
     totals, *_ = jax.lax.fori_loop(0, chunks, add_chunk, (empty, *idle))
     return totals
+
+
+def _left_open(
+    decoder: Decoder, llr: Float[Array, "frames n"], belief: Float[Array, "frames n"]
+) -> Bool[Array, "frames n"]:
+    """The erasures that were not filled in, or only by a guess that no decoder could check."""
+    if not decoder.guesses:
+        return belief == 0
+    erased = jnp.pad(llr == 0, ((0, -len(llr) % tanner.LEAST_LANES), (0, 0)))
+    loose = jax.lax.map(
+        lambda rows: bases.undetermined(decoder.code, rows.T).T,
+        erased.reshape(-1, tanner.LEAST_LANES, decoder.code.n),
+    )
+    return (belief == 0) | loose.reshape(erased.shape)[: len(llr)]
 
 
 def _judge(
@@ -210,7 +233,7 @@ def _judge(
     if llr is not None:
         # The log-likelihood ratio of the word sent to the word decided.
         margin = jnp.sum(jnp.where(sent != decided, jnp.where(sent, -llr, llr), 0), axis=1)
-        likelier = (margin < 0) & tanner.rows_are_codewords(code, decided)
+        likelier = (margin < -_TIE) & tanner.rows_are_codewords(code, decided)
     return (
         jnp.sum(wrong, axis=1, dtype=jnp.int32),
         jnp.sum(wrong_message, axis=1, dtype=jnp.int32),

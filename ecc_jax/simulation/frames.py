@@ -49,8 +49,11 @@ def draw_frames(
     keys = jax.vmap(lambda *pair: jax.random.split(jax.random.fold_in(*pair)))(streams, indices)
     words = jax.vmap(lambda key: jax.random.bits(key, (-(-code.k // 32),), jnp.uint32))(keys[:, 0])
     messages = words[..., None] >> jnp.arange(32, dtype=jnp.uint32) & 1 == 1
-    generator = np.pad(code.generator, ((0, -code.k % 32), (0, 0)))
-    sent = tanner.multiply(messages.reshape(len(sigma), -1), generator)
+    messages = messages.reshape(len(sigma), -1)
+    if code.is_long:
+        sent = jnp.asarray(code.encode(messages[:, : code.k])) == 1
+    else:
+        sent = tanner.multiply(messages, np.pad(code.generator, ((0, -code.k % 32), (0, 0))))
 
     if link.stratified:
         assert stratum is not None

@@ -16,11 +16,20 @@ def checked_link(
     fading_known: bool = False,
     estimator: str = "plain",
     gaussian_llr: bool = False,
+    modulation: str = "bpsk",
 ) -> Link:
     """The link, if its parts suit each other and the decoder."""
-    row = channels.get(channel)
+    row = channels.get(channel, modulation)
     check_choice("estimator", estimator, ESTIMATORS)
-    if fading_known and (not row.fades or decoder.reads_signal):
+    decoder.code.transmission.order(row.bits_per_symbol)
+    if row.erases and decoder.guesses:
+        decoder.code.check_dense("telling this decoder's guesses from its answers")
+    is_demapped = row.bits_per_symbol > 1
+    if gaussian_llr and is_demapped:
+        raise InputError(f"gaussian_llr does not apply to {modulation}, whose demapper is exact")
+    if is_demapped and row.fades:
+        fading_known = True
+    elif fading_known and (not row.fades or decoder.reads_signal):
         raise InputError("fading_known applies only to classical decoders on the rayleigh channel")
     if gaussian_llr and (row.is_gaussian or fading_known):
         raise InputError(
@@ -32,9 +41,10 @@ def checked_link(
 
 
 def _check_stratified(decoder: Decoder, is_gaussian: bool) -> None:
-    if not is_gaussian or decoder.code.punctured.any():
+    if not is_gaussian or not decoder.code.transmission.is_whole:
         raise InputError(
-            "the stratified estimator needs the awgn channel and a code without puncturing"
+            "the stratified estimator needs bpsk on the awgn channel, and a code without "
+            "puncturing or rate matching"
         )
     if not decoder.early_exit:
         raise InputError("the stratified estimator needs early exit, as it skips flawless frames")

@@ -10,6 +10,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Float, PRNGKeyArray, UInt32
 
 from ecc_jax import channels, parts
+from ecc_jax.channels import axes
 from ecc_jax.channels.link import Link
 from ecc_jax.codes import Code
 from ecc_jax.decoding.decoder import Decoder
@@ -36,11 +37,14 @@ class ErrorRates(NamedTuple):
 def error_rates(
     decoder: Any,
     key: PRNGKeyArray,
-    ebn0_db: ArrayLike,
-    frames: int,
+    ebn0_db: ArrayLike | None = None,
+    frames: int | None = None,
     *,
+    esn0_db: ArrayLike | None = None,
+    probability: ArrayLike | None = None,
     code: Code | storage.PathLike | None = None,
     channel: Any = "awgn",
+    modulation: str = "bpsk",
     fading_known: bool = False,
     gaussian_llr: bool = False,
 ) -> ErrorRates:
@@ -60,9 +64,12 @@ def error_rates(
         key: Fixes every frame.
         ebn0_db: Values in dB, of any shape.
         frames: How many at each value; a Python integer.
+        esn0_db: In place of `ebn0_db`, though then on other frames than `sweep`'s;
+        probability: and so is this, on the bsc and bec.
         code: Needed only for a decoder of your own.
         channel: As in `sweep`,
-        fading_known: and so is this,
+        modulation: and so is this,
+        fading_known: and this,
         gaussian_llr: and this.
     """
     decoder = (
@@ -71,13 +78,16 @@ def error_rates(
         else _once(as_decoder, decoder, code)
     )
     channel = _once(parts.find, "channel", channel) or channel
-    link = checked_link(decoder, channel, fading_known, gaussian_llr=gaussian_llr)
+    link = checked_link(decoder, channel, fading_known, "plain", gaussian_llr, modulation)
     if isinstance(frames, jax.core.Tracer):
         raise InputError("frames must be a Python integer; under jit, make it a static argument")
     check_count("frames", frames, 1, 2**32 - 1)
     if not isinstance(key, jax.Array) or jax.eval_shape(isolation.own_key, key).shape:
         raise InputError("key must be one JAX key, such as jax.random.key(0); vmap over several")
-    return _error_rates(decoder, key, jnp.asarray(ebn0_db, jnp.float32), link, int(frames))
+    rate, given = decoder.code.rate, {"esn0_db": esn0_db, "probability": probability}
+    axis, values = axes.chosen(link.channel, rate, ebn0_db=ebn0_db, **given)
+    levels = axis.ebn0(jnp.asarray(values, jnp.float32), rate, link.channel.name, modulation)
+    return _error_rates(decoder, key, levels.astype(jnp.float32), link, int(frames or 0))
 
 
 def _once(wrap: Callable[..., Any], *arguments: Any) -> Any:

@@ -6,6 +6,7 @@ from collections import defaultdict
 from typing import Any, Self
 
 from ecc_jax import channels
+from ecc_jax.channels import axes
 from ecc_jax.errors import InputError
 from ecc_jax.runtime import storage
 from ecc_jax.simulation.estimators import ESTIMATORS, Plain
@@ -19,15 +20,18 @@ UNFINISHED = "unfinished"
 
 @dataclasses.dataclass
 class Point:
-    """One Eb/N0 of a sweep. Each rate has an `estimate` and a 95% interval, `low` to `high`."""
+    """One point of a sweep. Each rate has an `estimate` and a 95% interval, `low` to `high`."""
 
     ebn0_db: float
+    """On the erasure channel, only what its frames are drawn by."""
     stop_reason: str
     """One of min_frame_errors, max_frames and unfinished."""
     rule: StoppingRule = dataclasses.field(repr=False)
     tallies: list[Tally] = dataclasses.field(repr=False)
     estimator: Plain = dataclasses.field(repr=False)
     k: int = dataclasses.field(repr=False)
+    level: float
+    """Its value on the axis that was swept."""
 
     @property
     def frames(self) -> int:
@@ -89,7 +93,7 @@ class Point:
 
     def to_json(self) -> dict[str, Any]:
         """The figures, followed by the raw counts that they come from."""
-        names = "ebn0_db", "frames", "frame_errors", "bit_errors"
+        names = "frames", "frame_errors", "bit_errors"
         document = {name: getattr(self, name) for name in names}
         for name in ("ber", "fer", "message_ber", "message_fer", "ml_bound"):
             rate: Rate = getattr(self, name)
@@ -121,6 +125,19 @@ class Measurements:
     versions: dict[str, str] = dataclasses.field(default_factory=dict)
     gaussian_llr: bool = False
     channel_digest: str | None = None
+    modulation: str = "bpsk"
+    axis: str = axes.EBN0.name
+    """What was swept: ebn0_db, esn0_db or probability."""
+
+    @property
+    def link(self) -> str:
+        """The channel, and the modulation unless it is BPSK."""
+        return self.channel if self.modulation == "bpsk" else f"{self.modulation}, {self.channel}"
+
+    @property
+    def has_ebn0(self) -> bool:
+        """Whether its points have an Eb/N0, as those of an erasure channel do not."""
+        return not channels.CHANNELS.get(self.channel, channels.AWGN).erases
 
     @property
     def label(self) -> str:
@@ -128,22 +145,33 @@ class Measurements:
         knew = ", fading known" * self.fading_known + ", Gaussian LLRs" * self.gaussian_llr
         return str(self.decoder["name"]) + knew
 
-    def at(self, ebn0_db: float) -> Point:
-        """The point at an Eb/N0."""
+    def at(self, level: float | None = None, *, ebn0_db: float | None = None) -> Point:
+        """The point at a value of the axis that was swept, or at an Eb/N0."""
+        axis, wanted = (axes.AXES[self.axis], level) if ebn0_db is None else (axes.EBN0, ebn0_db)
+        if wanted is None:
+            raise InputError(f"at needs a value of {axis.title}")
         for point in self.points:
-            if point.ebn0_db == round(ebn0_db, 6):
+            if self.place_of(point)[axis.name] == axes.rounded(wanted, axis):
                 return point
-        raise KeyError(f"the result has no point at {ebn0_db} dB")
+        raise KeyError(f"the result has no point at {axis.shown(wanted)}")
 
-    def new_point(self, ebn0_db: float, rule: StoppingRule) -> Point:
+    def place_of(self, point: Point) -> dict[str, Any]:
+        """A point's Eb/N0, if it has one, and its value on the axis that was swept."""
+        return {"ebn0_db": point.ebn0_db if self.has_ebn0 else None, self.axis: point.level}
+
+    def new_point(self, level: float, rule: StoppingRule) -> Point:
         """A point without frames; not yet among `points`."""
-        sigma = channels.noise_sigma(ebn0_db, self.code["rate"])
-        estimator = ESTIMATORS[self.estimator](self.code["n"], sigma)
-        return Point(ebn0_db, UNFINISHED, rule, estimator.streams(), estimator, self.code["k"])
+        rate = self.code["rate"]
+        ebn0_db = round(
+            float(axes.AXES[self.axis].ebn0(level, rate, self.channel, self.modulation)), 6
+        )
+        estimator = ESTIMATORS[self.estimator](self.code["n"], channels.noise_sigma(ebn0_db, rate))
+        streams = estimator.streams()
+        return Point(ebn0_db + 0.0, UNFINISHED, rule, streams, estimator, self.code["k"], level)
 
     def to_json(self) -> dict[str, Any]:
         """The result file's content."""
-        points = [point.to_json() for point in self.points if point.frames]
+        points = [self.place_of(point) | point.to_json() for point in self.points if point.frames]
         return {"kind": "result", "format": FORMAT} | vars(self) | {"points": points}
 
     def save(self, path: storage.PathLike) -> None:
@@ -160,11 +188,11 @@ class Measurements:
             result = cls(**{name: document[name] for name in names})
             result.points = []
             for stored in document["points"]:
-                point = result.new_point(float(stored["ebn0_db"]), StoppingRule(**stored["rule"]))
+                point = result.new_point(float(stored[result.axis]), StoppingRule(**stored["rule"]))
                 point.stop_reason = str(stored["stop_reason"])
                 point.tallies = [Tally.from_json(stream) for stream in stored["streams"]]
                 if (point.frames, point.bit_errors) != (stored["frames"], stored["bit_errors"]):
-                    raise InputError(f"the counts at {point.ebn0_db:g} dB disagree with each other")
+                    raise InputError(f"the counts at {point.level:g} disagree with each other")
                 result.points.append(point)
             for part in (result.code, result.decoder):
                 part["name"] = str(part["name"])

@@ -31,6 +31,7 @@ class Speed(NamedTuple):
 
 def measure(decoder: Decoder, ebn0_db: float, link: Link, seed: int) -> Speed:
     """Times the decoder on the first frames that a sweep would draw."""
+    decoder = decoder.for_erasures() if link.channel.erases else decoder
     mesh, size = devices.mesh(), _CHUNKS * counting.chunk_size(decoder)
     key = stream_key(jnp.array(stream_label(seed, ebn0_db), jnp.uint32))
     sigma = jnp.full(size, channels.noise_sigma(ebn0_db, decoder.code.rate), jnp.float32)

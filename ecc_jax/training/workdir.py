@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 
 from ecc_jax import channels, codes, model, parts
-from ecc_jax.codes import Code, catalogue
-from ecc_jax.codes.matrices import MAX_SIZE
+from ecc_jax.codes import Code, catalogue, light_checks, matrices
+from ecc_jax.codes.matrices import MAX_DENSE
+from ecc_jax.codes.stored import to_arrays
 from ecc_jax.errors import InputError, check_count
 from ecc_jax.methods import build_network
 from ecc_jax.model import Model
@@ -26,7 +27,7 @@ def settings_and_parts(given: Mapping[str, Any]) -> tuple[Settings, Own]:
     """The settings that a user passed, and their own parts among them, imported if need be."""
     values = dict(given)
     if "channel" in values:
-        row = channels.get(values["channel"])
+        row = channels.get(values["channel"], values.get("modulation", "bpsk"))
         values["channel"] = row.part or row.name
     own = Own(*(parts.find(kind, values.get(kind)) for kind in Own._fields))
     return Settings.from_dict(values | {part.kind: part.name for part in own if part}), own
@@ -47,7 +48,8 @@ def plan(
         batch_size=settings.batch_size or (256 if code.n <= 64 else 128),
     )
     if settings.parity_form in SEARCHED_FORMS:
-        check_count("num_checks", settings.num_checks, 0, MAX_SIZE)
+        check_count("num_checks", settings.num_checks, 0, MAX_DENSE)
+        light_checks.check_size(code.m, code.n)
         rows = np.arange(max(settings.num_checks, code.n - code.k)) % (code.n - code.k)
         stand_in = code.under(code.systematic().parity_check[rows])
         network = build_network(Blueprint(stand_in, settings, own=own or Own()))
@@ -169,8 +171,9 @@ def _holds_run(workdir: storage.Path, blueprint: Blueprint) -> bool:
         for name in stored.settings.differences(blueprint.settings)
     ]
     if not changes and (stored.code, stored.packed_mask) != (blueprint.code, blueprint.packed_mask):
-        same = np.array_equal(stored.code.parity_check, blueprint.code.parity_check)
-        what = "encoder" if same and stored.code != blueprint.code else "parity-check matrix"
+        same = matrices.are_equal(stored.code.checks, blueprint.code.checks)
+        is_other = same and stored.code != blueprint.code
+        what = "encoder or puncturing" if is_other else "parity-check matrix"
         changes = [f"another {what} ({stored.code.name})"]
     if changes:
         raise InputError(
@@ -182,7 +185,7 @@ def _holds_run(workdir: storage.Path, blueprint: Blueprint) -> bool:
 
 def _is_our_code_file(workdir: storage.Path, blueprint: Blueprint) -> bool:
     """Whether this same run was killed between writing H and writing its settings."""
-    arrays, wanted = model.read_arrays(workdir / model.CODE_FILE), blueprint.code.parity_check
-    return arrays.keys() <= {"parity_check", "generator", "packed_mask"} and np.array_equal(
-        arrays.get("parity_check", ()), wanted
-    )
+    arrays, wanted = model.read_arrays(workdir / model.CODE_FILE), to_arrays(blueprint.code)
+    key = next(iter(wanted))
+    is_ours = arrays.keys() <= {*wanted, "generator", "packed_mask"}
+    return is_ours and np.array_equal(arrays.get(key, ()), wanted[key])

@@ -12,7 +12,7 @@ import ecc_jax
 from ecc_jax import classical, codes, parts, shipped
 from ecc_jax.classical.belief_propagation import CHECK_RULES, SCHEDULES
 from ecc_jax.codes import Code
-from ecc_jax.codes.matrices import MAX_SIZE
+from ecc_jax.codes.matrices import MAX_DENSE
 from ecc_jax.codes.placement import POSITIONS
 from ecc_jax.decoding.decoder import Decoder
 from ecc_jax.decoding.retry import check_retries
@@ -44,7 +44,9 @@ class Planned(NamedTuple):
     """Without light checks or automorphisms; it tells what the finished one will accept."""
     finish: Callable[[], Decoder]
     channel: str = "awgn"
-    """The one that it was made for."""
+    """The one that it was made for,"""
+    modulation: str = "bpsk"
+    """and its modulation."""
 
 
 def define_neural(values: Flags) -> None:
@@ -144,7 +146,7 @@ def plan(values: Flags) -> Planned:
     # A G that the user brings decides the messages. A name keeps those that the workdir has.
     is_theirs = values.code and code.has_own_encoder and code.name not in codes.NAMES
     encoder = _placed(code if is_theirs else model.code, values)
-    return of_model(model.with_code(encoder.under(model.code.parity_check)), values, {}, {})
+    return of_model(model.with_code(encoder.under(model.code.checks)), values, {}, {})
 
 
 def of_model(
@@ -153,7 +155,7 @@ def of_model(
     """A model's decoder, with these options and retries unless the flags ask for others."""
     decoder = model.decoder(**options | given(values, *NEURAL_OPTIONS, "compute_dtype"))
     return _wrapped(decoder, lambda: decoder, values, retries)._replace(
-        channel=model.settings.channel
+        channel=model.settings.channel, modulation=model.settings.modulation
     )
 
 
@@ -184,7 +186,7 @@ def _of_code(values: Flags, name: str) -> Planned:
     )
     form = options.pop("parity_form", "native")
     rows = options.pop("num_checks", 0) if form in SEARCHED_FORMS else 0
-    check_count("num_checks", rows, 0, MAX_SIZE)
+    check_count("num_checks", rows, 0, MAX_DENSE)
     accepted = inspect.signature(make).parameters
     _refuse(
         {option: value for option, value in options.items() if option not in accepted},

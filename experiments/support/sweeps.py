@@ -7,6 +7,8 @@ from typing import Any
 from absl import flags
 
 import ecc_jax
+from ecc_jax.channels import axes
+from ecc_jax.channels.channel import Channel
 from ecc_jax.decoding.decoder import Decoder
 from ecc_jax.errors import InputError
 from ecc_jax.result import Result
@@ -14,7 +16,7 @@ from ecc_jax.runtime import progress
 from ecc_jax.simulation.estimators import ESTIMATORS
 from ecc_jax.simulation.results import UNFINISHED, Point
 from ecc_jax.simulation.tally import StoppingRule
-from ecc_jax.sweeping import MAX_POINTS, checked_levels
+from ecc_jax.sweeping import check_target
 from experiments.support import terminal
 from experiments.support.command import Flags
 from experiments.support.signals import stoppable
@@ -39,7 +41,12 @@ def define(values: Flags) -> None:
     """Adds the points, the stopping rule and the estimator."""
     defaults = inspect.signature(ecc_jax.sweep).parameters
     flags.DEFINE_string(
-        "ebn0", "4,5,6", "Eb/N0 in dB: 4,5,6 or start:stop:step, stop included.", values
+        "ebn0", None, "Eb/N0 in dB: 4,5,6 (the default) or start:stop:step, stop included.", values
+    )
+    flags.DEFINE_string("esn0", None, "The points as Es/N0 instead,", values)
+    flags.DEFINE_string("probability", None, "or as the chance of a flip or an erasure.", values)
+    flags.DEFINE_float(
+        "target_fer", None, "Skip the points after the first with a lower FER.", flag_values=values
     )
     for name, text in _RULE.items():
         flags.DEFINE(
@@ -50,11 +57,19 @@ def define(values: Flags) -> None:
     )
 
 
-def options(values: Flags) -> dict[str, Any]:
+def options(values: Flags, channel: Channel, rate: float) -> dict[str, Any]:
     """`sweep`'s keywords, checked so that a mistake shows before any long work."""
     rule: dict[str, Any] = {name: values[name].value for name in _RULE}
     StoppingRule(**rule)
-    return rule | {"ebn0_db": parse_levels(values.ebn0), "estimator": values.estimator}
+    check_target(values.target_fer)
+    named = [axis for axis in axes.AXES.values() if values[axis.flag].value is not None]
+    # A flagfile's points give way to the command line's, and to a channel that has no Eb/N0.
+    direct = [axis for axis in named if not values[axis.flag].using_default_value]
+    named = direct or [axis for axis in named if not (axis.unit and channel.erases)]
+    given = {axis.name: parse_levels(str(values[axis.flag].value), axis.flag) for axis in named}
+    axis, levels = axes.chosen(channel, rate, **given)
+    points = {axis.name: axes.checked_levels(levels, axis, channel)}
+    return rule | points | {"estimator": values.estimator, "target_fer": values.target_fer}
 
 
 def parse_levels(text: str, flag: str = "ebn0") -> list[float]:
@@ -67,12 +82,12 @@ def parse_levels(text: str, flag: str = "ebn0") -> list[float]:
             count = math.floor((stop - start) / step + 1e-9) + 1
         except (ValueError, ArithmeticError):
             count = 0
-        if not 0 < count <= MAX_POINTS:
+        if not 0 < count <= axes.MAX_POINTS:
             raise InputError(
                 f"--{flag} must look like 4,5,6 or 2:6:0.5 (start:stop:step), not {text!r}"
             )
         levels += [start + index * step for index in range(count)]
-    return checked_levels(levels)
+    return levels
 
 
 def run(decoder: Decoder, **keywords: Any) -> Result:
@@ -85,7 +100,7 @@ def run(decoder: Decoder, **keywords: Any) -> Result:
     )
 
     def wanted(result: Result) -> list[Point]:
-        return [result.at(level) for level in keywords["ebn0_db"]]
+        return [result.at(level) for level in keywords[result.axis]]
 
     with stoppable(advice) as should_stop:
         with progress.bar("sweep", logs=True) as show:
@@ -96,6 +111,9 @@ def run(decoder: Decoder, **keywords: Any) -> Result:
                 **keywords,
             )
         terminal.say(str(result))
+        skipped = len(set(keywords[result.axis]) - {point.level for point in result.points})
+        if skipped and not should_stop():
+            terminal.say(f"skipped {skipped} of the points, which lie beyond the target FER")
     return result
 
 

@@ -1,6 +1,7 @@
 """Runs the benchmarks, and prints their tables as Markdown. Keep the machine otherwise idle.
 
-usage: python -m benchmarks [sweeps] [training] [classical] [edges] [memory] [stratified] [store]
+usage: python -m benchmarks [sweeps] [training] [classical] [links] [long] [edges] [memory]
+                            [stratified] [store]
 """
 
 import importlib
@@ -18,6 +19,8 @@ _SUITES = {
     "sweeps": ("networks", "sweeps"),
     "training": ("networks", "training"),
     "classical": ("against_sionna", "decoders"),
+    "links": ("links", "links"),
+    "long": ("scaling", "long_codes"),
     "edges": ("scaling", "edges"),
     "memory": ("scaling", "memory"),
     "stratified": ("rare_errors", "gains"),

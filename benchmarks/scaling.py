@@ -5,7 +5,10 @@ import re
 import subprocess
 import sys
 import tempfile
+import time
 from collections.abc import Iterator
+
+import numpy as np
 
 import ecc_jax
 from benchmarks import timing
@@ -45,14 +48,43 @@ def memory() -> Iterator[list[str]]:
     commands += [f"train --preset={name} --steps=50 --max_frames=10000" for name in small]
     for command in commands:
         with tempfile.TemporaryDirectory() as folder:
-            process = subprocess.run(
-                [sys.executable, "-c", _REPORTING_PEAK, *command.split()],
-                cwd=folder,
-                env=os.environ | {"XDG_CACHE_HOME": folder},
-                capture_output=True,
-                text=True,
-            )
-        peak = re.search(r"VmHWM:\s*(\d+)", process.stdout)
-        if process.returncode or not peak:
-            raise ecc_jax.EccError(f"`{command}` failed: {process.stderr.strip()}")
-        yield [f"`{command}`", f"{int(peak[1]) / 1024:,.0f}"]
+            yield [f"`{command}`", f"{_cost(command, folder)[1]:,.0f}"]
+
+
+def long_codes() -> Iterator[list[str]]:
+    """Seconds and peak MiB of whole commands, uncached; BP-50 sweeps 1,000 frames at 2 dB."""
+    yield ["code", "describing", "MiB", "sweeping", "MiB"]
+    with tempfile.TemporaryDirectory() as folder:
+        names = [_staircase(size, folder) for size in (36, 360, 729)]
+        for name in ("nr_ldpc_25344_8448", *names):
+            sweep = f"evaluate --decoder=bp --code={name} --ebn0=2 --max_frames=1000"
+            costs = *_cost(f"codes {name}", folder), *_cost(sweep, folder)
+            yield [name, *(f"{cost:,.{1 - index % 2}f}" for index, cost in enumerate(costs))]
+
+
+def _staircase(size: int, folder: str) -> str:
+    """Writes a random quasi-cyclic code of rate 1/2, with 3 ones in each message column."""
+    random, rows = np.random.default_rng(timing.SEED), 90
+    shifts = np.full((rows, 2 * rows), -1)
+    for column in range(rows):
+        shifts[random.choice(rows, 3, replace=False), column] = random.integers(size, size=3)
+        shifts[column : column + 2, rows + column] = 0
+    name = f"staircase_{2 * rows * size}.qc"
+    np.savetxt(f"{folder}/{name}", shifts, "%d", header=f"{2 * rows} {rows} {size}", comments="")
+    return name
+
+
+def _cost(command: str, folder: str) -> tuple[float, float]:
+    """A command's seconds and peak MiB."""
+    began = time.perf_counter()
+    process = subprocess.run(
+        [sys.executable, "-c", _REPORTING_PEAK, *command.split()],
+        cwd=folder,
+        env=os.environ | {"XDG_CACHE_HOME": folder},
+        capture_output=True,
+        text=True,
+    )
+    peak = re.search(r"VmHWM:\s*(\d+)", process.stdout)
+    if process.returncode or not peak:
+        raise ecc_jax.EccError(f"`{command}` failed: {process.stderr.strip()}")
+    return time.perf_counter() - began, int(peak[1]) / 1024

@@ -4,7 +4,7 @@ The names here, and those in the `__all__` of the modules among them, are the pu
 """
 
 from ecc_jax import channels, classical, codes, diagnostics, nn, reporting, testing
-from ecc_jax.classical.ordered_statistics import with_osd
+from ecc_jax.classical.fallback import with_osd
 from ecc_jax.codes import Code
 from ecc_jax.decoding.batches import decode
 from ecc_jax.decoding.decoder import Decoder

@@ -17,6 +17,7 @@ from ecc_jax.codes import Code
 from ecc_jax.decoding.decoder import Decoder
 from ecc_jax.decoding.own import as_decoder
 from ecc_jax.errors import InputError, check_count
+from ecc_jax.reporting import comparison
 from ecc_jax.result import Result
 from ecc_jax.runtime import devices, isolation, processes, saving, storage
 from ecc_jax.runtime.pacing import Pacer
@@ -106,7 +107,7 @@ def sweep(
                 lambda: Result.load(output) if path.exists() else None
             ):
                 decoder = _as_begun(decoder, stored, output)
-                result.code = code_record(decoder.code)
+                result.code, result.decoder = code_record(decoder.code), decoder.record()
                 result = _continued(stored, result, output)
         points = [_point_for(result, level, rule) for level in levels]
 
@@ -123,6 +124,8 @@ def sweep(
         if target_fer is not None:
             result.points = [point for point in result.points if point.frames]
         save()
+    if doubt := comparison.doubt_about_ml(result):
+        warnings.warn(doubt, stacklevel=3)
     return result
 
 
@@ -215,7 +218,15 @@ def code_record(code: Code) -> dict[str, object]:
 
 
 def _as_begun(decoder: Decoder, stored: Result, path: storage.PathLike) -> Decoder:
-    """The decoder, with its messages where they were when the stored sweep began."""
+    """The decoder as it was, and with its messages where they were, when the stored sweep began."""
+    for version in decoder.former_versions() if decoder.record() != stored.decoder else ():
+        if version.record() == stored.decoder:
+            warnings.warn(
+                f"{path} was made under an earlier rule of this decoder, and goes on under it; "
+                "for today's, use a new file",
+                stacklevel=4,
+            )
+            decoder = version
     wanted, code = stored.code.get("fingerprint"), decoder.code
     may_be_former = all(stored.code.get(name) == getattr(code, name) for name in "nkm")
     for former in code.former_readings() if may_be_former and wanted != code.fingerprint else ():

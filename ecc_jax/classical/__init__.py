@@ -2,8 +2,9 @@
 
 from ecc_jax.classical.algebraic import berlekamp_massey
 from ecc_jax.classical.belief_propagation import bp
+from ecc_jax.classical.chains import near_ml
 from ecc_jax.classical.exhaustive import hard, ml
 from ecc_jax.classical.ordered_statistics import osd
 from ecc_jax.classical.successive_cancellation import scl
 
-__all__ = ["berlekamp_massey", "bp", "hard", "ml", "osd", "scl"]
+__all__ = ["berlekamp_massey", "bp", "hard", "ml", "near_ml", "osd", "scl"]

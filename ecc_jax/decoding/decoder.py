@@ -149,6 +149,10 @@ class Decoder(struct.PyTreeNode):
         """This decoder on an erasure channel."""
         return self.replace(has_erasures=True)
 
+    def former_versions(self) -> list["Decoder"]:
+        """What the same call made in an earlier release, for extending its results."""
+        return []
+
     def record(self) -> dict[str, Any]:
         """What a result file says of this decoder."""
         described = self.describe()

@@ -6,12 +6,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ecc_jax.channels import AWGN, CHANNELS
 from ecc_jax.channels.axes import AXES, EBN0, Axis
 from ecc_jax.errors import InputError
 from ecc_jax.reporting import published
 from ecc_jax.simulation.results import Measurements, Point
 
 _LEAST_ERRORS = 20
+_NEAR = 1.3
+"""About what 0.1 dB does to the FER of a short code."""
 
 
 class Limit(NamedTuple):
@@ -83,6 +86,24 @@ def groups(results: Sequence[Measurements], labels: Sequence[str] | None) -> lis
         seen[key, label] += 1
         group.results[label if seen[key, label] == 1 else f"{label} ({seen[key, label]})"] = result
     return list(found.values())
+
+
+def doubt_about_ml(result: Measurements) -> str | None:
+    """What to say of a near-ML decoder, at the points where its FER is well above its ML bound."""
+    # Without the true LLRs, or with ties as on the binary channels, the bound says little.
+    has_bound = not result.gaussian_llr and not CHANNELS.get(result.channel, AWGN).probability_scale
+    far = [
+        AXES[result.axis].shown(point.level)
+        for point in result.points
+        if point.frame_errors >= _LEAST_ERRORS // 2
+        and point.fer.low > _NEAR * point.ml_bound.estimate
+    ]
+    if not (result.decoder.get("near_ml") and has_bound and far):
+        return None
+    return (
+        f"at {', '.join(far)} the FER is over {_NEAR} times the ML bound, so this decoder is not "
+        "shown to be near ML there; ML lies between the two"
+    )
 
 
 def shared_axis(results: Collection[Measurements]) -> Axis:

@@ -11,6 +11,7 @@ from absl import flags
 import ecc_jax
 from ecc_jax import classical, codes, parts, shipped
 from ecc_jax.classical.belief_propagation import CHECK_RULES, SCHEDULES
+from ecc_jax.classical.fallback import ORDERINGS
 from ecc_jax.codes import Code
 from ecc_jax.codes.matrices import MAX_DENSE
 from ecc_jax.codes.placement import POSITIONS
@@ -28,6 +29,7 @@ CLASSICAL: dict[str, Callable[..., Decoder]] = {
     "bp": classical.bp,
     "osd": classical.osd,
     "ml": classical.ml,
+    "near_ml": classical.near_ml,
     "bm": classical.berlekamp_massey,
     "scl": classical.scl,
     "hard": classical.hard,
@@ -80,6 +82,13 @@ def define_neural(values: Flags) -> None:
         "osd_order": "Hand unresolved frames to OSD of this order.",
     }.items():
         flags.DEFINE_integer(name, None, summary, flag_values=values)
+    flags.DEFINE_enum(
+        "osd_ordering",
+        None,
+        ORDERINGS,
+        "The beliefs that order its bits; summed unless set.",
+        values,
+    )
 
 
 def define_classical(values: Flags) -> None:
@@ -216,7 +225,10 @@ def _wrapped(
     def wrap(decoder: Decoder, retries: dict[str, int]) -> Decoder:
         decoder = decoder if values.early_exit else decoder.fixed_length()
         decoder = ecc_jax.with_retries(decoder, **retries) if retries else decoder
-        return decoder if values.osd_order is None else ecc_jax.with_osd(decoder, values.osd_order)
+        if values.osd_order is None:
+            _refuse(given(values, "osd_ordering"), "a decoder without --osd_order")
+            return decoder
+        return ecc_jax.with_osd(decoder, values.osd_order, ordering=values.osd_ordering or "summed")
 
     return Planned(wrap(quick, {}), lambda: wrap(searched(), retries))
 

@@ -6,7 +6,6 @@ the place of BP's rule at the bits. Like `MessagePassing`, both see |y| and the 
 
 import itertools
 import math
-from typing import ClassVar
 
 import flax.linen as nn
 import jax.numpy as jnp
@@ -39,7 +38,6 @@ class HyperBP(MessagePassing):
     reads_llr = True
     follows_edges = False
     least_lanes = 16
-    emitted_scale: ClassVar[float] = 1.0
 
     @classmethod
     def footprint(cls, blueprint: Blueprint) -> int:
@@ -85,7 +83,7 @@ class HyperBP(MessagePassing):
         features = jnp.concatenate([jnp.abs(messages) / _LARGEST_MESSAGE, *self.feedback(beliefs)])
         for layer in self.layers:
             features = jnp.tanh(layer(features))
-        emitted = self.emit(self.emitted_scale * features).reshape(-1, _UNITS, frames)
+        emitted = self.emit(features).reshape(-1, _UNITS, frames)
         inner, outer = emitted[:-1] + _INNER_START, emitted[-1] + _OUTER_START
 
         # From a list of the edges to a table of each bit's, and at the end to one of each check's.
@@ -104,9 +102,6 @@ class HyperBP(MessagePassing):
 
 class ARBP(HyperBP):
     """f also reads what the last iteration decided, and what that says of the code and noise."""
-
-    # At a learning rate that f's inner layers need, full-sized steps of its last one silence BP.
-    emitted_scale = 0.1
 
     def setup(self) -> None:
         super().setup()

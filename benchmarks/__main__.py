@@ -1,7 +1,7 @@
 """Runs the benchmarks, and prints their tables as Markdown. Keep the machine otherwise idle.
 
 usage: python -m benchmarks [sweeps] [training] [classical] [links] [long] [edges] [memory]
-                            [stratified] [store]
+                            [stratified] [store] [release] [near_ml]
 """
 
 import importlib
@@ -19,6 +19,8 @@ _SUITES = {
     "sweeps": ("networks", "sweeps"),
     "training": ("networks", "training"),
     "classical": ("against_sionna", "decoders"),
+    "release": ("against_release", "sweeps"),
+    "near_ml": ("near_ml", "accuracy_and_speed"),
     "links": ("links", "links"),
     "long": ("scaling", "long_codes"),
     "edges": ("scaling", "edges"),

@@ -1,162 +1,132 @@
-"""Rebuilds the table in docs/pretrained.md and the README's plot.
+"""Rebuilds the tables in docs/pretrained.md and the README's plot.
 
-usage: python -m benchmarks.pretrained [CODE ...]
+usage: python -m benchmarks.pretrained [--workdir=runs/pretrained] [CODE ...]
 
-The sweeps resume from their result files in docs/results/pretrained, so delete those to
-measure afresh. Naming codes only runs their sweeps.
+The shipped decoders' sweeps resume from docs/results/pretrained, and the others' from the
+workdir; delete those to measure afresh. Naming codes only runs their sweeps.
 """
 
+import functools
+import json
+import math
 import sys
-from typing import NamedTuple
+from pathlib import Path
+from typing import Any
+
+from absl import flags
 
 import ecc_jax
 from benchmarks.pages import DOCS, rewrite
-from ecc_jax import classical, codes, shipped
+from ecc_jax import Decoder, Result, classical, codes, shipped
 from ecc_jax.reporting import markup, published
 from ecc_jax.reporting.tables import negative_log
-from ecc_jax.result import Result
-from ecc_jax.runtime import devices
+from ecc_jax.sweeping import code_record
 from experiments.support.command import Flags, command
 
-RESULTS = DOCS / "results" / "pretrained"
+_RESULTS = DOCS / "results" / "pretrained"
 _LEVELS = 4, 5, 6
 _PLOTTED_CODE = "bch_63_45"
+_FIRST_FRAMES = 50_000
+_WIDEST = {4: 0.4, 5: 0.8, 6: 0.95}
+"""The interval of -ln(BER) at which a point may stop."""
+_OUT_OF_REACH = 15
 
 
-class Entry(NamedTuple):
-    """A row of the table, and the most frames that it gets at each Eb/N0."""
-
-    file: str
-    label: str
-    decoder: ecc_jax.Decoder
-    frames: tuple[int, ...]
+def define(values: Flags) -> None:
+    """Adds the flags."""
+    flags.DEFINE_string("workdir", "runs/pretrained", "Holds the other decoders' sweeps.", values)
+    flags.DEFINE_integer("max_frames", 800_000, "The most frames of a point.", flag_values=values)
 
 
-def entries(name: str) -> list[Entry]:
-    """The decoders that a code's shipped one is judged against."""
+def measure(decoder: Decoder, path: Path, most_frames: dict[int, int]) -> Result:
+    """Doubles each point's frames until its interval is narrow, or it has the most."""
+    for level, most in most_frames.items():
+        frames = _FIRST_FRAMES
+        while True:
+            rule: Any = {"min_frames": min(frames, most), "max_frames": min(frames, most)}
+            result = ecc_jax.sweep(decoder, level, estimator="stratified", output=path, **rule)
+            ber = result.at(level).ber
+            if frames >= most or ber.high < ber.low * math.exp(_WIDEST[level]):
+                break
+            frames *= 2
+    print(path.stem, [negative_log(point.ber) for point in result.points], flush=True)
+    return result
+
+
+def best_published(name: str) -> dict[int, float]:
+    """The best figure of any neural decoder in the papers, at each level."""
+    rows = published.figures(code_record(codes.get(name)))
+    neural = [row.figures for row in rows if "N=" in row.decoder]
+    return {level: max(row.get(level, 0) for row in neural) for level in _LEVELS}
+
+
+def control(name: str) -> Decoder:
+    """Untrained min-sum, with the shipped decoder's H and retries."""
     model, retries, _ = shipped.read(name)
-    ours = ecc_jax.pretrained(name)
-    # Order 2 already makes only ML's errors on the codes of small distance.
-    best: ecc_jax.Decoder = classical.osd(name, 3 if name == "bch_63_36" else 2)
-    label = f"near-ML: {best.describe()['name']}"
-    if name == "ldpc_121_80":
-        best, label = ecc_jax.with_osd(classical.bp(name, 50), 3), "nearest ML: BP-50, then OSD-3"
-    short, long = (200_000, 100_000, 50_000), (200_000, 1_000_000, 200_000)
-    rows = [
-        Entry("single", "one network call", model.decoder(), short),
-        Entry("shipped", "shipped: with retries", ours, long),
-        Entry("shipped_osd", "shipped, then OSD-1", ecc_jax.with_osd(ours, 1), short),
-        Entry("osd1", "OSD-1", classical.osd(name, 1), long),
-        Entry("bp", "BP-50", classical.bp(name, 50), long),
-        Entry("near_ml", label, best, short if name == "bch_63_36" else long),
-    ]
-    if model.settings.backbone == "message_passing":
-        # What the same H and the same retries give without any learning.
-        control = classical.bp(
-            model.code,
-            model.settings.num_layers,
-            check_rule="normalized_min_sum",
-            correction=0.5 if name.startswith("bch") else 0.75,
-        )
-        rows.append(
-            Entry(
-                "control",
-                "untrained min-sum, same H and retries",
-                ecc_jax.with_retries(control, **retries),
-                (50_000,),
-            )
-        )
-    return rows
+    is_passing = model.settings.backbone == "message_passing"
+    is_light = model.code.checks.nnz <= 6.5 * model.code.n
+    decoder = classical.bp(
+        model.code,
+        model.settings.num_layers if is_passing else 8,
+        check_rule="normalized_min_sum",
+        correction=0.75 if is_light else 0.5,
+    )
+    return ecc_jax.with_retries(decoder, **retries)
 
 
-def measure(name: str) -> list[tuple[Entry, Result]]:
+def row_of(name: str, values: Flags) -> list[str]:
     """Runs whatever the result files lack."""
-    measured = []
-    for entry in entries(name):
-        for level, frames in zip(_LEVELS, entry.frames, strict=False):
-            result = ecc_jax.sweep(
-                entry.decoder,
-                level,
-                min_frame_errors=300,
-                max_frames=frames,
-                output=RESULTS / name / f"{entry.file}.json",
-            )
-        if not (speed := RESULTS / name / f"{entry.file}.speed").exists():
-            speed.write_text(f"{_frames_a_second(entry.decoder):.2g}\n")
-        print(name, entry.label, [negative_log(point.ber) for point in result.points], flush=True)
-        measured.append((entry, result))
-    return measured
+    best, folder, most = best_published(name), Path(values.workdir), values.max_frames
+    # Where even the papers' figure is that rare, no affordable sweep would narrow the interval.
+    frames = {4: most, 5: most, 6: most if best[6] < _OUT_OF_REACH else _FIRST_FRAMES}
+    ours = measure(ecc_jax.pretrained(name), _RESULTS / f"{name}.json", frames)
+    untrained = measure(control(name), folder / f"{name}_control.json", {4: 200_000})
+    limit = measure(classical.near_ml(name), folder / f"{name}_near_ml.json", {4: 200_000})
+    cells = [negative_log(point.ber) for point in (*ours.points, untrained.at(4), limit.at(4))]
+    return [name, *cells, " / ".join(f"{figure:.2f}" for figure in best.values())]
 
 
-def rows_of(name: str, measured: list[tuple[Entry, Result]]) -> list[list[str]]:
-    """A code's part of the table."""
-    model = shipped.read(name).model
-    blocks = "blocks" if model.settings.backbone == "message_passing" else "calls"
-    rows = []
-    for entry, result in measured:
-        cells = {point.ebn0_db: negative_log(point.ber) for point in result.points}
-        unit = (
-            blocks
-            if entry.decoder.reads_signal
-            else "iterations"
-            if entry.decoder.iterations > 1
-            else ""
-        )
-        work = f"{result.at(4).mean_steps:.1f} {unit}" if unit else ""
-        rows.append(
-            [
-                name,
-                entry.label,
-                *(cells.get(level, "") for level in _LEVELS),
-                work,
-                f"{float((RESULTS / name / f'{entry.file}.speed').read_text()):,.0f}",
-            ]
-        )
-    neural = [row for row in published.figures(measured[0][1].code) if "N=" in row.decoder]
-    best = [
-        max((row.figures[level], row.decoder.split()[0]) for row in neural) for level in _LEVELS
-    ]
-    return [
-        *rows,
-        [name, "best published (not ours)", *(f"{value:.2f} {who}" for value, who in best), "", ""],
-    ]
+def recipe_of(name: str) -> list[str]:
+    """What the card says made a decoder."""
+    model, retries, _ = shipped.read(name)
+    card, settings = json.loads((shipped.FOLDER / f"{name}.json").read_text()), model.settings
+    sizes = settings.num_layers, model.code.m, math.ceil(card["training_seconds"] / 60)
+    options = ", ".join(f"{option} {value}" for option, value in retries.items() if value)
+    return [name, settings.backbone, *map(str, sizes), options.replace("_", " ")]
 
 
-def run(_: Flags, *names: str) -> None:
-    """Measures, and then rewrites the table between its markers."""
-    everything = {name: measure(name) for name in names or codes.NAMES if name in shipped.names()}
-    if names:
-        return
-    header = [
-        "code",
-        "decoder",
-        *(f"{level} dB" for level in _LEVELS),
-        "a frame at 4 dB",
-        "frames/s a core at 4 dB",
-    ]
-    rows = [row for name, measured in everything.items() for row in rows_of(name, measured)]
-    rewrite(DOCS / "pretrained.md", markup.Grid(header, rows, []))
-    shown = [
-        pair
-        for pair in everything[_PLOTTED_CODE]
-        if pair[0].file in ("single", "shipped", "bp", "near_ml")
-    ]
+def plot(folder: Path) -> None:
+    """The shipped decoder of one code beside what it is judged against."""
+    name = _PLOTTED_CODE
+    others = {
+        "near-ML": ("near_ml", classical.near_ml(name)),
+        "untrained min-sum, same H and retries": ("control", control(name)),
+        "pretrained, without retries": ("single", shipped.read(name).model.decoder()),
+        "BP-50, on the papers' H": ("bp", classical.bp(name)),
+    }
+    sweep = functools.partial(measure, most_frames={4: 200_000, 5: 400_000, 6: 1_600_000})
+    results = [sweep(decoder, folder / f"{name}_{file}.json") for file, decoder in others.values()]
     ecc_jax.reporting.plot(
-        [result for _, result in shown],
-        DOCS / "bch_63_45.png",
-        labels=[entry.label for entry, _ in shown],
-        published=True,
+        [Result.load(_RESULTS / f"{name}.json"), *results],
+        DOCS / f"{name}.png",
+        labels=["pretrained", *others],
     )
 
 
-def _frames_a_second(decoder: ecc_jax.Decoder) -> float:
-    """On each device, at 4 dB, over enough seconds that draining the pool does not dominate."""
-    frames, seconds = 500, 0.0
-    while seconds < 4:
-        frames = int(frames * min(5 / max(seconds, 1e-3), 16) * 1.2)
-        seconds = ecc_jax.sweep(decoder, 4, min_frames=frames, max_frames=frames).seconds
-    return frames / seconds / devices.mesh().size
+def run(values: Flags, *names: str) -> None:
+    """Measures, and then rewrites the tables between their markers."""
+    everything = [name for name in codes.NAMES if name in shipped.names()]
+    rows = [row_of(name, values) for name in names or everything]
+    if names:
+        return
+    header = ["code", *(f"ours, {level} dB" for level in _LEVELS), "untrained, 4 dB"]
+    header += ["near-ML, 4 dB", "best published (not ours), 4 / 5 / 6 dB"]
+    rewrite(DOCS / "pretrained.md", markup.Grid(header, rows, []))
+    header = ["code", "backbone", "layers", "checks", "minutes", "retries"]
+    recipes = [recipe_of(name) for name in everything]
+    rewrite(DOCS / "pretrained.md", markup.Grid(header, recipes, []), "recipes")
+    plot(Path(values.workdir))
 
 
 if __name__ == "__main__":
-    sys.exit(command(__doc__, lambda _: None, run, takes_arguments=True)())
+    sys.exit(command(__doc__, define, run, takes_arguments=True)())

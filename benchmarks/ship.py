@@ -20,22 +20,27 @@ def define(values: Flags) -> None:
     """Adds the flags."""
     flags.DEFINE_string("hardware", None, "What the runs trained on, for their cards.", values)
     flags.DEFINE_enum("paper", None, shipped.PAPERS, "The paper whose method they use.", values)
+    flags.DEFINE_integer(
+        "first_stage_seconds", 0, "For a `_stage_2` preset: what came before.", flag_values=values
+    )
 
 
 def run(values: Flags, *workdirs: str) -> None:
     """Ships each model, if its code's preset really is what made it."""
     for workdir in workdirs:
         model = ecc_jax.load(workdir)
-        preset = "_".join(filter(None, ["fast", values.paper, model.code.name]))
+        stage = "stage_2" if values.first_stage_seconds else None
+        preset = "_".join(filter(None, ["fast", values.paper, model.code.name, stage]))
         recipe, _ = parse(train.define, [f"--preset={preset}"])
         settings = train.prepare(recipe)[1].blueprint.settings
         if settings.differences(model.settings) or model.step < settings.steps:
             raise ecc_jax.InputError(f"{workdir} is not a finished run of {preset}")
+        seconds = metrics.read(storage.resolve(workdir))[-1].seconds
         shipped.write(
             shipped.Shipped(model, given(recipe, *RETRY_OPTIONS), given(recipe, *NEURAL_OPTIONS)),
             values.paper,
             preset=preset,
-            training_seconds=round(metrics.read(storage.resolve(workdir))[-1].seconds),
+            training_seconds=round(seconds + values.first_stage_seconds),
             hardware=required(values, "hardware"),
         )
 

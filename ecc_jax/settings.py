@@ -78,6 +78,12 @@ class Settings:
         least=1e-6,
         only=("ecct",),
     )
+    gain_pace: float = _setting(
+        1.0,
+        "How many times as fast as the other weights the gains on the edges learn.",
+        least=1e-6,
+        only=("hyper_bp", "arbp"),
+    )
     block_loss: str = _setting(
         "auto",
         "A loss on every block up to a frame's exit, on all, or on the last; auto is by backbone.",

@@ -27,7 +27,7 @@ class Shipped(NamedTuple):
     """A model, and the arguments of `with_retries` and `Model.decoder` that go with it."""
 
     model: Model
-    retries: dict[str, int]
+    retries: dict[str, Any]
     options: dict[str, Any]
 
 
@@ -36,7 +36,7 @@ def names(paper: str | None = None) -> list[str]:
     return sorted(path.stem for path in _folder(paper).glob("*.json"))
 
 
-def pretrained(code: Code | storage.PathLike, paper: str | None = None, **retries: int) -> Decoder:
+def pretrained(code: Code | storage.PathLike, paper: str | None = None, **retries: Any) -> Decoder:
     """A shipped decoder of a code.
 
     Args:

@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Float, Int, Shaped
 
 from ecc_jax.codes import Code
 from ecc_jax.codes.matrices import Sparse
+from ecc_jax.runtime.devices import materialise
 from ecc_jax.shapes import Bits, Checks, Flags, Words
 
 LEAST_LANES = 32
@@ -68,15 +69,26 @@ def multiply(
 def syndrome(code: Code, bits: Bits) -> Checks:
     """Which checks each word fails."""
     lists = graph(code)
-    if len(lists.columns) * 24 > code.n and not code.is_long:
+    if len(lists.columns) * 8 > code.n and not code.is_long:
         return multiply(code.parity_check, bits)
-    ones = take(bits, lists.columns) & lists.has_column[..., None]
-    return jnp.sum(ones, axis=0, dtype=jnp.int32) & 1 == 1
+    # Floats, and a row of padding in place of a mask, keep the gather vectorised.
+    signs = jnp.where(bits, jnp.float32(-1), jnp.float32(1))
+    if not lists.has_column.all():
+        signs = materialise(jnp.pad(signs, ((0, 1), (0, 0)), constant_values=1))
+    columns = np.where(lists.has_column, lists.columns, code.n)
+    return materialise(jnp.prod(take(signs, columns), axis=0)) < 0
+
+
+def none_of(flags: Bool[Array, "rows frames"]) -> Flags:
+    """Whether each frame has no flag set. XLA's CPU backend vectorises this, and no long `any`."""
+    ones = jnp.ones((2, len(flags)), jnp.float32)
+    values = jnp.where(flags, jnp.float32(1), jnp.float32(0))
+    return jnp.matmul(ones, values, precision="highest")[0] == 0
 
 
 def is_codeword(code: Code, bits: Bits) -> Flags:
     """Whether each word passes every check."""
-    return ~jnp.any(syndrome(code, bits), axis=0)
+    return none_of(syndrome(code, bits))
 
 
 def rows_are_codewords(code: Code, words: Bool[Array, "frames n"]) -> Flags:

@@ -7,10 +7,20 @@ import jax
 import pytest
 
 import ecc_jax
-from tests.helpers import TINY
+from ecc_jax.simulation import counting
+from tests.helpers import THOROUGH, TINY
 
-# The tests spend their time compiling, and this level takes a fifth less of it.
-os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=1")
+# The tests spend their time compiling, and these flags save about half of it. XLA aborts on a
+# flag that it does not know, and the thorough form compiles as users do.
+_QUICK_COMPILING = (
+    "--xla_backend_optimization_level=1 --xla_cpu_use_fusion_emitters=false "
+    "--xla_cpu_parallel_codegen_split_count=1 --xla_llvm_disable_expensive_passes=true"
+)
+if not THOROUGH:
+    is_known = jax.__version__.startswith("0.10.")
+    os.environ.setdefault(
+        "XLA_FLAGS", _QUICK_COMPILING if is_known else _QUICK_COMPILING.split()[0]
+    )
 # Tracing makes millions of short-lived objects, and the usual pace of collecting them is slow.
 gc.set_threshold(200_000, 50, 50)
 # Two devices, so that every test takes the sharded path whatever the machine.
@@ -27,6 +37,16 @@ def private_compilation_cache(tmp_path_factory):
     jax.config.update("jax_compilation_cache_dir", cache)
     os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.2"
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
+
+
+@pytest.fixture(autouse=True, scope="module")
+def room_for_programs():
+    """Each compiled program holds memory maps, and XLA crashes at Linux's limit of 65,530."""
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 35_000:
+        counting.compiled_count.cache_clear()
+        jax.clear_caches()
+        gc.collect()
 
 
 @pytest.fixture(scope="session")

@@ -28,6 +28,11 @@ TINY = {
 }
 
 
+def few(cases, *kept):
+    """Every case in the thorough form, and otherwise those at these places."""
+    return cases if THOROUGH else [cases[place] for place in kept]
+
+
 def as_flags(settings):
     return [f"--{name}={value}" for name, value in settings.items()]
 

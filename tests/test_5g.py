@@ -7,7 +7,7 @@ import pytest
 import ecc_jax
 from ecc_jax import InputError, classical, codes
 from ecc_jax.codes.nr import polar
-from tests.helpers import THOROUGH
+from tests.helpers import THOROUGH, few
 
 
 def test_ldpc_vectors(reference):
@@ -127,10 +127,19 @@ def test_refusals(name, cause):
 
 @pytest.mark.parametrize(
     "settings",
-    [
-        {"backbone": "message_passing", "num_layers": 3, "learning_rate": 0.03},
-        {"backbone": "crossmpt", "head": "per_bit", "width": 8, "num_heads": 2, "num_layers": 2},
-    ],
+    few(
+        [
+            {"backbone": "message_passing", "num_layers": 3, "learning_rate": 0.03},
+            {
+                "backbone": "crossmpt",
+                "head": "per_bit",
+                "width": 8,
+                "num_heads": 2,
+                "num_layers": 2,
+            },
+        ],
+        0,
+    ),
 )
 def test_networks_learn_the_bits_that_are_never_sent(settings, tmp_path):
     code = ecc_jax.Code(

@@ -3,7 +3,6 @@
 import shutil
 import threading
 import time
-from pathlib import Path
 
 import pytest
 
@@ -127,17 +126,18 @@ def test_a_stores_own_error_is_one_line(run, status):
 
 @pytest.mark.parametrize("failures", [2, 10**6])
 def test_a_read_error_is_never_taken_for_damage(tmp_path, workdir, monkeypatch, failures):
-    copy, read, left = shutil.copytree(workdir, tmp_path / "copy"), Path.read_bytes, [failures]
+    copy, read, left = shutil.copytree(workdir, tmp_path / "copy"), open, [failures]
     before = snapshot(copy)
 
-    def flaky(path):
-        if path.parent.name == "60" and left[0] > 0:
+    def flaky(path, *arguments, **options):
+        if "/checkpoints/60/" in str(path) and left[0] > 0:
             left[0] -= 1
             raise OSError(5, "Input/output error")
-        return read(path)
+        return read(path, *arguments, **options)
 
     with monkeypatch.context() as patch:
-        patch.setattr(Path, "read_bytes", flaky)
+        for name in ("builtins.open", "io.open"):
+            patch.setattr(name, flaky)
         if failures == 2:
             assert ecc_jax.train("hamming_7_4", copy, **TINY).step == 60
         else:

@@ -131,7 +131,10 @@ def test_berlekamp_massey_is_exactly_bounded_distance(code):
 def test_osd_rescues_only_unresolved_frames_by_the_decoders_reliabilities():
     code = codes.get("bch_31_16")
     inner, signal = classical.bp(code, 2), transmit(code, 1, 256)[1]
-    first, combined = ecc_jax.decode(inner, signal, ebn0_db=1), ecc_jax.with_osd(inner, 0)
+    first, combined = (
+        ecc_jax.decode(inner, signal, ebn0_db=1),
+        ecc_jax.with_osd(inner, 0, ordering="last"),
+    )
     resolved = ~code.syndrome(first.bits).any(axis=1)
     assert 0 < resolved.mean() < 1
     assert np.array_equal(decide(combined, signal), decide(classical.osd(code, 0), first.belief))

@@ -29,7 +29,7 @@ def test_catalogue_equals_the_benchmark_matrices(reference, name):
 @pytest.mark.parametrize("name", [*codes.NAMES, "bch_127_64", "polar_16_4_crc4", "ldpc_25_12"])
 def test_a_name_states_n_and_k_and_messages_round_trip(name):
     code = codes.get(name)
-    assert [str(code.n), str(code.k)] == name.split("_")[1:3]
+    assert [str(len(code.sent)), str(code.k)] == name.removeprefix("nr_").split("_")[1:3]
     messages = np.random.default_rng(0).integers(0, 2, (3, 5, code.k))
     words = code.encode(messages)
     assert not (words.astype(int) @ code.parity_check.T % 2).any()
@@ -182,7 +182,7 @@ def test_names_as_the_papers_write_them(theirs, ours):
     assert codes.get(theirs).name == ours
 
 
-@pytest.mark.parametrize("name", ["turbo_132_40", "golay_63_45", "results/bch.alist"])
+@pytest.mark.parametrize("name", ["turbo_132_40", "reed_solomon_63_45", "results/bch.alist"])
 def test_a_name_is_suggested_only_when_it_is_close(name):
     with pytest.raises(InputError, match="lists the names"):
         codes.get(name)

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 from ecc_jax import codes, presets
+from ecc_jax.channels import axes
 from ecc_jax.model import count_parameters, write_blueprint
 from ecc_jax.runtime import devices, storage
 from ecc_jax.training import step
@@ -181,7 +182,7 @@ def test_the_command_line_wins_wherever_the_preset_stands():
     ],
 )
 def test_ebn0_lists_and_ranges(text, levels):
-    assert sweeps.parse_levels(text) == levels
+    assert axes.checked_levels(sweeps.parse_levels(text)) == levels
 
 
 @pytest.mark.parametrize(

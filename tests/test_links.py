@@ -9,7 +9,7 @@ from scipy.stats import binom
 
 import ecc_jax
 from ecc_jax import InputError, Result, channels, classical, codes, reporting
-from tests.helpers import TINY, codebook
+from tests.helpers import TINY, codebook, few
 
 HAMMING = codes.get("hamming_7_4")
 EXACTLY = {"min_frames": 20_000, "max_frames": 20_000}
@@ -20,8 +20,10 @@ def covers(rate, truth):
     return abs(rate.estimate - truth) <= rate.high - rate.low
 
 
-@pytest.mark.parametrize("modulation", ["qpsk", "qam16", "qam64"])
-@pytest.mark.parametrize("channel", ["awgn", "rayleigh"])
+@pytest.mark.parametrize(
+    ("channel", "modulation"),
+    few(list(itertools.product(["awgn", "rayleigh"], ["qpsk", "qam16", "qam64"])), 0, 2, 4),
+)
 def test_llrs_are_calibrated(channel, modulation):
     ecc_jax.testing.check_channel(channel, modulation=modulation)
 
@@ -136,11 +138,14 @@ def test_refusals(options, cause):
 
 @pytest.mark.parametrize(
     ("link", "training", "point"),
-    [
-        ({"channel": "bsc"}, {"train_probability": [0.05]}, {"probability": 0.02}),
-        ({"channel": "bec"}, {"train_probability": [0.2]}, {"probability": 0.1}),
-        ({"modulation": "qam16"}, {"train_ebn0": [7]}, {"ebn0_db": 9}),
-    ],
+    few(
+        [
+            ({"channel": "bsc"}, {"train_probability": [0.05]}, {"probability": 0.02}),
+            ({"channel": "bec"}, {"train_probability": [0.2]}, {"probability": 0.1}),
+            ({"modulation": "qam16"}, {"train_ebn0": [7]}, {"ebn0_db": 9}),
+        ],
+        1,
+    ),
 )
 def test_networks_learn_each_link(link, training, point):
     model = ecc_jax.train(HAMMING, **TINY | {"steps": 600, "width": 32} | link | training)

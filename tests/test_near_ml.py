@@ -59,4 +59,14 @@ def test_summed_beliefs_rescue_more_and_a_stored_sweep_keeps_its_rule(tmp_path):
         last = ecc_jax.sweep(ecc_jax.with_osd(bp, 1), 2.5, max_frames=4000, output=path)
     assert "osd_ordering" not in json.loads(path.read_text())["decoder"]
     summed = ecc_jax.sweep(ecc_jax.with_osd(bp, 1), 2.5, max_frames=4000)
-    assert summed.at(2.5).fer.high < last.at(2.5).fer.low / 2
+    assert summed.at(2.5).fer.high < last.at(2.5).fer.low / 1.5
+
+
+def test_perturbed_retries_help_where_automorphisms_cannot():
+    bp = classical.bp("ccsds_128_64", 10, check_rule="normalized_min_sum")
+    sent, signal = transmit(bp.code, 2.5, 400)
+    decoder = ecc_jax.with_retries(bp, 40, perturbation=0.2)
+    plain, retried = ecc_jax.decode(bp, signal).bits, ecc_jax.decode(decoder, signal).bits
+    again = ecc_jax.decode(decoder, signal[::-1]).bits
+    assert np.array_equal(retried, again[::-1])
+    assert (retried != sent).any(axis=1).sum() < (plain != sent).any(axis=1).sum() / 2

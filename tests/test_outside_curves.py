@@ -4,6 +4,7 @@ ECC_JAX_THOROUGH=1 takes every published point; by default, a quick sample of th
 """
 
 import math
+import re
 
 import pytest
 import scipy.stats
@@ -107,15 +108,13 @@ def test_restated_figures_equal_their_source(reference):
 
 
 def curve(reference, name):
-    """An AFF3CT table's rows: the last value before the counts, frames, frame errors and BER."""
+    """An AFF3CT table's rows: by the first value, the frames, frame errors and BER."""
     lines = (reference / "standards/curves" / f"{name}.txt").read_text().splitlines()
-    rows = [line.split("||")[:2] for line in lines if "||" in line and line[0] != "#"]
-    if name.startswith("bsc"):
-        rows = [row[0].split("|", 1) for row in rows]
-    cells = [
-        ([*map(float, left.split("|"))], [*map(float, right.split("|"))]) for left, right in rows
-    ]
-    return {left[0]: (int(right[0]), int(right[2]), right[3]) for left, right in cells}
+    rows = [re.split(r"\|+", line)[:7] for line in lines if "||" in line and line[0] != "#"]
+    # A table by SNR has two columns before the counts, Es/N0 and Eb/N0.
+    first = 1 if name.startswith(("bsc", "bec")) else 2
+    counts = {float(row[0]): [*map(float, row[first : first + 4])] for row in rows}
+    return {at: (int(row[0]), int(row[2]), row[3]) for at, row in counts.items()}
 
 
 def polar_by_5g_order(_):
@@ -123,11 +122,27 @@ def polar_by_5g_order(_):
     return classical.scl(codes.polar(1024, 512, frozen=frozen), 1)
 
 
-def wimax_min_sum(reference):
+def test_the_erasure_curve_agrees_with_aff3ct_which_guesses_erased_bits(reference):
     code = reference / "user_files/WIMAX_288_576.alist"
-    return classical.bp(
-        code, 100, schedule="layered", check_rule="normalized_min_sum", correction=0.825
-    )
+    options = {"schedule": "layered", "check_rule": "normalized_min_sum", "correction": 0.825}
+    decoder = classical.bp(code, 100 if THOROUGH else 30, **options)
+    rows, random = curve(reference, "bec_wimax_576_288"), np.random.default_rng(0)
+    for level in (0.46, 0.44, 0.42, 0.4, 0.38) if THOROUGH else (0.41,):
+        frames, errors, _ = rows[level]
+        theirs = scipy.stats.binomtest(errors, frames).proportion_ci(0.99)
+        # 0.005 less is 0.1 dB more, for the same sigma.
+        levels = level, level - 0.005
+        ours = ecc_jax.sweep(decoder, probability=levels, channel="bec", min_frames=0).points
+        print(level, f"{ours[0].fer.estimate:.3g} against {errors / frames:.3g}")
+        assert ours[0].fer.high > theirs.low
+        assert ours[1].fer.low < theirs.high
+        if THOROUGH:
+            shape = 4000, decoder.code.n
+            llr = np.where(random.random(shape) < level, random.choice([-1e-5, 1e-5], shape), 1e6)
+            failed = ecc_jax.decode(decoder, llr, kind="llr", diagnose=False).bits.any(axis=1)
+            guessing = scipy.stats.binomtest(failed.sum(), len(failed)).proportion_ci()
+            print(f"{failed.mean():.3g} with guesses")
+            assert max(guessing.low, theirs.low) <= min(guessing.high, theirs.high)
 
 
 @pytest.mark.parametrize(
@@ -139,9 +154,8 @@ def wimax_min_sum(reference):
             "probability",
             3e5,
         ),
-        ("bec_wimax_576_288", wimax_min_sum, "probability", 2e5),
         ("awgn_polar_1024_512_sc", polar_by_5g_order, "esn0_db", 4e5),
-    ][: None if THOROUGH else 2],
+    ][: None if THOROUGH else 1],
 )
 def test_coded_curves_agree_with_aff3ct(reference, name, make, axis, most_frames):
     rows = curve(reference, name)

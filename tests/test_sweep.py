@@ -104,6 +104,36 @@ def test_the_pool_stays_full_until_the_frames_run_out():
     assert set(busy[:-5]) == {16}
 
 
+@pytest.mark.parametrize(("lanes", "channel"), [(3, "awgn"), (64, "bec")])
+def test_lanes_that_draw_for_themselves_count_as_the_queue_does(monkeypatch, lanes, channel):
+    decoder = classical.bp(BCH, 6, schedule="layered", check_rule="offset_min_sum")
+    points = {"probability": [0.2, 0.5]} if channel == "bec" else {"ebn0_db": [0, 3, 9]}
+    found = []
+    for is_cheap in (True, False):
+        monkeypatch.setattr(Flooding, "has_cheap_steps", is_cheap)
+        counting.compiled_count.cache_clear()
+        options = {"channel": channel, "min_frames": 1001, "max_frames": 1001}
+        found.append(counts(ecc_jax.sweep(decoder.replace(lanes=lanes), **points, **options)))
+    counting.compiled_count.cache_clear()
+    assert found[0] == found[1]
+    assert any(tally["bursts"] for tally in found[0])
+
+
+def test_a_frame_is_what_jax_itself_draws_from_its_key():
+    code = codes.get("ldpc_121_80")
+    sent, batch = frames_of(code, 3, 2**32 - 100, 200)
+    stream = stream_key(jnp.array(stream_label(0, 3, first=2**32 - 100), jnp.uint32))
+
+    def by_jax(index, bits):
+        message_key, noise_key = jax.random.split(jax.random.fold_in(stream, index))
+        return jax.random.bits(message_key, (3,)), channels.awgn(noise_key, bits, batch.sigma[0])
+
+    words, signal = jax.jit(jax.vmap(by_jax))((np.arange(200) - 100).astype(np.uint32), sent)
+    messages = np.unpackbits(np.asarray(words).view(np.uint8), axis=1, bitorder="little")
+    np.testing.assert_array_equal(sent, code.encode(messages[:, :80]))
+    np.testing.assert_allclose(batch.signal, signal, atol=1e-4)
+
+
 def test_nothing_is_compiled_twice(caplog, tmp_path):
     def sweep(levels, **options):
         return lambda: ecc_jax.sweep(classical.bp("bch_15_7", 3), levels, **options)

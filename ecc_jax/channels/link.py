@@ -27,10 +27,15 @@ class Link(NamedTuple):
         self, code: Code, keys: PRNGKeyArray, codewords: Bool[Array, "frames n"], sigma: Values
     ) -> Output:
         """Sends each codeword with its own key and noise level."""
-        size, send = self.channel.bits_per_symbol, jax.vmap(self.channel.send)
+        size = self.channel.bits_per_symbol
+
+        def send(bits: Bool[Array, "frames sent"]) -> Output:
+            output = jax.vmap(self.channel.send)(keys, bits, sigma)
+            return output._replace(signal=devices.materialise(output.signal))
+
         if code.transmission.is_in_order and (size == 1 or not code.punctured.any()):
-            return self.received(code, send(keys, codewords, sigma), sigma)
-        output = send(keys, codewords[:, code.transmission.order(size)], sigma)
+            return self.received(code, send(codewords), sigma)
+        output = send(codewords[:, code.transmission.order(size)])
         signal, llr, _ = self._with_llr(output, sigma)
         return Output(*(code.transmission.in_place(part, size) for part in (signal, llr)))
 
@@ -42,7 +47,7 @@ class Link(NamedTuple):
         return Output(signal, llr, gain)
 
     def _with_llr(self, output: Output, sigma: Values) -> tuple[Array, Array, Array | None]:
-        signal, llr, scale = devices.materialise(output.signal), output.llr, sigma[:, None]
+        signal, llr, scale = output.signal, output.llr, sigma[:, None]
         if self.gaussian_llr:
             llr = gaussian_llr(signal, scale)
         elif self.fading_known and output.gain is not None:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from ecc_jax import channels, codes, tanner
+from ecc_jax import codes, tanner
 from ecc_jax.codes import Code
 from ecc_jax.decoding.decoder import LARGE_LLR, LARGEST_LLR, Decoder, Received, State, static
 from ecc_jax.errors import InputError, check_choice, check_count
@@ -22,6 +22,10 @@ _USUAL_CORRECTION = {"sum_product": 0.0, "normalized_min_sum": 0.75, "offset_min
 
 _LARGE_MESSAGE = 10
 """From here up, the uncapped form is exact to float32's precision."""
+
+_FEW_LAYERS = 8
+_MOST_CACHED_EDGES = 2**14
+_MOST_UNROLLED_EDGES = 32
 
 _Messages: TypeAlias = Float[Array, "degree checks frames"]
 
@@ -43,9 +47,16 @@ class Flooding(Decoder):
         return self.check_rule != "normalized_min_sum"
 
     @property
+    def has_cheap_steps(self) -> bool:
+        return self.check_rule != "sum_product"
+
+    @property
     def pool_size(self) -> int:
         edges = tanner.graph(self.code).columns.size
-        return self.lanes or devices.lanes_for(3 * edges, tanner.LEAST_LANES)
+        least = tanner.LEAST_LANES * (
+            2 if self.has_cheap_steps and edges <= _MOST_CACHED_EDGES else 1
+        )
+        return self.lanes or devices.lanes_for(3 * edges, least)
 
     def remember(self, received: Received) -> Tree:
         shape = *tanner.graph(self.code).columns.shape, len(received.sigma)
@@ -87,16 +98,13 @@ class Flooding(Decoder):
             large = tanner.saturated_sum_product(incoming, present, LARGEST_LLR)
             return jnp.where(saturated & (jnp.abs(large) > _LARGE_MESSAGE), large, usual)
         incoming = jnp.where(present[..., None], incoming, LARGEST_LLR)
-        sizes, signs = jnp.minimum(jnp.abs(incoming), LARGEST_LLR), channels.modulate(incoming < 0)
-        least = jnp.min(sizes, axis=0)
-        is_least = sizes == least
-        runner_up = jnp.min(jnp.where(is_least, LARGEST_LLR, sizes), axis=0)
-        others = jnp.where(is_least & (jnp.sum(is_least, axis=0) == 1), runner_up, least)
+        least, runner_up, is_odd = _two_least(incoming)
+        others = jnp.where(jnp.abs(incoming) == least, runner_up, least)
         if self.check_rule == "normalized_min_sum":
             others *= self.correction
         else:
             others = jnp.maximum(others - self.correction, 0)
-        return jnp.prod(signs, axis=0) * signs * others
+        return jnp.where(is_odd != (incoming < 0), -others, others)
 
     def describe(self) -> dict[str, Any]:
         schedule = "layered" if isinstance(self, Layered) else "flooding"
@@ -112,21 +120,81 @@ class Flooding(Decoder):
         }
 
 
+def _two_least(incoming: _Messages) -> tuple[Array, Array, Bool[Array, "checks frames"]]:
+    """Each check's two least sizes, up to `LARGEST_LLR`, and whether it fails."""
+    if len(incoming) > _MOST_UNROLLED_EDGES:
+        sizes = jnp.minimum(jnp.abs(incoming), LARGEST_LLR)
+        least = jnp.min(sizes, axis=0)
+        runner_up = jnp.min(jnp.where(sizes == least, LARGEST_LLR, sizes), axis=0)
+        runner_up = jnp.where(jnp.sum(sizes == least, axis=0) > 1, least, runner_up)
+        return least, runner_up, jnp.sum(incoming < 0, axis=0) & 1 == 1
+    least = runner_up = jnp.full_like(incoming[0], LARGEST_LLR)
+    sign = jnp.ones_like(least)
+    # Each select is a single instruction, which `minimum` is not: it must look for NaNs.
+    for edge in incoming:
+        size = jnp.abs(edge)
+        greater = jax.lax.select(size > least, size, least)
+        runner_up = jax.lax.select(greater < runner_up, greater, runner_up)
+        least = jax.lax.select(size < least, size, least)
+        sign = jax.lax.select(edge < 0, -sign, sign)
+    # The sign rides on the runner-up, to save a pass. If that is 0, so is every reply.
+    signed = devices.materialise(sign * runner_up)
+    return devices.materialise(least), jnp.abs(signed), signed < 0
+
+
 class Layered(Flooding):
     """Each layer of checks sees the updates of those before it."""
 
     def remember(self, received: Received) -> Tree:
-        shape = *_layers(self.code).shape, len(received.sigma)
-        return jnp.zeros(shape, jnp.float32), self._saturated(received)
+        layers, frames = _layers(self.code), len(received.sigma)
+        if len(layers) > _FEW_LAYERS:
+            return jnp.zeros((*layers.shape, frames), jnp.float32), self._saturated(received)
+        routes = _routes(self.code)[:-1]
+        messages = [jnp.zeros((*route.shape, frames), jnp.float32) for route in routes]
+        return messages, self._saturated(received)
 
-    def iterate(self, state: State, saturated: Flags | None) -> tuple[Words, Array]:
-        def update(belief: Words, layer: Tree) -> tuple[Words, _Messages]:
-            columns, messages = layer
-            incoming = belief.at[columns].get(mode="clip") - messages
-            messages = self.reply(incoming, columns < self.code.n, saturated)
-            return belief.at[columns].set(incoming + messages, mode="drop"), messages
+    def iterate(self, state: State, saturated: Flags | None) -> tuple[Words, Tree]:
+        layers, n = _layers(self.code), self.code.n
+        if len(layers) > _FEW_LAYERS:
 
-        return jax.lax.scan(update, state.belief, (_layers(self.code), state.memory[0]))
+            def update(belief: Words, layer: Tree) -> tuple[Words, _Messages]:
+                columns, messages = layer
+                incoming = belief.at[columns].get(mode="clip") - messages
+                messages = self.reply(incoming, columns < n, saturated)
+                return belief.at[columns].set(incoming + messages, mode="drop"), messages
+
+            return jax.lax.scan(update, state.belief, (layers, state.memory[0]))
+
+        # A few layers each touch most bits. So each takes all the bits from the one before, in
+        # its own order, which spares the scatter.
+        rows, replies = state.belief, []
+        *tables, last = _routes(self.code)
+        for columns, sources, messages in zip(layers, tables, state.memory[0], strict=True):
+            incoming = devices.materialise(tanner.take(rows, sources) - messages)
+            degree = len(columns)
+            reply = self.reply(incoming[:degree], columns < n, saturated)
+            reply = jnp.where((columns < n)[..., None], reply, 0)
+            replies.append(
+                devices.materialise(jnp.pad(reply, ((0, len(sources) - degree), (0, 0), (0, 0))))
+            )
+            rows = (incoming + replies[-1]).reshape(sources.size, -1)
+        return tanner.take(rows, last), replies
+
+
+@functools.lru_cache(maxsize=8)
+def _routes(code: Code) -> list[Int[np.ndarray, "..."]]:
+    """Where each layer's bits, and then those it leaves alone, lay in the layer before.
+
+    The last entry puts the bits back in order.
+    """
+    routes, places = [], np.arange(code.n)
+    for columns in _layers(code):
+        others = np.setdiff1d(np.arange(code.n), columns)
+        others = np.pad(others, (0, -len(others) % columns.shape[1]), constant_values=code.n)
+        bits = np.append(columns, others)
+        routes.append(places[bits % code.n].reshape(-1, columns.shape[1]))
+        places = np.argsort(bits, kind="stable")[: code.n]
+    return [*routes, places]
 
 
 @functools.lru_cache(maxsize=8)

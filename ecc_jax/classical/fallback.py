@@ -98,7 +98,8 @@ class Fallback(Handover):
         return State(belief_of(bits, llr), state.steps, jnp.ones_like(state.done), state.memory)
 
     def former_versions(self) -> list[Decoder]:
-        return [self.replace(ordering="last")]
+        inners = self.inner, *self.inner.former_versions()
+        return [self.replace(ordering="last", inner=inner) for inner in inners]
 
     def describe(self) -> dict[str, Any]:
         inner, order = self.inner.record(), self.rescuer.order

@@ -14,7 +14,7 @@ from ecc_jax.codes import Code, polar_codes
 from ecc_jax.codes.nr.polar import subblock_order
 from ecc_jax.decoding.decoder import Decoder, State, belief_of, static
 from ecc_jax.errors import InputError, check_count
-from ecc_jax.runtime import storage
+from ecc_jax.runtime import devices, storage
 
 MAX_LIST_SIZE = 4096
 _MAX_OUTER_CHECKS = 32
@@ -123,11 +123,9 @@ def _node(
         return _Paths(jnp.zeros(llr.shape, bool), same, cost_of(False))
 
     def repetition() -> _Paths:
-        negated, chosen = jax.lax.top_k(
-            -jnp.concatenate([cost_of(False), cost_of(True)]).T, len(same)
-        )
-        bits = jnp.broadcast_to(len(same) <= chosen.T, llr.shape)
-        return _Paths(bits, chosen.T % len(same), -negated.T)
+        costs, chosen = _least(jnp.concatenate([cost_of(False), cost_of(True)]), len(same))
+        is_one = chosen >= len(same)
+        return _Paths(jnp.broadcast_to(is_one, llr.shape), chosen - len(same) * is_one, costs)
 
     def first_llr(_: _Paths) -> Array:
         upper, lower = llr[:half], llr[half:]
@@ -150,6 +148,21 @@ def _node(
     kind = jnp.where(jnp.all(frozen), 0, jnp.where(jnp.all(frozen[:-1]), 1, 2))
     return jax.lax.switch(
         kind, [all_frozen, repetition, split] if half else [all_frozen, repetition]
+    )
+
+
+def _least(costs: Float[Array, "candidates frames"], count: int) -> tuple[Array, Array]:
+    """The least costs in order, and which they were; of equal ones the earlier comes first."""
+    if len(costs) > 32:
+        negated, chosen = jax.lax.top_k(-costs.T, count)
+        return -negated.T, chosen.T
+    # For a short list, comparing all pairs vectorises over the frames, and sorting does not.
+    costs, numbers = devices.materialise(costs), jnp.arange(len(costs))[:, None, None]
+    is_before = jnp.where(numbers < numbers[:, 0], costs[:, None] <= costs, costs[:, None] < costs)
+    ranks = devices.materialise(jnp.sum(is_before, axis=0, dtype=jnp.int32))
+    is_chosen = ranks[:, None] == jnp.arange(count)[:, None]
+    return jnp.sum(jnp.where(is_chosen, costs[:, None], 0), axis=0), jnp.sum(
+        is_chosen * numbers, axis=0
     )
 
 

@@ -120,6 +120,11 @@ class Decoder(struct.PyTreeNode):
         return self.needs_sigma and not has_llr
 
     @property
+    def has_cheap_steps(self) -> bool:
+        """Whether a step costs no more than drawing a frame, which changes how a sweep feeds it."""
+        return False
+
+    @property
     def footprint(self) -> int:
         """Roughly how many floats one lane keeps in use, which sizes the pool."""
         return 8 * self.code.n

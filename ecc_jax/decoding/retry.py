@@ -10,6 +10,7 @@ from flax import struct
 from ecc_jax import tanner
 from ecc_jax.codes import light_checks
 from ecc_jax.decoding.decoder import (
+    LARGE_LLR,
     LARGEST_LLR,
     Decoded,
     Decoder,
@@ -20,7 +21,7 @@ from ecc_jax.decoding.decoder import (
     static,
 )
 from ecc_jax.errors import InputError, check_count
-from ecc_jax.runtime import devices
+from ecc_jax.runtime import devices, threefry
 from ecc_jax.shapes import Bits, Counts, Flags, Values, Words
 
 _LONGEST_FOR_DISTANCE = 256
@@ -73,6 +74,7 @@ class Retry(Wrapper):
 
     residual_passes: int = static(0)
     agreement: int = static(1)
+    perturbation: float = static(0.0)
     distance: int = static(0)
     """The code's minimum distance, or 0 if it is not known."""
 
@@ -96,10 +98,12 @@ class Retry(Wrapper):
         received, attempts, least, votes = state.memory
         table = self.code.automorphisms(self.iterations)
         forward, backward = (
-            jnp.asarray(rows, jnp.int32).at[attempts].get(mode="clip").T
+            jnp.asarray(rows, jnp.int32)[attempts % len(table)].T
             for rows in (table, np.argsort(table, axis=1))
         )
         signal, llr = (jnp.take_along_axis(part, forward, 0, mode="clip") for part in received[:2])
+        if self.perturbation:
+            signal, llr = _perturbed(signal, llr, attempts, self.perturbation)
         belief, steps = self._attempt(Received(signal, llr, received.sigma), ~state.done)
         belief = jnp.take_along_axis(belief, backward, 0, mode="clip")
 
@@ -117,9 +121,15 @@ class Retry(Wrapper):
         search = _Search(received, attempts + 1, jnp.where(better, cost, least), votes)
         return State(belief, state.steps + steps, done, search)
 
+    def former_versions(self) -> list[Decoder]:
+        # The pretrained decoder of ldpc_121_80 was first shipped without its perturbation.
+        attempts = len(self.code.automorphisms(self.iterations))
+        return [self.replace(perturbation=0.0, iterations=attempts)] if self.perturbation else []
+
     def describe(self) -> dict[str, Any]:
         inner = self.inner.record()
         options = {name: getattr(self, name) for name in ("residual_passes", "agreement")}
+        options |= {"perturbation": self.perturbation} if self.perturbation else {}
         return inner | {"name": f"{inner['name']} + retries", "attempts": self.iterations} | options
 
     def _attempt(self, received: Received, wanted: Flags) -> Decoded:
@@ -135,6 +145,17 @@ class Retry(Wrapper):
         return jax.lax.fori_loop(0, self.residual_passes + 1, one_pass, start)
 
 
+def _perturbed(signal: Words, llr: Words, attempts: Counts, size: float) -> list[Words]:
+    """Both with the same noise added, but for a first attempt. The frame itself seeds it."""
+    seeds = jnp.sum(jax.lax.bitcast_convert_type(jnp.abs(llr), jnp.uint32), axis=0)
+    noise = threefry.normal((seeds, attempts.astype(jnp.uint32)), len(llr))
+    noise = jnp.where(attempts > 0, size * noise, 0)
+    return [
+        part + noise * jnp.mean(jnp.minimum(jnp.abs(part), LARGE_LLR), axis=0)
+        for part in (signal, llr)
+    ]
+
+
 def _cannot_be_beaten(bits: Bits, llr: Words, distance: int) -> Flags:
     """Taipale and Pursley's test that a codeword is the likeliest.
 
@@ -147,32 +168,44 @@ def _cannot_be_beaten(bits: Bits, llr: Words, distance: int) -> Flags:
     return discrepancy(bits, llr) <= jnp.sum(jnp.where(needed, cheapest, 0), axis=0)
 
 
-def check_retries(attempts: int, residual_passes: int = 0, agreement: int = 1) -> None:
+def check_retries(
+    attempts: int, residual_passes: int = 0, agreement: int = 1, perturbation: float = 0.0
+) -> None:
     """Refuses bad arguments of `with_retries`, without its searches."""
     check_count("attempts", attempts, 1, 4096)
     check_count("residual_passes", residual_passes, 0, 1000)
     check_count("agreement", agreement, 1)
+    if not 0 <= perturbation <= 1:
+        raise InputError(f"perturbation must be from 0 to 1, not {perturbation}")
 
 
 def with_retries(
-    decoder: Decoder, attempts: int = 16, *, residual_passes: int = 0, agreement: int = 1
+    decoder: Decoder,
+    attempts: int = 16,
+    *,
+    residual_passes: int = 0,
+    agreement: int = 1,
+    perturbation: float = 0.0,
 ) -> Decoder:
     """Retries a frame under the code's automorphisms, and keeps the likeliest codeword.
 
     Args:
         decoder: Any decoder.
-        attempts: The most permutations to try, counting the identity; fewer if the code has fewer.
+        attempts: The most permutations to try, counting the identity; fewer if the code has fewer
+            and there is no perturbation.
         residual_passes: Within an attempt, how often to decode the decoder's own output again
             while it is not a codeword.
         agreement: Stop once the likeliest codeword so far has been found this many times, or
             (for n up to 256) as soon as no other could be likelier.
+        perturbation: Each retry also adds Gaussian noise of this share of the frame's mean size.
+            It helps where the automorphisms all give one answer, and works on any code.
     """
-    check_retries(attempts, residual_passes, agreement)
-    available = len(decoder.code.automorphisms(attempts))
+    check_retries(attempts, residual_passes, agreement, perturbation)
+    available = attempts if perturbation else len(decoder.code.automorphisms(attempts))
     if attempts > 1 and available == 1:
         raise InputError(
-            f"found no automorphisms of {decoder.code.name}; one attempt with residual passes "
-            "works for any code"
+            f"found no automorphisms of {decoder.code.name}; a perturbation, or one attempt with "
+            "residual passes, works for any code"
         )
     worth_finding = agreement > 1 and decoder.code.n <= _LONGEST_FOR_DISTANCE
     return Retry(
@@ -181,5 +214,6 @@ def with_retries(
         inner=decoder,
         residual_passes=residual_passes,
         agreement=agreement,
+        perturbation=float(perturbation) if attempts > 1 else 0.0,
         distance=light_checks.least_weight(decoder.code.generator) if worth_finding else 0,
     )

@@ -44,7 +44,7 @@ class HyperBP(MessagePassing):
         return _UNITS * tanner.graph(blueprint.code).edges.size // 2
 
     def setup(self) -> None:
-        graph, ones = tanner.graph(self.blueprint.code), nn.initializers.ones
+        graph = tanner.graph(self.blueprint.code)
         self.layers = [
             Linear(self.blueprint.settings.width, use_bias=False) for _ in range(_LAYERS)
         ]
@@ -53,10 +53,14 @@ class HyperBP(MessagePassing):
             use_bias=False,
             kernel_init=nn.initializers.normal(1e-3),
         )
-        self.pair_gains = self.param(
-            "pair_gains", ones, (len(graph.edges), *graph.edges.shape), jnp.float32
-        )
-        self.output_gains = self.param("output_gains", ones, graph.columns.shape, jnp.float32)
+        self.pair_gains = self.gains("pair_gains", len(graph.edges), *graph.edges.shape)
+        self.output_gains = self.gains("output_gains", *graph.columns.shape)
+
+    @nn.nowrap
+    def gains(self, name: str, *shape: int) -> Array:
+        """They start at 1. A learning rate that would move them far makes f silence BP."""
+        stored = self.param(name, nn.initializers.ones, shape, jnp.float32)
+        return 1 + self.blueprint.settings.gain_pace * (stored - 1)
 
     def block(self, hidden: Beliefs, index: int, dropout: Dropout) -> Beliefs:
         graph = tanner.graph(self.blueprint.code)

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
-from jaxtyping import Array, Float
+from jaxtyping import Array, Shaped
 
 from ecc_jax.runtime import cores
 from ecc_jax.shapes import Tree
@@ -25,6 +25,7 @@ _CPU_OPTIONS: dict[str, Any] = {
     # YNNPACK's fused reductions are up to 3 times slower than XLA's own on our shapes.
     "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
 }
+_WITHOUT_THREADS = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
 
 
 @functools.cache
@@ -63,18 +64,22 @@ def replicate(tree: Tree, over: Mesh) -> Tree:
     return jax.tree.map(place, tree)
 
 
-def spread(function: Callable[..., Tree], over: Mesh) -> Any:
+def spread(function: Callable[..., Tree], over: Mesh, *, threads: bool = True) -> Any:
     """Compiles `function` to run once a device, on replicated arguments and results."""
     everywhere = PartitionSpec()
     mapped = jax.shard_map(
         function, mesh=over, in_specs=everywhere, out_specs=everywhere, check_vma=False
     )
-    return jit(mapped)
+    return jit(mapped, threads=threads)
 
 
-def jit(function: Callable[..., Tree]) -> Any:
-    """`jax.jit` with the compiler options that suit the platform."""
-    return jax.jit(function, compiler_options=_cpu_options() if on_cpu() else None)
+def jit(function: Callable[..., Tree], *, threads: bool = True) -> Any:
+    """`jax.jit` with the compiler options that suit the platform.
+
+    Without `threads`, a CPU device does not share its loops out to other cores.
+    """
+    options = _cpu_options() | ({} if threads else _WITHOUT_THREADS) if on_cpu() else None
+    return jax.jit(function, compiler_options=options)
 
 
 @functools.cache
@@ -97,7 +102,7 @@ def lanes_for(footprint: int, least: int = 8) -> int:
     return int(np.clip(2 ** int(np.log2(max(budget / footprint, 1))), least, most))
 
 
-def materialise(array: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+def materialise(array: Shaped[Array, "*shape"]) -> Shaped[Array, "*shape"]:
     """Returns `array`, on a CPU computed into memory before anything uses it.
 
     XLA's CPU backend copies cheap operations into each of their users, and fuses gathers into
@@ -107,6 +112,11 @@ def materialise(array: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     if not on_cpu():
         return array
     # Both branches are the identity, but XLA cannot tell.
+    if not jnp.issubdtype(array.dtype, jnp.floating):
+        corner, zero = (0,) * array.ndim, jnp.zeros((), array.dtype)
+        return jax.lax.cond(
+            array[corner] == zero, lambda x: x.at[corner].set(zero), lambda x: x, array
+        )
     return jax.lax.cond(
         jnp.isnan(array.ravel()[0]),
         lambda x: jnp.where(jnp.isnan(x), jnp.nan, x),

@@ -1,18 +1,23 @@
 """Random codewords through the channel. Frame i depends on (seed, Eb/N0, stream, i) alone."""
 
+import functools
+import operator
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int, PRNGKeyArray, UInt32
 
-from ecc_jax import tanner
+from ecc_jax import channels, tanner
 from ecc_jax.channels.channel import Output
 from ecc_jax.channels.link import Link
 from ecc_jax.codes import Code
 from ecc_jax.decoding.decoder import Received, receive
-from ecc_jax.runtime import isolation
-from ecc_jax.shapes import Values
+from ecc_jax.runtime import devices, isolation, threefry
+from ecc_jax.shapes import Bits, Values
 from ecc_jax.simulation import strata
+
+_MOST_PACKED_WORDS = 32
 
 
 def stream_label(
@@ -46,20 +51,31 @@ def draw_frames(
 
     A stratified link draws each frame from its `stratum`, with `tables`, as `strata.draw` does.
     """
-    keys = jax.vmap(lambda *pair: jax.random.split(jax.random.fold_in(*pair)))(streams, indices)
-    words = jax.vmap(lambda key: jax.random.bits(key, (-(-code.k // 32),), jnp.uint32))(keys[:, 0])
-    messages = words[..., None] >> jnp.arange(32, dtype=jnp.uint32) & 1 == 1
-    messages = messages.reshape(len(sigma), -1)
-    if code.is_long:
-        sent = jnp.asarray(code.encode(messages[:, : code.k])) == 1
-    else:
-        sent = tanner.multiply(messages, np.pad(code.generator, ((0, -code.k % 32), (0, 0))))
-
+    keys = threefry.fold_in(threefry.untyped(streams), indices)
+    codewords, noise_keys = _codewords(code, threefry.fold_in(keys, 0)), threefry.fold_in(keys, 1)
+    sent, typed = codewords.T, threefry.typed(noise_keys)
     if link.stratified:
         assert stratum is not None
         assert tables is not None
-        signal = jax.vmap(strata.draw, (None, 0, 0, 0, 0))(tables, keys[:, 1], sent, sigma, stratum)
-        output = link.received(code, Output(signal), sigma)
+        signal = jax.vmap(strata.draw, (None, 0, 0, 0, 0))(tables, typed, sent, sigma, stratum)
+        output = link.received(code, Output(devices.materialise(signal)), sigma)
+    elif link.channel == channels.AWGN and code.transmission.is_in_order:
+        # What `transmit` would draw, but faster: on the usual link, a fast decoder waits for noise.
+        signal = channels.modulate(codewords) + sigma * threefry.normal(noise_keys, code.n)
+        output = link.received(code, Output(devices.materialise(signal).T), sigma)
     else:
-        output = link.transmit(code, keys[:, 1], sent, sigma)
+        output = link.transmit(code, typed, sent, sigma)
     return sent, receive(output.signal, sigma, output.llr)
+
+
+def _codewords(code: Code, keys: threefry.Keys) -> Bits:
+    """A random codeword for each key. Messages are drawn 32 bits to a word."""
+    words = threefry.bits(keys, -(-code.k // 32))
+    if len(words) > _MOST_PACKED_WORDS or code.is_long:
+        messages = words[:, None] >> jnp.arange(32, dtype=jnp.uint32)[:, None] & 1 == 1
+        return tanner.encode(code, messages.reshape(-1, words.shape[1])[: code.k])
+    columns = np.ascontiguousarray(np.pad(code.generator.T, ((0, 0), (0, -code.k % 32))))
+    masks = np.packbits(columns, axis=1, bitorder="little").view("<u4")
+    terms = (masks[:, place, None] & word for place, word in enumerate(words))
+    ones = jax.lax.population_count(functools.reduce(operator.xor, terms))
+    return devices.materialise(ones & 1) == 1

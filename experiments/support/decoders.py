@@ -36,7 +36,7 @@ CLASSICAL: dict[str, Callable[..., Decoder]] = {
 }
 NEURAL_OPTIONS = "iterations", "line_search", "longest_step", "search_points", "solver", "step_size"
 _CLASSICAL_OPTIONS = "schedule", "check_rule", "correction", "order", "list_size"
-RETRY_OPTIONS = "attempts", "residual_passes", "agreement"
+RETRY_OPTIONS = "attempts", "residual_passes", "agreement", "perturbation"
 
 
 class Planned(NamedTuple):
@@ -82,6 +82,12 @@ def define_neural(values: Flags) -> None:
         "osd_order": "Hand unresolved frames to OSD of this order.",
     }.items():
         flags.DEFINE_integer(name, None, summary, flag_values=values)
+    flags.DEFINE_float(
+        "perturbation",
+        None,
+        "Noise added for a retry, as a share of the frame's size.",
+        flag_values=values,
+    )
     flags.DEFINE_enum(
         "osd_ordering",
         None,
@@ -159,7 +165,7 @@ def plan(values: Flags) -> Planned:
 
 
 def of_model(
-    model: Model, values: Flags, retries: dict[str, int], options: dict[str, Any]
+    model: Model, values: Flags, retries: dict[str, Any], options: dict[str, Any]
 ) -> Planned:
     """A model's decoder, with these options and retries unless the flags ask for others."""
     decoder = model.decoder(**options | given(values, *NEURAL_OPTIONS, "compute_dtype"))
@@ -216,13 +222,13 @@ def _placed(code: Code | str, values: Flags) -> Code:
 
 
 def _wrapped(
-    quick: Decoder, searched: Callable[[], Decoder], values: Flags, retries: dict[str, int]
+    quick: Decoder, searched: Callable[[], Decoder], values: Flags, retries: dict[str, Any]
 ) -> Planned:
     if retries := retries | given(values, *RETRY_OPTIONS):
         retries = {"attempts": 1} | retries
         check_retries(**retries)
 
-    def wrap(decoder: Decoder, retries: dict[str, int]) -> Decoder:
+    def wrap(decoder: Decoder, retries: dict[str, Any]) -> Decoder:
         decoder = decoder if values.early_exit else decoder.fixed_length()
         decoder = ecc_jax.with_retries(decoder, **retries) if retries else decoder
         if values.osd_order is None:

@@ -1,15 +1,15 @@
 """Rebuilds the tables in docs/pretrained.md and the README's plot.
 
-usage: python -m benchmarks.pretrained [--workdir=runs/pretrained] [CODE ...]
+usage: python -m benchmarks.pretrained [--max_frames=N] [CODE ...]
 
-The shipped decoders' sweeps resume from docs/results/pretrained, and the others' from the
-workdir; delete those to measure afresh. Naming codes only runs their sweeps.
+A code's sweeps lie together in one file in docs/results/pretrained, and resume from it, so a
+larger --max_frames narrows the wide intervals. Naming codes only runs their sweeps.
 """
 
-import functools
 import json
 import math
 import sys
+import tempfile
 from pathlib import Path
 from typing import Any
 
@@ -20,37 +20,54 @@ from benchmarks.pages import DOCS, rewrite
 from ecc_jax import Decoder, Result, classical, codes, shipped
 from ecc_jax.reporting import markup, published
 from ecc_jax.reporting.tables import negative_log
+from ecc_jax.runtime import storage
 from ecc_jax.sweeping import code_record
 from experiments.support.command import Flags, command
 
 _RESULTS = DOCS / "results" / "pretrained"
 _LEVELS = 4, 5, 6
 _PLOTTED_CODE = "bch_63_45"
-_FIRST_FRAMES = 50_000
+_FIRST_FRAMES = 25_000
 _WIDEST = {4: 0.4, 5: 0.8, 6: 0.95}
 """The interval of -ln(BER) at which a point may stop."""
-_OUT_OF_REACH = 15
+_RARE, _OUT_OF_REACH = 11, 15
 
 
 def define(values: Flags) -> None:
     """Adds the flags."""
-    flags.DEFINE_string("workdir", "runs/pretrained", "Holds the other decoders' sweeps.", values)
-    flags.DEFINE_integer("max_frames", 800_000, "The most frames of a point.", flag_values=values)
+    flags.DEFINE_integer("max_frames", _FIRST_FRAMES, "The most of a point.", flag_values=values)
 
 
-def measure(decoder: Decoder, path: Path, most_frames: dict[int, int]) -> Result:
+def measure(decoder: Decoder, label: str, most_frames: dict[int, int], estimator: str) -> Result:
     """Doubles each point's frames until its interval is narrow, or it has the most."""
-    for level, most in most_frames.items():
-        frames = _FIRST_FRAMES
-        while True:
-            rule: Any = {"min_frames": min(frames, most), "max_frames": min(frames, most)}
-            result = ecc_jax.sweep(decoder, level, estimator="stratified", output=path, **rule)
-            ber = result.at(level).ber
-            if frames >= most or ber.high < ber.low * math.exp(_WIDEST[level]):
-                break
-            frames *= 2
-    print(path.stem, [negative_log(point.ber) for point in result.points], flush=True)
+    path, key = _RESULTS / f"{decoder.code.name}.json", f"{label}, {estimator}"
+    sweeps = storage.read_json(path, "sweeps", 1)["results"] if path.exists() else {}
+    with tempfile.TemporaryDirectory() as folder:
+        output, result = Path(folder, "result.json"), None
+        if key in sweeps:
+            storage.write_json(output, sweeps[key])
+            result = Result.load(output)
+        for level, most in most_frames.items():
+            while frames := _next_frames(result, level, most):
+                rule: Any = {"min_frames": frames, "max_frames": frames}
+                result = ecc_jax.sweep(decoder, level, estimator=estimator, output=output, **rule)
+                document = {"kind": "sweeps", "format": 1, "results": sweeps}
+                sweeps[key] = result.to_json()
+                storage.write_bytes(path, f"{json.dumps(document)}\n".encode())
+    assert result
+    if result.decoder != decoder.record():
+        raise ecc_jax.InputError(f"{path} was measured with another decoder; delete it")
+    print(path.stem, key, [negative_log(point.ber) for point in result.points], flush=True)
     return result
+
+
+def _next_frames(result: Result | None, level: int, most: int) -> int:
+    """0 once the point is finished."""
+    for point in result.points if result else ():
+        if point.ebn0_db == level:
+            is_narrow = point.ber.high < point.ber.low * math.exp(_WIDEST[level])
+            return 0 if is_narrow or point.frames >= most else min(2 * point.frames, most)
+    return min(_FIRST_FRAMES, most)
 
 
 def best_published(name: str) -> dict[int, float]:
@@ -74,15 +91,18 @@ def control(name: str) -> Decoder:
     return ecc_jax.with_retries(decoder, **retries)
 
 
-def row_of(name: str, values: Flags) -> list[str]:
-    """Runs whatever the result files lack."""
-    best, folder, most = best_published(name), Path(values.workdir), values.max_frames
-    # Where even the papers' figure is that rare, no affordable sweep would narrow the interval.
-    frames = {4: most, 5: most, 6: most if best[6] < _OUT_OF_REACH else _FIRST_FRAMES}
-    ours = measure(ecc_jax.pretrained(name), _RESULTS / f"{name}.json", frames)
-    untrained = measure(control(name), folder / f"{name}_control.json", {4: 200_000})
-    limit = measure(classical.near_ml(name), folder / f"{name}_near_ml.json", {4: 200_000})
-    cells = [negative_log(point.ber) for point in (*ours.points, untrained.at(4), limit.at(4))]
+def row_of(name: str, most: int) -> list[str]:
+    """Runs whatever the code's file lacks."""
+    best, decoder = best_published(name), ecc_jax.pretrained(name)
+    points = []
+    for level, figure in best.items():
+        estimator = "stratified" if level == 6 or figure > _RARE else "plain"
+        # Where even the papers' figure is that rare, no affordable sweep narrows the interval.
+        frames = {level: most if figure < _OUT_OF_REACH else min(most, _FIRST_FRAMES)}
+        points.append(measure(decoder, "ours", frames, estimator).at(level))
+    points.append(measure(control(name), "untrained", {4: most}, "plain").at(4))
+    points.append(measure(classical.near_ml(name), "near-ML", {4: 4 * most}, "plain").at(4))
+    cells = [negative_log(point.ber) for point in points]
     return [name, *cells, " / ".join(f"{figure:.2f}" for figure in best.values())]
 
 
@@ -95,28 +115,23 @@ def recipe_of(name: str) -> list[str]:
     return [name, settings.backbone, *map(str, sizes), options.replace("_", " ")]
 
 
-def plot(folder: Path) -> None:
+def plot() -> None:
     """The shipped decoder of one code beside what it is judged against."""
-    name = _PLOTTED_CODE
-    others = {
-        "near-ML": ("near_ml", classical.near_ml(name)),
-        "untrained min-sum, same H and retries": ("control", control(name)),
-        "pretrained, without retries": ("single", shipped.read(name).model.decoder()),
-        "BP-50, on the papers' H": ("bp", classical.bp(name)),
+    name, frames = _PLOTTED_CODE, {4: 50_000, 5: 100_000, 6: 400_000}
+    decoders = {
+        "ours": ecc_jax.pretrained(name),
+        "near-ML": classical.near_ml(name),
+        "ours without retries": shipped.read(name).model.decoder(),
+        "BP-50 on the papers' H": classical.bp(name),
     }
-    sweep = functools.partial(measure, most_frames={4: 200_000, 5: 400_000, 6: 1_600_000})
-    results = [sweep(decoder, folder / f"{name}_{file}.json") for file, decoder in others.values()]
-    ecc_jax.reporting.plot(
-        [Result.load(_RESULTS / f"{name}.json"), *results],
-        DOCS / f"{name}.png",
-        labels=["pretrained", *others],
-    )
+    results = [measure(decoder, label, frames, "stratified") for label, decoder in decoders.items()]
+    ecc_jax.reporting.plot(results, DOCS / f"{name}.png", labels=list(decoders))
 
 
 def run(values: Flags, *names: str) -> None:
     """Measures, and then rewrites the tables between their markers."""
     everything = [name for name in codes.NAMES if name in shipped.names()]
-    rows = [row_of(name, values) for name in names or everything]
+    rows = [row_of(name, values.max_frames) for name in names or everything]
     if names:
         return
     header = ["code", *(f"ours, {level} dB" for level in _LEVELS), "untrained, 4 dB"]
@@ -125,7 +140,7 @@ def run(values: Flags, *names: str) -> None:
     header = ["code", "backbone", "layers", "checks", "minutes", "retries"]
     recipes = [recipe_of(name) for name in everything]
     rewrite(DOCS / "pretrained.md", markup.Grid(header, recipes, []), "recipes")
-    plot(Path(values.workdir))
+    plot()
 
 
 if __name__ == "__main__":

@@ -83,10 +83,12 @@ def test_exported_decoders_run_alone_with_any_batch_size(tmp_path, workdir, run)
         "ddecc": random_model(trained.code, method="ddecc", num_layers=1).decoder(),
         "eccm": ecc_jax.with_retries(random_model("bch_7_4", backbone="eccm").decoder(), 4),
     }
+    if not THOROUGH:
+        del decoders["ddecc"]
     signal = transmit(trained.code, 2, 100)[1]
     np.save("signal.npy", signal)
     run("export", f"--decoder={workdir}", "--output=direct")
-    for name in ("ddecc", "eccm"):
+    for name in list(decoders)[1:]:
         ecc_jax.export(decoders[name], name)
     subprocess.run([sys.executable, "-c", WITHOUT_THE_PACKAGE, *decoders], check=True)
     for name, decoder in decoders.items():

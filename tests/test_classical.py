@@ -103,6 +103,17 @@ def test_bp_equals_plain_loops_and_stays_finite(schedule, rule):
     assert np.isfinite(ecc_jax.decode(decoder, np.sign(signal) * np.inf, kind="llr").belief).all()
 
 
+def test_min_sum_with_many_layers_of_heavy_checks_equals_plain_loops():
+    code, rule = codes.get("bch_127_113"), "normalized_min_sum"
+    assert code.parity_check.sum(axis=1).min() > 32
+    llr = transmit(code, 3, 10)[1]
+    llr[:, :2] = 0.01  # a tie for the least
+    expected = [bp_by_loops(code.parity_check.astype(int), row, 2, "layered", rule) for row in llr]
+    decoder = classical.bp(code, 2, schedule="layered", check_rule=rule)
+    found = ecc_jax.decode(decoder, llr, kind="llr", diagnose=False)
+    np.testing.assert_allclose(found.belief, expected, atol=1e-4)
+
+
 @pytest.mark.parametrize("schedule", SCHEDULES)
 def test_bp_takes_empty_rows_and_columns(schedule):
     signal = transmit(AWKWARD, 3, 200)[1]

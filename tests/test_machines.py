@@ -47,8 +47,9 @@ def test_the_number_of_devices_does_not_matter(tmp_path, workdir, devices):
     assert counts(Result.load(tmp_path / "r.json")) == expected_counts()
     if devices == 8:
         (tmp_path / "w/checkpoints/60/checksum").unlink()  # as if killed while saving it
-        finish(start("train", *TRAIN, f"--workdir={tmp_path}/w", devices=1))
-        assert ecc_jax.load(tmp_path / "w").step == 60
+        if THOROUGH:
+            finish(start("train", *TRAIN, f"--workdir={tmp_path}/w", devices=1))
+        assert ecc_jax.train("hamming_7_4", tmp_path / "w", **TINY).step == 60
         assert_close_weights(ecc_jax.load(tmp_path / "w"), ecc_jax.load(workdir))
 
 
@@ -113,7 +114,7 @@ def test_a_killed_sweep_ends_with_the_same_counts(tmp_path):
     path, moments = tmp_path / "disturbed.json", random.Random(0)
     # Frames without end, so that no machine finishes before it is killed.
     endless = *SWEEP, "--min_frames=1e12", "--max_frames=1e12", f"--output={path}"
-    for number in [signal.SIGTERM] + [signal.SIGKILL] * KILLS:
+    for number in [signal.SIGTERM] * THOROUGH + [signal.SIGKILL] * KILLS:
         before = path.read_bytes() if path.exists() else None
         process = start("evaluate", *endless)
         wait_until(lambda before=before: path.exists() and path.read_bytes() != before, process)

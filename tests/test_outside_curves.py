@@ -6,6 +6,7 @@ ECC_JAX_THOROUGH=1 takes every published point; by default, a quick sample of th
 import math
 import re
 
+import numpy as np
 import pytest
 import scipy.stats
 
@@ -13,7 +14,7 @@ import ecc_jax
 from ecc_jax import classical, codes
 from ecc_jax.codes.nr.polar import reliability_order
 from ecc_jax.reporting import published
-from tests.helpers import THOROUGH, read_tsv
+from tests.helpers import THOROUGH, few, read_tsv
 
 ERRORS = 500 if THOROUGH else 150
 
@@ -31,7 +32,7 @@ def published_rows(reference, decoder):
 
 def test_bp_5_is_within_a_quarter_of_the_papers(reference):
     rows = published_rows(reference, "bp, 5 iterations")
-    for row in rows if THOROUGH else rows[::5]:
+    for row in few(rows, 0, 10):
         for point in ecc_jax.sweep(
             classical.bp(code_of(reference, row["code"]), 5), [4, 5], min_frame_errors=2 * ERRORS
         ).points:
@@ -57,15 +58,21 @@ def test_scl_32_agrees_with_the_published_rows(reference):
 
 @pytest.mark.parametrize(
     ("name", "kind", "make"),
-    [
-        ("bch_63_45", "algebraic", classical.berlekamp_massey),
-        ("ccsds_128_64", "layered", lambda name: classical.bp(name, 50, schedule="layered")),
-        ("bch_31_16", "maximum", classical.osd),
-        ("bch_63_36", "maximum", lambda name: classical.osd(name, 3)),
-        ("bch_63_45", "maximum", classical.osd),
-        ("bch_63_51", "maximum", classical.osd),
-        ("polar_128_64", "maximum", lambda name: classical.osd(name, 3)),
-    ],
+    few(
+        [
+            ("bch_63_45", "algebraic", classical.berlekamp_massey),
+            ("ccsds_128_64", "layered", lambda name: classical.bp(name, 50, schedule="layered")),
+            ("bch_31_16", "maximum", classical.osd),
+            ("bch_63_36", "maximum", lambda name: classical.osd(name, 3)),
+            ("bch_63_45", "maximum", classical.osd),
+            ("bch_63_51", "maximum", classical.osd),
+            ("polar_128_64", "maximum", lambda name: classical.osd(name, 3)),
+        ],
+        0,
+        1,
+        3,
+        4,
+    ),
 )
 def test_frame_error_rates_agree_with_independent_simulations(reference, name, kind, make):
     highest = 2 if not THOROUGH else 4 if kind == "maximum" else 5 if kind == "layered" else 7

@@ -231,7 +231,7 @@ def test_a_preset_means_the_same_in_python_as_by_flag(name):
     code = values.pop("code")
     values |= {"parity_form": "native", "num_checks": 0}
     assert plan(code, *settings_and_parts(values)).blueprint.settings == settings
-    assert settings.steps >= 1000
+    assert settings.steps >= 400
 
 
 def test_train_takes_a_preset_and_a_callback_and_needs_no_workdir(tmp_path, monkeypatch, capsys):

@@ -10,17 +10,10 @@ from tests.helpers import ROOT, THOROUGH, transmit
 from tests.test_commands import network_of
 
 CODES = [
-    "bch_31_16",
-    "bch_63_36",
-    "bch_63_45",
-    "bch_63_51",
-    "ldpc_121_80",
-    "ldpc_49_24",
-    "polar_64_32",
-    "polar_64_48",
+    *("bch_31_16", "bch_63_36", "bch_63_45", "bch_63_51", "ccsds_128_64"),
+    *("ldpc_49_24", "ldpc_121_60", "ldpc_121_70", "ldpc_121_80"),
+    *("polar_64_32", "polar_64_48", "polar_128_64", "polar_128_86", "polar_128_96"),
 ]
-
-
 PAPER_CODES = "bch_63_45", "ldpc_49_24", "polar_64_32"
 OF_PAPERS = list(itertools.product(PAPER_CODES, shipped.PAPERS))
 

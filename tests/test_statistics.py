@@ -9,6 +9,7 @@ from ecc_jax import InputError, channels, classical
 from ecc_jax.simulation.estimators import Plain, Stratified
 from ecc_jax.simulation.intervals import Sample, plain_rate, stratified_rate
 from ecc_jax.simulation.tally import StoppingRule
+from tests.helpers import THOROUGH, few
 
 
 def simulate(estimator, rule, draw_bursts):
@@ -104,7 +105,7 @@ def test_stratified_sweeps_cover_the_truth_over_many_seeds(monkeypatch):
         )
         .points[0]
         .fer
-        for seed in range(200)
+        for seed in range(200 if THOROUGH else 100)
     ]
     print(f"coverage: {coverage(rates, truth)}")
     assert coverage(rates, truth) >= 0.93
@@ -123,7 +124,7 @@ def test_stratified_reaches_a_closed_form_far_below_plain_simulation():
 
 
 def test_stratified_agrees_with_plain(workdir):
-    for decoder in (classical.bp("bch_15_7", 5), ecc_jax.load(workdir).decoder()):
+    for decoder in few([classical.bp("bch_15_7", 5), ecc_jax.load(workdir).decoder()], 0):
         plain, stratified = (
             ecc_jax.sweep(decoder, [0, 6], min_frame_errors=2000, estimator=name)
             for name in ("plain", "stratified")

@@ -17,7 +17,7 @@ from ecc_jax.runtime.pacing import Pacer
 from ecc_jax.simulation import counting
 from ecc_jax.simulation.frames import draw_frames, stream_key, stream_label
 from ecc_jax.simulation.tally import Tally
-from tests.helpers import TINY, compilations
+from tests.helpers import TINY, compilations, few
 
 BCH = codes.get("bch_15_7")
 BP, HARD = classical.bp(BCH, 5), classical.hard(BCH)
@@ -78,7 +78,7 @@ def frame_by_frame():
     return expected
 
 
-@pytest.mark.parametrize(("lanes", "chunk"), [(1, 64), (7, 50), (64, 1000), (5000, 128)])
+@pytest.mark.parametrize(("lanes", "chunk"), few([(1, 64), (7, 50), (64, 1000), (5000, 128)], 1, 3))
 def test_the_pool_counts_as_a_plain_loop_does(frame_by_frame, monkeypatch, lanes, chunk):
     monkeypatch.setattr("ecc_jax.simulation.counting.chunk_size", lambda decoder: chunk)
     tallies = [point.tallies[0] for point in exactly(BP.replace(lanes=lanes), [1, 4], 300).points]
@@ -104,7 +104,7 @@ def test_the_pool_stays_full_until_the_frames_run_out():
     assert set(busy[:-5]) == {16}
 
 
-@pytest.mark.parametrize(("lanes", "channel"), [(3, "awgn"), (64, "bec")])
+@pytest.mark.parametrize(("lanes", "channel"), few([(3, "awgn"), (64, "bec")], 0))
 def test_lanes_that_draw_for_themselves_count_as_the_queue_does(monkeypatch, lanes, channel):
     decoder = classical.bp(BCH, 6, schedule="layered", check_rule="offset_min_sum")
     points = {"probability": [0.2, 0.5]} if channel == "bec" else {"ebn0_db": [0, 3, 9]}

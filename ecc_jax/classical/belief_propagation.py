@@ -1,15 +1,16 @@
 """Belief propagation on any H: three check rules, two schedules."""
 
-import functools
 import math
 from typing import Any, ClassVar, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float
 
 from ecc_jax import codes, tanner
+from ecc_jax.classical.layers import layers_of, routes_of
+from ecc_jax.classical.min_sum import two_least
 from ecc_jax.codes import Code
 from ecc_jax.decoding.decoder import LARGE_LLR, LARGEST_LLR, Decoder, Received, State, static
 from ecc_jax.errors import InputError, check_choice, check_count
@@ -25,7 +26,6 @@ _LARGE_MESSAGE = 10
 
 _FEW_LAYERS = 8
 _MOST_CACHED_EDGES = 2**14
-_MOST_UNROLLED_EDGES = 32
 
 _Messages: TypeAlias = Float[Array, "degree checks frames"]
 
@@ -98,7 +98,7 @@ class Flooding(Decoder):
             large = tanner.saturated_sum_product(incoming, present, LARGEST_LLR)
             return jnp.where(saturated & (jnp.abs(large) > _LARGE_MESSAGE), large, usual)
         incoming = jnp.where(present[..., None], incoming, LARGEST_LLR)
-        least, runner_up, is_odd = _two_least(incoming)
+        least, runner_up, is_odd = two_least(incoming)
         others = jnp.where(jnp.abs(incoming) == least, runner_up, least)
         if self.check_rule == "normalized_min_sum":
             others *= self.correction
@@ -120,41 +120,19 @@ class Flooding(Decoder):
         }
 
 
-def _two_least(incoming: _Messages) -> tuple[Array, Array, Bool[Array, "checks frames"]]:
-    """Each check's two least sizes, up to `LARGEST_LLR`, and whether it fails."""
-    if len(incoming) > _MOST_UNROLLED_EDGES:
-        sizes = jnp.minimum(jnp.abs(incoming), LARGEST_LLR)
-        least = jnp.min(sizes, axis=0)
-        runner_up = jnp.min(jnp.where(sizes == least, LARGEST_LLR, sizes), axis=0)
-        runner_up = jnp.where(jnp.sum(sizes == least, axis=0) > 1, least, runner_up)
-        return least, runner_up, jnp.sum(incoming < 0, axis=0) & 1 == 1
-    least = runner_up = jnp.full_like(incoming[0], LARGEST_LLR)
-    sign = jnp.ones_like(least)
-    # Each select is a single instruction, which `minimum` is not: it must look for NaNs.
-    for edge in incoming:
-        size = jnp.abs(edge)
-        greater = jax.lax.select(size > least, size, least)
-        runner_up = jax.lax.select(greater < runner_up, greater, runner_up)
-        least = jax.lax.select(size < least, size, least)
-        sign = jax.lax.select(edge < 0, -sign, sign)
-    # The sign rides on the runner-up, to save a pass. If that is 0, so is every reply.
-    signed = devices.materialise(sign * runner_up)
-    return devices.materialise(least), jnp.abs(signed), signed < 0
-
-
 class Layered(Flooding):
     """Each layer of checks sees the updates of those before it."""
 
     def remember(self, received: Received) -> Tree:
-        layers, frames = _layers(self.code), len(received.sigma)
+        layers, frames = layers_of(self.code), len(received.sigma)
         if len(layers) > _FEW_LAYERS:
             return jnp.zeros((*layers.shape, frames), jnp.float32), self._saturated(received)
-        routes = _routes(self.code)[:-1]
+        routes = routes_of(self.code)[:-1]
         messages = [jnp.zeros((*route.shape, frames), jnp.float32) for route in routes]
         return messages, self._saturated(received)
 
     def iterate(self, state: State, saturated: Flags | None) -> tuple[Words, Tree]:
-        layers, n = _layers(self.code), self.code.n
+        layers, n = layers_of(self.code), self.code.n
         if len(layers) > _FEW_LAYERS:
 
             def update(belief: Words, layer: Tree) -> tuple[Words, _Messages]:
@@ -168,7 +146,7 @@ class Layered(Flooding):
         # A few layers each touch most bits. So each takes all the bits from the one before, in
         # its own order, which spares the scatter.
         rows, replies = state.belief, []
-        *tables, last = _routes(self.code)
+        *tables, last = routes_of(self.code)
         for columns, sources, messages in zip(layers, tables, state.memory[0], strict=True):
             incoming = devices.materialise(tanner.take(rows, sources) - messages)
             degree = len(columns)
@@ -179,42 +157,6 @@ class Layered(Flooding):
             )
             rows = (incoming + replies[-1]).reshape(sources.size, -1)
         return tanner.take(rows, last), replies
-
-
-@functools.lru_cache(maxsize=8)
-def _routes(code: Code) -> list[Int[np.ndarray, "..."]]:
-    """Where each layer's bits, and then those it leaves alone, lay in the layer before.
-
-    The last entry puts the bits back in order.
-    """
-    routes, places = [], np.arange(code.n)
-    for columns in _layers(code):
-        others = np.setdiff1d(np.arange(code.n), columns)
-        others = np.pad(others, (0, -len(others) % columns.shape[1]), constant_values=code.n)
-        bits = np.append(columns, others)
-        routes.append(places[bits % code.n].reshape(-1, columns.shape[1]))
-        places = np.argsort(bits, kind="stable")[: code.n]
-    return [*routes, places]
-
-
-@functools.lru_cache(maxsize=8)
-def _layers(code: Code) -> Int[np.ndarray, "layers degree checks"]:
-    """Each check's bits, padded with n; a check joins the first layer that shares none of them."""
-    graph = tanner.graph(code)
-    columns = np.where(graph.has_column, graph.columns, code.n)
-    members: list[list[int]] = []
-    touched: list[set[int]] = []
-    for check, bits in enumerate(set(row) - {code.n} for row in columns.T.tolist()):
-        layer = next((i for i, used in enumerate(touched) if used.isdisjoint(bits)), len(touched))
-        if layer == len(touched):
-            members.append([])
-            touched.append(set())
-        members[layer].append(check)
-        touched[layer] |= bits
-    table = np.full((len(members), len(columns), max(map(len, members))), code.n, np.int32)
-    for layer, checks in enumerate(members):
-        table[layer, :, : len(checks)] = columns[:, checks]
-    return table
 
 
 def bp(

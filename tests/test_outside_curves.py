@@ -196,8 +196,8 @@ def test_uncoded_curves_agree_with_aff3ct(reference, name):
 
 @pytest.mark.skipif(not THOROUGH, reason="needs ECC_JAX_THOROUGH")
 @pytest.mark.parametrize(("sent", "esn0_db"), [(108, 4.91), (216, 0.72)])
-def test_5g_polar_reaches_1e_3_within_a_tenth_of_a_decibel_of_maunders(sent, esn0_db):
-    levels = esn0_db - 0.1, esn0_db + 0.1
+def test_5g_polar_reaches_1e_3_where_maunders_does_or_a_little_sooner(sent, esn0_db):
+    levels = esn0_db - 0.3, esn0_db
     decoder = classical.scl(f"nr_polar_{sent}_64", 8)
     before, after = ecc_jax.sweep(decoder, esn0_db=levels, modulation="qpsk").points
     print(sent, before.fer, after.fer)

@@ -21,6 +21,7 @@ from ecc_jax import Decoder, Result, classical, codes, shipped
 from ecc_jax.reporting import markup, published
 from ecc_jax.reporting.tables import negative_log
 from ecc_jax.runtime import storage
+from ecc_jax.simulation.intervals import Rate
 from ecc_jax.sweeping import code_record
 from experiments.support.command import Flags, command
 
@@ -30,6 +31,7 @@ _PLOTTED_CODE = "bch_63_45"
 _FIRST_FRAMES = 25_000
 _WIDEST = {4: 0.4, 5: 0.8, 6: 0.95}
 """The interval of -ln(BER) at which a point may stop."""
+_LOOSE = 3
 _RARE, _OUT_OF_REACH = 11, 15
 
 
@@ -102,8 +104,14 @@ def row_of(name: str, most: int) -> list[str]:
         points.append(measure(decoder, "ours", frames, estimator).at(level))
     points.append(measure(control(name), "untrained", {4: most}, "plain").at(4))
     points.append(measure(classical.near_ml(name), "near-ML", {4: 4 * most}, "plain").at(4))
-    cells = [negative_log(point.ber) for point in points]
+    cells = [_cell(point.ber) for point in points]
     return [name, *cells, " / ".join(f"{figure:.2f}" for figure in best.values())]
+
+
+def _cell(ber: Rate) -> str:
+    """In a very wide interval, a stratified estimate flatters, so only the bound is shown."""
+    is_loose = ber.high > ber.low * math.exp(_LOOSE)
+    return f"> {-math.log(ber.high):.2f}" if is_loose else negative_log(ber)
 
 
 def recipe_of(name: str) -> list[str]:
@@ -136,7 +144,7 @@ def run(values: Flags, *names: str) -> None:
         return
     header = ["code", *(f"ours, {level} dB" for level in _LEVELS), "untrained, 4 dB"]
     header += ["near-ML, 4 dB", "best published (not ours), 4 / 5 / 6 dB"]
-    rewrite(DOCS / "pretrained.md", markup.Grid(header, rows, []))
+    rewrite(DOCS / "pretrained.md", markup.Grid(header, rows, [], 1))
     header = ["code", "backbone", "layers", "checks", "minutes", "retries"]
     recipes = [recipe_of(name) for name in everything]
     rewrite(DOCS / "pretrained.md", markup.Grid(header, recipes, []), "recipes")

@@ -18,6 +18,7 @@ LEAST_LANES = 32
 
 _LARGEST_TANH = 1 - 2.0**-23
 _MOST_DENSE_CHECKS = 256
+_MOST_PADDING = 3
 
 
 class Graph(NamedTuple):
@@ -107,8 +108,20 @@ def encode(code: Code, messages: Bool[Array, "k frames"]) -> Bits:
 
 def sum_at_bits(lists: Graph, messages: Float[Array, "row_degree m frames"]) -> Words:
     """Each bit's total of the messages on its edges."""
-    arriving = take(messages.reshape(-1, messages.shape[-1]), lists.edges)
-    return jnp.sum(jnp.where(lists.has_edge[..., None], arriving, 0), axis=0)
+    flat = messages.reshape(-1, messages.shape[-1])
+
+    def total(rows: slice, bits: slice | np.ndarray) -> Words:
+        arriving = take(flat, lists.edges[rows, bits])
+        return jnp.sum(jnp.where(lists.has_edge[rows, bits][..., None], arriving, 0), axis=0)
+
+    degrees = lists.has_edge.sum(axis=0)
+    if lists.edges.size <= _MOST_PADDING * degrees.sum():
+        return total(slice(None), slice(None))
+    # As in 5G's codes, a few bits have most of the edges, so like degrees are summed together.
+    sizes = 2 ** np.ceil(np.log2(np.maximum(degrees, 1))).astype(int)
+    groups = [total(slice(size), np.flatnonzero(sizes == size)) for size in np.unique(sizes)]
+    places = np.argsort(np.argsort(sizes, kind="stable"))
+    return take(materialise(jnp.concatenate([materialise(group) for group in groups])), places)
 
 
 def sum_product(

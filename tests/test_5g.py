@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import ecc_jax
-from ecc_jax import InputError, classical, codes
+from ecc_jax import InputError, classical, codes, tanner
 from ecc_jax.codes.nr import polar
 from tests.helpers import THOROUGH, few
 
@@ -152,3 +152,14 @@ def test_networks_learn_the_bits_that_are_never_sent(settings, tmp_path):
     [point] = ecc_jax.sweep(model.decoder(), 8, max_frames=2000).points
     # Trained on the zero codeword, the unsent bit would be wrong in every other frame.
     assert point.fer.high < 0.1
+
+
+def test_bits_of_very_different_degrees_sum_their_own_messages():
+    code = codes.get("nr_ldpc_300_60")
+    graph = tanner.graph(code)
+    assert graph.edges.size > 3 * graph.has_edge.sum()
+    messages = np.random.default_rng(0).normal(size=(*graph.columns.shape, 2)).astype(np.float32)
+    expected = np.zeros((code.n, 2))
+    np.add.at(expected, graph.columns[graph.has_column], messages[graph.has_column])
+    found = jax.jit(lambda messages: tanner.sum_at_bits(graph, messages))(messages)
+    np.testing.assert_allclose(found, expected, atol=1e-5)

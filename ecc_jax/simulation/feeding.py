@@ -57,7 +57,13 @@ def in_chunks(decoder: Decoder, link: Link, supply: Supply, chunk: int) -> Histo
             )
             in_flight = jnp.where(owners < rows, places.at[owners].get(mode="clip"), nowhere)
             streams = streams.at[owners].set(supply.streams, mode="drop")
-        verdicts = judging.judge(decoder, link, sent, belief, received.llr)
+        # At low error rates, most chunks hold nothing to judge.
+        is_right = (channels.modulate(sent) * belief > 0) | (streams == supply.streams)[:, None]
+        verdicts = jax.lax.cond(
+            jnp.all(is_right) & (not link.channel.erases),
+            lambda: (jnp.zeros_like(steps),) * 3,
+            lambda: judging.judge(decoder, link, sent, belief, received.llr),
+        )
         return judging.add(totals, streams, steps, *verdicts), state, in_flight
 
     empty = judging.no_counts(decoder.code, supply.streams)

@@ -10,7 +10,8 @@ from jaxtyping import Array, Bool, Float, Int, Shaped
 
 from ecc_jax.codes import Code
 from ecc_jax.codes.matrices import Sparse
-from ecc_jax.runtime.devices import materialise
+from ecc_jax.runtime import bitwise
+from ecc_jax.runtime.devices import materialise, on_cpu
 from ecc_jax.shapes import Bits, Checks, Flags, Words
 
 LEAST_LANES = 32
@@ -70,6 +71,8 @@ def multiply(
 def syndrome(code: Code, bits: Bits) -> Checks:
     """Which checks each word fails."""
     lists = graph(code)
+    if on_cpu() and code.n <= bitwise.MOST_BITS:
+        return bitwise.multiply(code.parity_check, bits)
     if len(lists.columns) * 8 > code.n and not code.is_long:
         return multiply(code.parity_check, bits)
     # Floats, and a row of padding in place of a mask, keep the gather vectorised.
@@ -80,16 +83,9 @@ def syndrome(code: Code, bits: Bits) -> Checks:
     return materialise(jnp.prod(take(signs, columns), axis=0)) < 0
 
 
-def none_of(flags: Bool[Array, "rows frames"]) -> Flags:
-    """Whether each frame has no flag set. XLA's CPU backend vectorises this, and no long `any`."""
-    ones = jnp.ones((2, len(flags)), jnp.float32)
-    values = jnp.where(flags, jnp.float32(1), jnp.float32(0))
-    return jnp.matmul(ones, values, precision="highest")[0] == 0
-
-
 def is_codeword(code: Code, bits: Bits) -> Flags:
     """Whether each word passes every check."""
-    return none_of(syndrome(code, bits))
+    return bitwise.none_of(syndrome(code, bits))
 
 
 def rows_are_codewords(code: Code, words: Bool[Array, "frames n"]) -> Flags:

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+import ecc_jax
 from ecc_jax import InputError, Settings, channels, classical, codes, diagnostics, tanner
 from ecc_jax.methods.method import magnitude_inputs
 from ecc_jax.model import count_parameters
@@ -16,7 +17,7 @@ from ecc_jax.networks.sparse_attention import sparse_attention
 from ecc_jax.networks.ternary import TernaryLinear, magnitude_quantile
 from ecc_jax.runtime import devices
 from ecc_jax.training.workdir import plan
-from tests.helpers import random_model, transmit
+from tests.helpers import few, random_model, transmit
 
 HAMMING = codes.get("hamming_7_4")
 
@@ -167,13 +168,16 @@ def test_ways_of_computing_keep_the_gradient(change):
     assert 1e-6 < error < 0.03 if "compute_dtype" in change else error < 1e-6
 
 
-@pytest.mark.parametrize("name", ["bch_63_45", "regular_204_102"], ids=["matmul", "gather"])
-def test_both_syndromes_equal_integer_arithmetic(name):
-    code = codes.get(name)
-    bits = np.random.default_rng(0).integers(0, 2, (code.n, 20))
-    assert np.array_equal(
-        tanner.syndrome(code, jnp.asarray(bits, bool)), code.parity_check @ bits % 2
-    )
+@pytest.mark.parametrize("platform", ["cpu", "gpu"])
+@pytest.mark.parametrize("n", few([7, 32, 33, 63, 65, 121, 1024, 1025], 0, 4, 5))
+def test_every_form_of_the_syndrome_equals_integer_arithmetic(n, platform):
+    random = np.random.default_rng(n)
+    checks = random.random((5, n)) < (0.5 if n < 100 else 0.05)
+    checks[:, -5:] |= np.eye(5, dtype=bool)
+    code, bits = ecc_jax.Code(checks), random.integers(0, 2, (n, 20))
+    with devices.targeting(platform):
+        found = jax.jit(lambda: tanner.syndrome(code, jnp.asarray(bits, bool)))()
+    assert np.array_equal(found, checks @ bits % 2)
 
 
 def test_eccm_refuses_more_checks_than_channels():

@@ -104,13 +104,18 @@ def test_the_pool_stays_full_until_the_frames_run_out():
     assert set(busy[:-5]) == {16}
 
 
-@pytest.mark.parametrize(("lanes", "channel"), few([(3, "awgn"), (64, "bec")], 0))
-def test_lanes_that_draw_for_themselves_count_as_the_queue_does(monkeypatch, lanes, channel):
-    decoder = classical.bp(BCH, 6, schedule="layered", check_rule="offset_min_sum")
+MIN_SUM = classical.bp(BCH, 6, schedule="layered", check_rule="offset_min_sum")
+LANE_CASES = [(MIN_SUM, 3, "awgn"), (MIN_SUM, 64, "bec"), (ecc_jax.with_osd(MIN_SUM, 0), 96, "bec")]
+
+
+@pytest.mark.parametrize(("decoder", "lanes", "channel"), few(LANE_CASES, 0, 2))
+def test_lanes_that_draw_for_themselves_count_as_the_queue_does(
+    monkeypatch, decoder, lanes, channel
+):
     points = {"probability": [0.2, 0.5]} if channel == "bec" else {"ebn0_db": [0, 3, 9]}
     found = []
     for is_cheap in (True, False):
-        monkeypatch.setattr(Flooding, "has_cheap_steps", is_cheap)
+        monkeypatch.setattr(type(decoder), "draws_in_lanes", is_cheap)
         counting.compiled_count.cache_clear()
         options = {"channel": channel, "min_frames": 1001, "max_frames": 1001}
         found.append(counts(ecc_jax.sweep(decoder.replace(lanes=lanes), **points, **options)))

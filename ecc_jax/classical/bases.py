@@ -4,7 +4,7 @@ Columns are packed into 32-bit words, so that eliminating is XORs across the lan
 """
 
 import functools
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,11 +13,9 @@ from jaxtyping import Array, Bool, Float, Int, UInt32
 
 from ecc_jax import tanner
 from ecc_jax.codes import Code
-from ecc_jax.shapes import Bits, Tree, Values, Words
+from ecc_jax.shapes import Bits, Packed, Tree, Values, Words
 
 _LAST = 2**31 - 1
-
-Packed: TypeAlias = UInt32[Array, "words ... frames"]
 
 
 class Basis(NamedTuple):

@@ -55,6 +55,10 @@ class Handover(Wrapper):
         # Wide, so that the few frames handed over still fill the rescuer's lanes.
         return self.lanes or 32 * self.rescuer.pool_size
 
+    @property
+    def draws_in_lanes(self) -> bool:
+        return True
+
     def is_resolved(self, belief: Words, llr: Words) -> Flags:
         """Whether the inner decoder's answer stands."""
         return self.is_settled(belief)

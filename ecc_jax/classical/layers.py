@@ -1,12 +1,77 @@
-"""The layered schedule's groups of checks, which share no bit."""
+"""Belief propagation by layers: groups of checks that share no bit."""
 
 import functools
+from typing import ClassVar
 
+import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Bool, Int
 
 from ecc_jax import tanner
+from ecc_jax.classical import min_sum
+from ecc_jax.classical.flooding import Flooding
 from ecc_jax.codes import Code
+from ecc_jax.decoding.decoder import Received, State
+from ecc_jax.runtime.devices import materialise
+from ecc_jax.shapes import Flags, Messages, Tree, Words
+
+_FEW_LAYERS = 8
+
+
+class Layered(Flooding):
+    """Each layer of checks sees the updates of those before it."""
+
+    schedule: ClassVar[str] = "layered"
+
+    def remember(self, received: Received) -> Tree:
+        layers, frames = layers_of(self.code), len(received.sigma)
+        if len(layers) > _FEW_LAYERS:
+            return jnp.zeros((*layers.shape, frames), jnp.float32), self._saturated(received)
+        kept: Tree = [
+            jnp.zeros((*route.shape, frames), jnp.float32) for route in routes_of(self.code)[:-1]
+        ]
+        if self.check_rule != "sum_product":
+            kept = [min_sum.Summary(zeros, zeros[0], zeros[0]) for zeros in kept]
+        return kept, self._saturated(received)
+
+    def iterate(self, state: State, saturated: Flags | None) -> tuple[Words, Tree]:
+        is_few = len(layers_of(self.code)) <= _FEW_LAYERS
+        return (self._routed if is_few else self._in_place)(state, saturated)
+
+    def _in_place(self, state: State, saturated: Flags | None) -> tuple[Words, Tree]:
+        def update(belief: Words, layer: Tree) -> tuple[Words, Messages]:
+            columns, messages = layer
+            incoming = belief.at[columns].get(mode="clip") - messages
+            messages = self.reply(incoming, columns < self.code.n, saturated)
+            return belief.at[columns].set(incoming + messages, mode="drop"), messages
+
+        return jax.lax.scan(update, state.belief, (layers_of(self.code), state.memory[0]))
+
+    def _routed(self, state: State, saturated: Flags | None) -> tuple[Words, Tree]:
+        """Each of a few layers takes all the bits from the one before, which spares the scatter."""
+        rows = state.belief
+        memory: list[Messages | min_sum.Summary] = []
+        *tables, last = routes_of(self.code)
+        for columns, sources, kept in zip(
+            layers_of(self.code), tables, state.memory[0], strict=True
+        ):
+            present = np.pad(columns < self.code.n, ((0, len(sources) - len(columns)), (0, 0)))
+            incoming = materialise(tanner.take(rows, sources) - self._sent(kept, present))
+            if self.check_rule == "sum_product":
+                memory.append(materialise(self.reply(incoming, present, saturated)))
+            else:
+                memory.append(min_sum.summarise(incoming, present[: len(columns)]))
+            rows = (incoming + self._sent(memory[-1], present)).reshape(sources.size, -1)
+        return tanner.take(rows, last), memory
+
+    def _sent(
+        self, kept: Messages | min_sum.Summary, present: Bool[np.ndarray, "degree checks"]
+    ) -> Messages:
+        """Min-sum's messages cost less to work out twice than to store."""
+        if isinstance(kept, min_sum.Summary):
+            kept = kept.replies(self.check_rule, self.correction)
+        return jnp.where(present[..., None], kept, 0)
 
 
 @functools.lru_cache(maxsize=8)

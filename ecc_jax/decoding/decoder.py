@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from flax import struct
 from jax.typing import ArrayLike
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Int, UInt32
 
 from ecc_jax import channels, tanner
 from ecc_jax.codes import Code
@@ -120,8 +120,8 @@ class Decoder(struct.PyTreeNode):
         return self.needs_sigma and not has_llr
 
     @property
-    def has_cheap_steps(self) -> bool:
-        """Whether a step costs no more than drawing a frame, which changes how a sweep feeds it."""
+    def draws_in_lanes(self) -> bool:
+        """Whether a sweep skips its queue: for cheap steps, or a step with a queue of its own."""
         return False
 
     @property
@@ -274,3 +274,8 @@ def belief_of(bits: Bits, reliability: Words) -> Words:
 def discrepancy(bits: Bits, llr: Words) -> Values:
     """The summed |LLR| of the bits that overrule the channel: less is likelier."""
     return jnp.sum(jnp.where(bits != (llr < 0), jnp.abs(llr), 0), axis=0)
+
+
+def seeds_of(values: Words) -> UInt32[Array, "frames"]:
+    """A seed from each frame's own magnitudes, for a decoder that needs noise and stays pure."""
+    return jnp.sum(jax.lax.bitcast_convert_type(jnp.abs(values), jnp.uint32), axis=0)

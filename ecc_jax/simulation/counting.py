@@ -145,6 +145,6 @@ def count_share(
         )
 
     supply = feeding.Supply(draw, share, slots)
-    if decoder.has_cheap_steps and decoder.iterations:
+    if decoder.draws_in_lanes and decoder.iterations:
         return feeding.in_lanes(decoder, link, supply)
     return feeding.in_chunks(decoder, link, supply, chunk)

@@ -10,10 +10,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
-from ecc_jax import channels, tanner
+from ecc_jax import channels
 from ecc_jax.channels.link import Link
 from ecc_jax.decoding.decoder import Decoder, Received, State
 from ecc_jax.decoding.pool import Lanes
+from ecc_jax.runtime import bitwise
 from ecc_jax.shapes import Counts, Flags, Tree, Words
 from ecc_jax.simulation import judging
 from ecc_jax.simulation.judging import Histograms
@@ -21,8 +22,8 @@ from ecc_jax.simulation.judging import Histograms
 Draw: TypeAlias = Callable[[Counts], tuple[Counts, Bool[Array, "frames n"], Received]]
 """From places to their frames' streams, the words sent and what is received."""
 
-_PATIENCE = 1.5
-"""About what drawing and counting a frame costs, in cheap steps."""
+_PATIENCE = 0.7
+"""The idle steps a lane that are worth a refill. Speed is about level from 0.6 to 1.5."""
 _JUDGED_TOGETHER = 8
 
 
@@ -58,9 +59,9 @@ def in_chunks(decoder: Decoder, link: Link, supply: Supply, chunk: int) -> Histo
             in_flight = jnp.where(owners < rows, places.at[owners].get(mode="clip"), nowhere)
             streams = streams.at[owners].set(supply.streams, mode="drop")
         # At low error rates, most chunks hold nothing to judge.
-        is_right = (channels.modulate(sent) * belief > 0) | (streams == supply.streams)[:, None]
+        suspects = judging.needs_judging(decoder, link, channels.modulate(sent), belief)
         verdicts = jax.lax.cond(
-            jnp.all(is_right) & (not link.channel.erases),
+            jnp.all(~suspects | (streams == supply.streams)[:, None]),
             lambda: (jnp.zeros_like(steps),) * 3,
             lambda: judging.judge(decoder, link, sent, belief, received.llr),
         )
@@ -81,7 +82,8 @@ class _Frames(NamedTuple):
 def in_lanes(decoder: Decoder, link: Link, supply: Supply) -> Histograms:
     """Lets each lane draw its own next frame, so that none is ever queued or transposed.
 
-    All lanes pay for each draw, which suits only a decoder whose steps are about as cheap.
+    All lanes pay for each draw. That suits a decoder whose steps are about as cheap, or whose
+    lanes all finish at once.
     """
     size = decoder.pool_size
 
@@ -114,7 +116,7 @@ def _idle(decoder: Decoder) -> State:
 
 
 def _until_worth_refilling(decoder: Decoder, state: State) -> State:
-    """Steps until the finished lanes have wasted as much as a draw would cost."""
+    """Steps until the finished lanes have idled enough to be worth a draw."""
 
     def goes_on(carry: Tree) -> Array:
         done, wasted = carry[0].done, carry[1]
@@ -127,7 +129,7 @@ def _until_worth_refilling(decoder: Decoder, state: State) -> State:
         done = old.done | new.done
         return State(belief, steps, done, new.memory), wasted + jnp.sum(done)
 
-    return jax.lax.while_loop(goes_on, step, (state, jnp.sum(state.done)))[0]
+    return jax.lax.while_loop(goes_on, step, (state, jnp.int32(0)))[0]
 
 
 def _judge_suspects(
@@ -136,14 +138,18 @@ def _judge_suspects(
     """`judging.judge`, spared the frames that are plainly right."""
     belief = frames.state.belief
 
+    together = min(max(_JUDGED_TOGETHER, len(finished) // _JUDGED_TOGETHER**2), len(finished))
+
     def judge_some(carry: Tree) -> Tree:
         suspects, verdicts = carry
-        lanes = jax.lax.top_k(suspects.astype(jnp.float32), min(_JUDGED_TOGETHER, len(finished)))[1]
+        lanes = jax.lax.top_k(suspects.astype(jnp.float32), together)[1]
         symbols, *rest = (part[:, lanes].T for part in (frames.symbols, belief, frames.llr))
         found = judging.judge(decoder, link, symbols < 0, *rest)
         verdicts = jax.tree.map(lambda old, new: old.at[lanes].set(new), verdicts, found)
         return suspects.at[lanes].set(False), verdicts
 
-    suspects = finished & ~tanner.none_of(~(frames.symbols * belief > 0))
+    suspects = finished & ~bitwise.none_of(
+        judging.needs_judging(decoder, link, frames.symbols, belief)
+    )
     start = suspects, (jnp.zeros_like(frames.streams),) * 3
     return jax.lax.while_loop(lambda carry: jnp.any(carry[0]), judge_some, start)[1]

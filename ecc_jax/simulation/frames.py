@@ -1,11 +1,7 @@
 """Random codewords through the channel. Frame i depends on (seed, Eb/N0, stream, i) alone."""
 
-import functools
-import operator
-
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Bool, Int, PRNGKeyArray, UInt32
 
 from ecc_jax import channels, tanner
@@ -13,11 +9,9 @@ from ecc_jax.channels.channel import Output
 from ecc_jax.channels.link import Link
 from ecc_jax.codes import Code
 from ecc_jax.decoding.decoder import Received, receive
-from ecc_jax.runtime import devices, isolation, threefry
+from ecc_jax.runtime import bitwise, devices, isolation, threefry
 from ecc_jax.shapes import Bits, Values
 from ecc_jax.simulation import strata
-
-_MOST_PACKED_WORDS = 32
 
 
 def stream_label(
@@ -71,11 +65,7 @@ def draw_frames(
 def _codewords(code: Code, keys: threefry.Keys) -> Bits:
     """A random codeword for each key. Messages are drawn 32 bits to a word."""
     words = threefry.bits(keys, -(-code.k // 32))
-    if len(words) > _MOST_PACKED_WORDS or code.is_long:
+    if code.k > bitwise.MOST_BITS or code.is_long:
         messages = words[:, None] >> jnp.arange(32, dtype=jnp.uint32)[:, None] & 1 == 1
         return tanner.encode(code, messages.reshape(-1, words.shape[1])[: code.k])
-    columns = np.ascontiguousarray(np.pad(code.generator.T, ((0, 0), (0, -code.k % 32))))
-    masks = np.packbits(columns, axis=1, bitorder="little").view("<u4")
-    terms = (masks[:, place, None] & word for place, word in enumerate(words))
-    ones = jax.lax.population_count(functools.reduce(operator.xor, terms))
-    return devices.materialise(ones & 1) == 1
+    return bitwise.multiply_packed(code.generator.T, words)

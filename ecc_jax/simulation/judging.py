@@ -71,6 +71,13 @@ def judge(
     )
 
 
+def needs_judging(
+    decoder: Decoder, link: Link, symbols: Float[Array, "*shape"], belief: Float[Array, "*shape"]
+) -> Bool[Array, "*shape"]:
+    """The bits that are not plainly right. An erased one may be right by a mere guess."""
+    return ~(symbols * belief > 0) | (link.channel.erases and decoder.guesses)
+
+
 def add(
     totals: Histograms,
     streams: Counts,

@@ -99,7 +99,7 @@ def define_neural(values: Flags) -> None:
 
 def define_classical(values: Flags) -> None:
     """Adds the flags that apply only to classical decoders."""
-    flags.DEFINE_enum("schedule", None, SCHEDULES, "bp: flooding unless set.", values)
+    flags.DEFINE_enum("schedule", None, list(SCHEDULES), "bp: flooding unless set.", values)
     flags.DEFINE_enum("check_rule", None, CHECK_RULES, "bp: sum_product unless set.", values)
     flags.DEFINE_float("correction", None, "bp: min-sum's factor or offset.", flag_values=values)
     flags.DEFINE_integer("order", None, "osd: the order; 2 unless set.", flag_values=values)

@@ -46,7 +46,11 @@ class Settings:
     )
     num_layers: int = _setting(2, "Layers, or blocks.", least=1)
     repeats: int = _setting(
-        1, "Passes through the same layers and weights.", least=1, below=2**10, only=_ATTENDING
+        1,
+        "Passes through the same layers and weights.",
+        least=1,
+        below=2**10,
+        only=(*_ATTENDING, "message_passing"),
     )
     width: int = _setting(32, "Features a token.", least=1)
     num_heads: int = _setting(8, "Attention heads.", least=1)
@@ -88,6 +92,12 @@ class Settings:
         "auto",
         "A loss on every block up to a frame's exit, on all, or on the last; auto is by backbone.",
         choices=("auto", "every", "all", "last"),
+        only=("direct",),
+    )
+    frame_loss: str = _setting(
+        "cross_entropy",
+        "The papers' loss; or log(1 + a frame's total of it), which suits a decoder with retries.",
+        choices=("cross_entropy", "compressed"),
         only=("direct",),
     )
     layout: str = _setting(

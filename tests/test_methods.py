@@ -7,7 +7,7 @@ import pytest
 
 import ecc_jax
 from ecc_jax import InputError, codes, diagnostics, solvers, tanner
-from ecc_jax.methods import METHODS
+from ecc_jax.methods import METHODS, direct
 from ecc_jax.methods.method import draw
 from ecc_jax.networks.network import Network
 from tests.helpers import random_model, transmit
@@ -159,6 +159,29 @@ def test_the_steps_lengths_follow_their_options(method, usual, other, ratios):
     )
     stepped = BCH.syndrome(signal < 0).any(axis=1)
     assert set(np.round(long.sum(axis=1) / short.sum(axis=1), 2)[stepped]) == ratios
+
+
+def test_light_blocks_in_step_decode_as_they_do_written_out(monkeypatch):
+    model = random_model(BCH, 0.3, backbone="message_passing", num_layers=2, repeats=2)
+    signal = transmit(BCH, 3, 100)[1]
+    in_step = jax.jit(model.decoder(iterations=5).__call__)(signal)
+    path = diagnostics.trajectory(model.decoder(iterations=5), signal, 3)
+    monkeypatch.setattr(model.network.kind, "has_light_blocks", False)
+    staged = jax.jit(model.decoder(iterations=5).__call__)(signal)
+    assert {0, 1, 2, 5} <= set(staged.steps.tolist())
+    np.testing.assert_array_equal(in_step.steps, staged.steps)
+    np.testing.assert_allclose(in_step.belief, staged.belief, atol=0.01, rtol=0.01)
+    stepped = np.asarray(staged.steps > 0)
+    np.testing.assert_allclose(path.belief[-1][stepped], staged.belief[stepped], 0.01, 0.01)
+
+
+def test_the_compressed_loss_is_the_log_of_a_frames_total():
+    losses = []
+    for frame_loss in ("cross_entropy", "compressed"):
+        model = random_model(HAMMING, backbone="mlp", num_layers=1, frame_loss=frame_loss)
+        frames = draw(model.network.blueprint, jax.random.split(jax.random.key(0), 16))
+        losses.append(HAMMING.n * direct.loss(model.network, model.weights, frames))
+    np.testing.assert_allclose(np.expm1(losses[1]), losses[0], rtol=1e-4)
 
 
 def test_early_exit_stops_at_the_first_explaining_block_and_skips_the_rest(monkeypatch):

@@ -46,14 +46,23 @@ def parts(network: Network) -> tuple[str, ...]:
     return tuple(f"block_{index + 1}" for index in range(blocks))
 
 
+def _compressed(logits: Float[Array, "... n frames"], signal: Words) -> Float[Array, "... frames"]:
+    """Cross-entropy on hopeless frames teaches caution, which keeps others from a codeword."""
+    return jnp.log1p(len(signal) * flip_loss(logits, signal)) / len(signal)
+
+
+_FRAME_LOSSES = {"cross_entropy": flip_loss, "compressed": _compressed}
+
+
 def loss(network: Network, weights: Tree, draw: Draw) -> Float[Array, "... frames"]:
-    """Cross-entropy against the flips, at each trained block."""
+    """The `frame_loss` against the flips, at each trained block."""
+    frame_loss = _FRAME_LOSSES[network.blueprint.settings.frame_loss]
     sigma = training_sigma(draw)
     signal = _as_shown(network, draw.of_zero_codeword(sigma), sigma)
     if block_loss(network) == "last":
-        return flip_loss(predict(network, weights, magnitude_inputs(network, signal)), signal)
+        return frame_loss(predict(network, weights, magnitude_inputs(network, signal)), signal)
     logits, reached = _every_block(network, weights, signal)
-    return jnp.where(reached | (block_loss(network) == "all"), flip_loss(logits, signal), 0)
+    return jnp.where(reached | (block_loss(network) == "all"), frame_loss(logits, signal), 0)
 
 
 class OneShot(NeuralDecoder):
@@ -155,6 +164,34 @@ class BlockByBlock(OneShot):
         return jax.lax.fori_loop(0, (length + width - 1) // width, micro_batch, rows)
 
 
+class InStep(BlockByBlock):
+    """For blocks that cost less than moving a frame: the lanes go together until all are done."""
+
+    @property
+    def pool_size(self) -> int:
+        return self.lanes or self.micro_batch
+
+    def step(self, state: State) -> State:
+        signal, network = state.memory, self.network
+        layers = network.blueprint.settings.num_layers
+
+        def goes_on(carry: Tree) -> Array:
+            return (carry[0] < self.iterations) & ~jnp.all(carry[-1].done)
+
+        def run_block(carry: Tree) -> Tree:
+            index, hidden, old = carry
+            hidden = network.apply(self.weights, hidden, index % layers, method=Network.block)
+            logits = network.apply(self.weights, hidden, jnp.abs(signal), method=Network.read)
+            belief = jnp.where(old.done, old.belief, corrected(signal, jnp.asarray(logits)))
+            done = old.done | tanner.is_codeword(self.code, belief < 0)
+            return index + 1, hidden, State(belief, old.steps + ~old.done, done, None)
+
+        hidden = network.apply(self.weights, *magnitude_inputs(network, signal), method="embed")
+        start = jnp.int32(0), hidden, state._replace(memory=None)
+        end = jax.lax.while_loop(goes_on, run_block, start)[-1]
+        return State(end.belief, end.steps, jnp.ones_like(end.done), signal)
+
+
 def decoder(network: Network, weights: Tree, *, iterations: int | None = None) -> NeuralDecoder:
     """`iterations` limits the blocks of a model that exits early; with repeats, it may add more."""
     code, settings = network.blueprint.code, network.blueprint.settings
@@ -168,7 +205,8 @@ def decoder(network: Network, weights: Tree, *, iterations: int | None = None) -
     if iterations > network.depth:
         deeper = dataclasses.replace(settings, repeats=-(-iterations // settings.num_layers))
         network = network.clone(blueprint=dataclasses.replace(network.blueprint, settings=deeper))
-    return BlockByBlock(code, iterations, network=network, weights=weights)
+    kind = InStep if network.kind.has_light_blocks else BlockByBlock
+    return kind(code, iterations, network=network, weights=weights)
 
 
 def _as_shown(network: Network, signal: Words, sigma: Values) -> Words:

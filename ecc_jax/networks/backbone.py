@@ -74,6 +74,8 @@ class Backbone(nn.Module):
     """Whether the direct method scales |y| by the noise level for it."""
     follows_edges: ClassVar[bool] = False
     """Whether its cost grows only as the edges of H, so that it can take a long code."""
+    has_light_blocks: ClassVar[bool] = False
+    """Whether a block costs less than moving a frame, and its index may be traced."""
     least_lanes: ClassVar[int] = 8
     """The fewest frames that are worth decoding together."""
 

@@ -37,6 +37,7 @@ class HyperBP(MessagePassing):
     block_loss = "all"
     reads_llr = True
     follows_edges = False
+    has_light_blocks = False
     least_lanes = 16
 
     @classmethod

@@ -4,9 +4,10 @@ It passes the log-odds that each bit was *not* flipped, and a failed check negat
 sends. That is BP on the signed LLRs, seen through |y| and the syndrome.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import flax.linen as nn
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
@@ -62,7 +63,8 @@ class MessagePassing(Backbone):
 
     block_loss = "every"
     follows_edges = True
-    least_lanes = tanner.LEAST_LANES
+    has_light_blocks = True
+    least_lanes = 2 * tanner.LEAST_LANES
 
     @classmethod
     def footprint(cls, blueprint: Blueprint) -> int:
@@ -87,7 +89,11 @@ class MessagePassing(Backbone):
         return Beliefs(channel, checks, messages, channel)
 
     def block(self, hidden: Beliefs, index: int, dropout: Dropout) -> Beliefs:
-        return self.blocks[index](hidden)
+        if self.is_initializing():
+            return self.blocks[index](hidden)
+        every = [block.variables for block in self.blocks]
+        weights = jax.tree.map(lambda *leaves: jnp.stack(leaves)[index], *every)
+        return cast(Beliefs, Iteration(self.blueprint, parent=None).apply(weights, hidden))
 
     def read(self, hidden: Beliefs) -> Words:
         return -self.output_gain * hidden.total

@@ -1,5 +1,8 @@
 """A backbone together with the condition embedding and channel skip that a method asks for."""
 
+from collections.abc import Callable
+from typing import Any
+
 import chex
 import flax.linen as nn
 import jax
@@ -123,11 +126,21 @@ class Network(nn.Module):
                 outputs += [network.read(hidden, values)] if reads else []
             return hidden, outputs
 
+        def one_block(network: Network, hidden: Tree, count: Any) -> Tree:
+            hidden = network.block(hidden, count % settings.num_layers)
+            return hidden, [network.read(hidden, values)] if reads else []
+
+        body: Callable[..., Tree]
+        # Written out, light blocks fuse into each other, and cost as the square of the depth.
+        if self.kind.has_light_blocks and not self.is_initializing():
+            body, turns = one_block, self.depth
         # Weights are made, and attention maps taken, in the first pass.
-        if settings.repeats == 1 or self.is_mutable_collection("attention"):
+        elif settings.repeats == 1 or self.is_mutable_collection("attention"):
             return one_pass(self, hidden, 0)
-        looped = nn.scan(one_pass, variable_broadcast=True, check_constancy_invariants=False)
-        return looped(self, hidden, jnp.arange(settings.repeats, dtype=jnp.int32))
+        else:
+            body, turns = one_pass, settings.repeats
+        looped = nn.scan(body, variable_broadcast=True, check_constancy_invariants=False)
+        return looped(self, hidden, jnp.arange(turns, dtype=jnp.int32))
 
     def _dropout(self, frames: int) -> Dropout:
         if not self.has_variable("dropout", "keys"):

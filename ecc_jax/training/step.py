@@ -96,9 +96,8 @@ def split_batch(network: Network, mesh: Mesh) -> tuple[int, int]:
     share, remainder = divmod(settings.batch_size, mesh.size)
     if remainder:
         raise InputError(f"batch_size {settings.batch_size} must divide among {mesh.size} devices")
-    return share, _largest_divisor(
-        share, settings.micro_batch or devices.lanes_for(network.footprint)
-    )
+    usual = devices.lanes_for(network.footprint, network.kind.least_lanes)
+    return share, _largest_divisor(share, settings.micro_batch or usual)
 
 
 @functools.lru_cache(maxsize=8)

@@ -16,6 +16,7 @@ from typing import Any
 from absl import flags
 
 import ecc_jax
+from benchmarks import timing
 from benchmarks.pages import DOCS, rewrite
 from ecc_jax import Decoder, Result, classical, codes, shipped
 from ecc_jax.reporting import markup, published
@@ -28,8 +29,9 @@ from experiments.support.command import Flags, command
 _RESULTS = DOCS / "results" / "pretrained"
 _LEVELS = 4, 5, 6
 _PLOTTED_CODE = "bch_63_45"
-_FIRST_FRAMES = 25_000
-_WIDEST = {4: 0.4, 5: 0.8, 6: 0.95}
+_FIRST_FRAMES, _SIDE_FRAMES = 25_000, 1_000_000
+_FACTORS, _PILOT_LEVEL, _PILOT_FRAMES = (0.5, 0.625, 0.75), 3, 10_000
+_WIDEST = {3: 0.0, 4: 0.3, 5: 0.8, 6: 0.95}
 """The interval of -ln(BER) at which a point may stop."""
 _LOOSE = 3
 _RARE, _OUT_OF_REACH = 11, 15
@@ -40,7 +42,9 @@ def define(values: Flags) -> None:
     flags.DEFINE_integer("max_frames", _FIRST_FRAMES, "The most of a point.", flag_values=values)
 
 
-def measure(decoder: Decoder, label: str, most_frames: dict[int, int], estimator: str) -> Result:
+def measure(
+    decoder: Decoder, label: str, most_frames: dict[int, int], estimator: str, seed: int = 0
+) -> Result:
     """Doubles each point's frames until its interval is narrow, or it has the most."""
     path, key = _RESULTS / f"{decoder.code.name}.json", f"{label}, {estimator}"
     sweeps = storage.read_json(path, "sweeps", 1)["results"] if path.exists() else {}
@@ -49,16 +53,16 @@ def measure(decoder: Decoder, label: str, most_frames: dict[int, int], estimator
         if key in sweeps:
             storage.write_json(output, sweeps[key])
             result = Result.load(output)
+            if result.decoder != decoder.record():
+                raise ecc_jax.InputError(f"{path} was measured with another decoder; delete it")
         for level, most in most_frames.items():
             while frames := _next_frames(result, level, most):
-                rule: Any = {"min_frames": frames, "max_frames": frames}
+                rule: Any = {"min_frames": frames, "max_frames": frames, "seed": seed}
                 result = ecc_jax.sweep(decoder, level, estimator=estimator, output=output, **rule)
                 document = {"kind": "sweeps", "format": 1, "results": sweeps}
                 sweeps[key] = result.to_json()
                 storage.write_bytes(path, f"{json.dumps(document)}\n".encode())
     assert result
-    if result.decoder != decoder.record():
-        raise ecc_jax.InputError(f"{path} was measured with another decoder; delete it")
     print(path.stem, key, [negative_log(point.ber) for point in result.points], flush=True)
     return result
 
@@ -80,30 +84,34 @@ def best_published(name: str) -> dict[int, float]:
 
 
 def control(name: str) -> Decoder:
-    """Untrained min-sum, with the shipped decoder's H and retries."""
+    """Untrained min-sum with the shipped decoder's H and retries, at the best of three factors."""
     model, retries, _ = shipped.read(name)
-    is_passing = model.settings.backbone == "message_passing"
-    is_light = model.code.checks.nnz <= 6.5 * model.code.n
-    decoder = classical.bp(
-        model.code,
-        model.settings.num_layers if is_passing else 8,
-        check_rule="normalized_min_sum",
-        correction=0.75 if is_light else 0.5,
-    )
-    return ecc_jax.with_retries(decoder, **retries)
+    iterations = model.network.depth if model.settings.backbone == "message_passing" else 8
+
+    def with_factor(factor: float) -> Decoder:
+        rule = "normalized_min_sum"
+        decoder = classical.bp(model.code, iterations, check_rule=rule, correction=factor)
+        return ecc_jax.with_retries(decoder, **retries)
+
+    def pilot(factor: float) -> float:
+        frames = {_PILOT_LEVEL: _PILOT_FRAMES}
+        result = measure(with_factor(factor), f"factor {factor}", frames, "plain", timing.SEED)
+        return result.at(_PILOT_LEVEL).ber.estimate
+
+    return with_factor(min(_FACTORS, key=pilot))
 
 
 def row_of(name: str, most: int) -> list[str]:
     """Runs whatever the code's file lacks."""
     best, decoder = best_published(name), ecc_jax.pretrained(name)
-    points = []
+    points, side = [], min(most, _SIDE_FRAMES)
     for level, figure in best.items():
         estimator = "stratified" if level == 6 or figure > _RARE else "plain"
         # Where even the papers' figure is that rare, no affordable sweep narrows the interval.
-        frames = {level: most if figure < _OUT_OF_REACH else min(most, _FIRST_FRAMES)}
+        frames = {level: most if figure < _OUT_OF_REACH else side}
         points.append(measure(decoder, "ours", frames, estimator).at(level))
-    points.append(measure(control(name), "untrained", {4: most}, "plain").at(4))
-    points.append(measure(classical.near_ml(name), "near-ML", {4: 4 * most}, "plain").at(4))
+    points.append(measure(control(name), "untrained", {4: side}, "plain").at(4))
+    points.append(measure(classical.near_ml(name), "near-ML", {4: 4 * side}, "plain").at(4))
     cells = [_cell(point.ber) for point in points]
     return [name, *cells, " / ".join(f"{figure:.2f}" for figure in best.values())]
 

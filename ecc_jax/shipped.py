@@ -19,6 +19,8 @@ from ecc_jax.runtime import storage
 from ecc_jax.settings import Settings
 
 FOLDER = Path(__file__).parent / "weights"
+_FORMER = FOLDER / "former"
+"""Released decoders that were replaced; the sweeps begun with them go on with them."""
 FORMAT = 2
 PAPERS = ("ddecc", "sbecc", "eccfm", "eccm")
 
@@ -46,20 +48,40 @@ def pretrained(code: Code | storage.PathLike, paper: str | None = None, **retrie
         **retries: Replace the shipped arguments of `with_retries`; `attempts=1,
             residual_passes=0` leaves a single pass of the network.
     """
-    trained, usual, options = read(code, paper)
-    decoder = trained.decoder(**options)
-    return (
-        with_retries(decoder, **{"attempts": 1} | usual | retries) if usual | retries else decoder
-    )
+    decoder = _decoder(read(code, paper), retries)
+    if paper is None and (_FORMER / f"{decoder.code.name}.json").exists():
+        return decoder.replace(former=_Former(codes.get(code), tuple(retries.items())))
+    return decoder
 
 
 def read(code: Code | storage.PathLike, paper: str | None = None) -> Shipped:
     """What the package holds for a code."""
-    code, folder = codes.get(code), _folder(paper)
+    code = codes.get(code)
     name = catalogue.identify(code)
     if name not in names(paper):
         kind = f"pretrained {paper} decoder" if paper else "pretrained decoder"
         raise InputError(f"{code.name} has no {kind}; these have: {', '.join(names(paper))}")
+    return _read(code, _folder(paper))
+
+
+@dataclasses.dataclass(frozen=True)
+class _Former:
+    """Compares by value, so that two calls of `pretrained` share their compiled programs."""
+
+    code: Code
+    retries: tuple[tuple[str, Any], ...]
+
+    def __call__(self) -> Decoder:
+        return _decoder(_read(self.code, _FORMER), dict(self.retries))
+
+
+def _decoder(entry: Shipped, changes: dict[str, Any]) -> Decoder:
+    decoder, retries = entry.model.decoder(**entry.options), entry.retries | changes
+    return with_retries(decoder, **{"attempts": 1} | retries) if retries else decoder
+
+
+def _read(code: Code, folder: Path) -> Shipped:
+    name = str(catalogue.identify(code))
     card = storage.read_json(folder / f"{name}.json", "pretrained", FORMAT)
     settings = Settings.from_dict(card["settings"])
     flat = model.read_arrays(folder / f"{name}.npz")

@@ -1,5 +1,6 @@
 """More tries for the frames that a decoder leaves in doubt."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -18,11 +19,12 @@ from ecc_jax.decoding.decoder import (
     State,
     belief_of,
     discrepancy,
+    seeds_of,
     static,
 )
 from ecc_jax.errors import InputError, check_count
 from ecc_jax.runtime import devices, threefry
-from ecc_jax.shapes import Bits, Counts, Flags, Values, Words
+from ecc_jax.shapes import Bits, Counts, Flags, Tree, Values, Words
 
 _LONGEST_FOR_DISTANCE = 256
 
@@ -77,6 +79,8 @@ class Retry(Wrapper):
     perturbation: float = static(0.0)
     distance: int = static(0)
     """The code's minimum distance, or 0 if it is not known."""
+    former: Callable[[], Decoder] | None = static(None)
+    """Makes the decoder that an earlier release shipped in this one's place."""
 
     @property
     def driven(self) -> Decoder:
@@ -122,9 +126,7 @@ class Retry(Wrapper):
         return State(belief, state.steps + steps, done, search)
 
     def former_versions(self) -> list[Decoder]:
-        # The pretrained decoder of ldpc_121_80 was first shipped without its perturbation.
-        attempts = len(self.code.automorphisms(self.iterations))
-        return [self.replace(perturbation=0.0, iterations=attempts)] if self.perturbation else []
+        return [self.former()] if self.former else []
 
     def describe(self) -> dict[str, Any]:
         inner = self.inner.record()
@@ -147,8 +149,7 @@ class Retry(Wrapper):
 
 def _perturbed(signal: Words, llr: Words, attempts: Counts, size: float) -> list[Words]:
     """Both with the same noise added, but for a first attempt. The frame itself seeds it."""
-    seeds = jnp.sum(jax.lax.bitcast_convert_type(jnp.abs(llr), jnp.uint32), axis=0)
-    noise = threefry.normal((seeds, attempts.astype(jnp.uint32)), len(llr))
+    noise = threefry.normal((seeds_of(llr), attempts.astype(jnp.uint32)), len(llr))
     noise = jnp.where(attempts > 0, size * noise, 0)
     return [
         part + noise * jnp.mean(jnp.minimum(jnp.abs(part), LARGE_LLR), axis=0)
@@ -163,9 +164,20 @@ def _cannot_be_beaten(bits: Bits, llr: Words, distance: int) -> Flags:
     bits that this one, with its w flips, keeps.
     """
     flipped = bits != (llr < 0)
-    cheapest = -jax.lax.top_k(jnp.where(flipped, -LARGEST_LLR, -jnp.abs(llr)).T, distance)[0].T
-    needed = jnp.arange(distance)[:, None] < distance - jnp.sum(flipped, axis=0)
-    return discrepancy(bits, llr) <= jnp.sum(jnp.where(needed, cheapest, 0), axis=0)
+    sizes, needed = (
+        jnp.where(flipped, LARGEST_LLR, jnp.abs(llr)),
+        distance - jnp.sum(flipped, axis=0),
+    )
+
+    # On a CPU, these few passes are far faster than `top_k`.
+    def take_least(_: int, carry: Tree) -> Tree:
+        sizes, needed, total = carry
+        least = jnp.min(sizes, axis=0)
+        taken = jnp.clip(needed, 0, jnp.sum(sizes == least, axis=0))
+        return jnp.where(sizes == least, LARGEST_LLR, sizes), needed - taken, total + taken * least
+
+    start = sizes, needed, jnp.zeros_like(llr[0])
+    return discrepancy(bits, llr) <= jax.lax.fori_loop(0, distance, take_least, start)[-1]
 
 
 def check_retries(

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ecc_jax import channels, tanner
-from ecc_jax.decoding.decoder import Received, State
+from ecc_jax.decoding.decoder import Received, State, seeds_of
 from ecc_jax.errors import check_count
 from ecc_jax.methods import ddecc
 from ecc_jax.methods.method import (
@@ -100,11 +100,10 @@ class Consistency(NeuralDecoder):
 
 def _noise_from(signal: Words) -> Words:
     """Fresh noise seeded by the frame's own magnitudes, so that decoding stays pure."""
-    seeds = jnp.sum(jax.lax.bitcast_convert_type(jnp.abs(signal), jnp.uint32), axis=0)
     return jax.vmap(
         lambda seed: jax.random.normal(isolation.key_of(seed), signal.shape[:1], jnp.float32),
         out_axes=1,
-    )(seeds)
+    )(seeds_of(signal))
 
 
 def decoder(network: Network, weights: Tree, *, iterations: int = 1) -> NeuralDecoder:

@@ -11,7 +11,7 @@ from ecc_jax.reporting import published
 
 _CODES = "ccsds_128_64", "ldpc_121_60", "polar_128_64", "ebch_128_64"
 _LEVELS = 2, 3
-_SHARED_FRAMES = 30_000
+_SHARED_FRAMES, _TIMED_FRAMES = 30_000, 300_000
 _SLOWEST_ORDER = 4
 
 
@@ -26,7 +26,7 @@ def accuracy_and_speed() -> Iterator[list[str]]:
     files = [Path(folder, "benchmark_codes/MACKAY_N96_K48.alist")] if folder else []
     for code in (*map(codes.get, files), *map(codes.get, _CODES)):
         decoder = classical.near_ml(code)
-        result = ecc_jax.sweep(decoder, _LEVELS, max_frames=1_000_000, min_frame_errors=100)
+        result = ecc_jax.sweep(decoder, _LEVELS, max_frames=3_000_000, min_frame_errors=300)
         limit = {level: f"{fer:.2e}" for level, fer in published.ml_curve(result.code).items()}
         cells = [
             f"{point.fer.estimate:.2e} / {point.ml_bound.estimate:.2e} / {limit.get(level, '-')}"
@@ -35,9 +35,9 @@ def accuracy_and_speed() -> Iterator[list[str]]:
         order = _least_order(code, decoder)
         few = 512 if order == _SLOWEST_ORDER else _SHARED_FRAMES // 4
         ours, plain = timing.interleave(
-            timing.sweeping(decoder, 3, _SHARED_FRAMES),
+            timing.sweeping(decoder, 3, _TIMED_FRAMES),
             timing.sweeping(classical.osd(code, order), 3, few),
-            rounds=2,
+            rounds=3,
         )
         name = f"{order} or more" if order == _SLOWEST_ORDER else str(order)
         speeds = f"{ours.median:,.0f}", name, f"{plain.median:,.0f}"

@@ -83,19 +83,20 @@ def best_published(name: str) -> dict[int, float]:
     return {level: max(row.get(level, 0) for row in neural) for level in _LEVELS}
 
 
-def control(name: str) -> Decoder:
-    """Untrained min-sum with the shipped decoder's H and retries, at the best of three factors."""
+def control(name: str, has_retries: bool = True) -> Decoder:
+    """Untrained min-sum on the shipped decoder's H, at the best of three factors."""
     model, retries, _ = shipped.read(name)
     iterations = model.network.depth if model.settings.backbone == "message_passing" else 8
 
     def with_factor(factor: float) -> Decoder:
         rule = "normalized_min_sum"
         decoder = classical.bp(model.code, iterations, check_rule=rule, correction=factor)
-        return ecc_jax.with_retries(decoder, **retries)
+        return ecc_jax.with_retries(decoder, **retries) if has_retries else decoder
 
     def pilot(factor: float) -> float:
+        label = f"factor {factor}" + " alone" * (not has_retries)
         frames = {_PILOT_LEVEL: _PILOT_FRAMES}
-        result = measure(with_factor(factor), f"factor {factor}", frames, "plain", timing.SEED)
+        result = measure(with_factor(factor), label, frames, "plain", timing.SEED)
         return result.at(_PILOT_LEVEL).ber.estimate
 
     return with_factor(min(_FACTORS, key=pilot))
@@ -123,12 +124,15 @@ def _cell(ber: Rate) -> str:
 
 
 def recipe_of(name: str) -> list[str]:
-    """What the card says made a decoder."""
+    """What the card says made a decoder, and how its network does in one pass."""
     model, retries, _ = shipped.read(name)
     card, settings = json.loads((shipped.FOLDER / f"{name}.json").read_text()), model.settings
     sizes = settings.num_layers, model.code.m, math.ceil(card["training_seconds"] / 60)
     options = ", ".join(f"{option} {value}" for option, value in retries.items() if value)
-    return [name, settings.backbone, *map(str, sizes), options.replace("_", " ")]
+    alone = {"ours alone": model.decoder(), "untrained alone": control(name, has_retries=False)}
+    results = [measure(each, label, {4: _SIDE_FRAMES}, "plain") for label, each in alone.items()]
+    cells = [_cell(result.at(4).ber) for result in results]
+    return [name, settings.backbone, *map(str, sizes), options.replace("_", " "), *cells]
 
 
 def plot() -> None:
@@ -148,13 +152,14 @@ def run(values: Flags, *names: str) -> None:
     """Measures, and then rewrites the tables between their markers."""
     everything = [name for name in codes.NAMES if name in shipped.names()]
     rows = [row_of(name, values.max_frames) for name in names or everything]
+    recipes = [recipe_of(name) for name in names or everything]
     if names:
         return
     header = ["code", *(f"ours, {level} dB" for level in _LEVELS), "untrained, 4 dB"]
     header += ["near-ML, 4 dB", "best published (not ours), 4 / 5 / 6 dB"]
     rewrite(DOCS / "pretrained.md", markup.Grid(header, rows, [], 1))
     header = ["code", "backbone", "layers", "checks", "minutes", "retries"]
-    recipes = [recipe_of(name) for name in everything]
+    header += ["one pass, 4 dB", "untrained, one pass"]
     rewrite(DOCS / "pretrained.md", markup.Grid(header, recipes, []), "recipes")
     plot()
 

@@ -1,6 +1,7 @@
 import itertools
 import json
 
+import jax
 import numpy as np
 import pytest
 
@@ -20,6 +21,24 @@ def test_it_is_brute_force_ml_where_pairs_of_flips_are_not():
     free = np.argsort(-np.abs(signal), axis=1)[:, : code.k]
     deep = np.take_along_axis(likeliest != (signal < 0), free, 1).sum(axis=1) > 2
     assert deep.sum() > 10
+
+
+def test_what_a_list_proves_is_brute_force_ml():
+    code = codes.get("rm_32_16")
+    _, signal = transmit(code, 1, 300)
+    bits, is_proved = jax.jit(classical.scl(code, 2).likeliest)(signal.T)
+    is_ml = (brute_force_ml(code, signal) == bits.T).all(axis=1)
+    assert is_ml[is_proved].all()
+    assert is_proved.mean() > 0.4
+    assert (~is_ml).sum() > 5
+
+
+def test_the_search_mends_what_a_list_cannot_prove():
+    decoder = classical.near_ml("rm_32_16")
+    _, signal = transmit(decoder.code, 1, 300)
+    found = ecc_jax.decode(decoder, signal, ebn0_db=1, diagnose=False)
+    assert "SCL-4" in decoder.record()["name"]
+    assert (found.bits != brute_force_ml(decoder.code, signal)).any(axis=1).sum() <= 1
 
 
 def test_prefixes_are_different_sets_with_the_cheapest_first():

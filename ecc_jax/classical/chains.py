@@ -3,21 +3,24 @@
 import contextlib
 from typing import Any
 
+import jax
+import jax.numpy as jnp
+
 from ecc_jax import codes
 from ecc_jax.classical import pair_search
 from ecc_jax.classical.belief_propagation import bp
 from ecc_jax.classical.fallback import Handover, summed
 from ecc_jax.classical.ordered_search import OrderedSearch
-from ecc_jax.classical.successive_cancellation import scl
+from ecc_jax.classical.successive_cancellation import SuccessiveCancellation, scl
 from ecc_jax.codes import Code
-from ecc_jax.decoding.decoder import Decoder, Received, State, discrepancy
+from ecc_jax.decoding.decoder import Decoded, Decoder, Received, State, belief_of, discrepancy
 from ecc_jax.errors import InputError
 from ecc_jax.runtime import storage
 from ecc_jax.shapes import Flags, Words
 
 _LONGEST = 1024
 _MOST_ONES_A_BIT = 6.5
-_LONGEST_WITHOUT_LIST = 128
+_LONGEST_FOR_SHORT_LIST = 128
 
 
 class Alone(OrderedSearch):
@@ -38,9 +41,10 @@ class Chain(Handover):
     def driven(self) -> Decoder:
         return summed(self.inner)
 
-    def is_resolved(self, belief: Words, llr: Words) -> Flags:
-        is_sure = discrepancy(belief < 0, llr) < self.rescuer.sure_below(llr)
-        return self.is_settled(belief) & is_sure
+    def first_try(self, received: Received, wanted: Flags) -> tuple[Decoded, Flags]:
+        decoded, is_settled = super().first_try(received, wanted)
+        cost = discrepancy(decoded.belief < 0, received.llr)
+        return decoded, is_settled & (cost < self.rescuer.sure_below(received.llr))
 
     def take_over(self, received: Received, belief: Words) -> State:
         return self.rescuer.guided(received, belief)
@@ -49,6 +53,28 @@ class Chain(Handover):
         first = self.inner.record()
         name = f"near-ML ({first['name']} + ordered search)"
         return first | self.rescuer.describe() | {"name": name, "near_ml": True}
+
+
+class ListChain(Chain):
+    """SC-list's answer stands only where its own metrics prove it ML.
+
+    The search's estimate would pass too many: a polar code has far more light words than a
+    random one.
+    """
+
+    def first_try(self, received: Received, wanted: Flags) -> tuple[Decoded, Flags]:
+        assert isinstance(self.inner, SuccessiveCancellation)
+        n, frames = received.llr.shape
+        width = min(self.inner.pool_size, frames)
+        blocks = jnp.pad(received.llr, ((0, 0), (0, -frames % width))).reshape(n, -1, width)
+        bits, is_proved = jax.lax.map(self.inner.likeliest, blocks.swapaxes(0, 1))
+        belief = belief_of(bits.swapaxes(0, 1).reshape(n, -1)[:, :frames], received.llr)
+        return Decoded(belief, wanted.astype(jnp.int32)), is_proved.ravel()[:frames]
+
+    def take_over(self, received: Received, belief: Words) -> State:
+        """The list's word is the one to beat, but a poor guide: it hides its wrong bits."""
+        state = super().take_over(received, belief)
+        return state._replace(memory=state.memory._replace(guide=received.llr))
 
 
 def near_ml(code: Code | storage.PathLike) -> Decoder:
@@ -62,15 +88,11 @@ def near_ml(code: Code | storage.PathLike) -> Decoder:
             f"near_ml takes n up to {_LONGEST} and k up to {pair_search.MOST_FREE_BITS}, and is "
             f"near only to n of about 256; for {code.name}, use bp with osd_order, or scl"
         )
-    if (first := _first_decoder(code)) is None:
-        return Alone(code)
-    return Chain(code, inner=first, rescuer=OrderedSearch(code, iterations=3))
-
-
-def _first_decoder(code: Code) -> Decoder | None:
-    if code.n > _LONGEST_WITHOUT_LIST:
-        with contextlib.suppress(InputError):
-            return scl(code, 32)
+    with contextlib.suppress(InputError):
+        if code.n > _LONGEST_FOR_SHORT_LIST:
+            return Chain(code, inner=scl(code, 32), rescuer=OrderedSearch(code, iterations=3))
+        return ListChain(code, inner=scl(code, 4), rescuer=OrderedSearch(code))
     if code.checks.nnz <= _MOST_ONES_A_BIT * code.n and code.n - code.k > 20:
-        return bp(code, 8, check_rule="normalized_min_sum", correction=0.7)
-    return None
+        first = bp(code, 8, check_rule="normalized_min_sum", correction=0.7)
+        return Chain(code, inner=first, rescuer=OrderedSearch(code, iterations=3))
+    return Alone(code)

@@ -7,7 +7,15 @@ import jax.numpy as jnp
 from flax import struct
 
 from ecc_jax.classical.ordered_statistics import OrderedStatistics, osd
-from ecc_jax.decoding.decoder import Decoder, Received, State, belief_of, discrepancy, static
+from ecc_jax.decoding.decoder import (
+    Decoded,
+    Decoder,
+    Received,
+    State,
+    belief_of,
+    discrepancy,
+    static,
+)
 from ecc_jax.decoding.retry import Wrapper
 from ecc_jax.errors import check_choice
 from ecc_jax.shapes import Flags, Tree, Words
@@ -59,9 +67,10 @@ class Handover(Wrapper):
     def draws_in_lanes(self) -> bool:
         return True
 
-    def is_resolved(self, belief: Words, llr: Words) -> Flags:
-        """Whether the inner decoder's answer stands."""
-        return self.is_settled(belief)
+    def first_try(self, received: Received, wanted: Flags) -> tuple[Decoded, Flags]:
+        """The inner decoder's answers, and which of them stand."""
+        decoded = self.run_inner(received, wanted)
+        return decoded, self.is_settled(decoded.belief)
 
     def take_over(self, received: Received, belief: Words) -> State:
         """The rescuer's first state."""
@@ -73,11 +82,10 @@ class Handover(Wrapper):
 
     def step(self, state: State) -> State:
         received: Received = state.memory
-        belief, steps = self.run_inner(received, ~state.done)
-        unresolved = ~state.done & ~self.is_resolved(belief, received.llr)
+        (belief, steps), stands = self.first_try(received, ~state.done)
         pool = self.rescuer.pool._replace(init=lambda pair: self.take_over(*pair), step=self.rescue)
         batch = jax.tree.map(jnp.transpose, (received, belief))
-        rescued, _ = pool.run(batch, unresolved, (belief.T, steps))
+        rescued, _ = pool.run(batch, ~state.done & ~stands, (belief.T, steps))
         return State(rescued.T, steps, jnp.ones_like(state.done), received)
 
 

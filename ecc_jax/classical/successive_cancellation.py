@@ -15,6 +15,7 @@ from ecc_jax.codes.nr.polar import subblock_order
 from ecc_jax.decoding.decoder import Decoder, State, belief_of, static
 from ecc_jax.errors import InputError, check_count
 from ecc_jax.runtime import devices, storage
+from ecc_jax.shapes import Bits, Flags, Values, Words
 
 MAX_LIST_SIZE = 4096
 _MAX_OUTER_CHECKS = 32
@@ -35,6 +36,8 @@ class _Paths(NamedTuple):
     parents: Int[Array, "paths frames"]
     """Which of the paths that entered the node each one continues."""
     metrics: Float[Array, "paths frames"]
+    dropped: Values
+    """The least metric that a path had when it left the list."""
 
 
 class SuccessiveCancellation(Decoder):
@@ -47,18 +50,25 @@ class SuccessiveCancellation(Decoder):
         return 2 * self.code.n * self.list_size
 
     def step(self, state: State) -> State:
-        structure, llr = _structure(self.code), state.memory.llr
+        llr = state.memory.llr
+        return self.advance(state, belief_of(self.likeliest(llr)[0], llr), state.memory)
+
+    def likeliest(self, llr: Words) -> tuple[Bits, Flags]:
+        """The best path's word, and whether it is proved ML: no path's metric ever falls."""
+        structure = _structure(self.code)
         n, frames = llr.shape
         metrics = jnp.full((self.list_size, frames), _UNUSED, jnp.float32).at[0].set(0)
         ordered = llr.at[structure.order].get(mode="fill", fill_value=_KNOWN_ZERO)
         copies = jnp.broadcast_to(ordered[:, None], (len(ordered), *metrics.shape))
-        bits, _, metrics = _node(copies, jnp.asarray(structure.frozen), metrics)
+        bits, _, metrics, dropped = _node(copies, jnp.asarray(structure.frozen), metrics)
         bits = bits[np.argsort(structure.order)[:n]]
         if structure.outer_checks:
             passes = tanner.is_codeword(self.code, bits.reshape(n, -1)).reshape(metrics.shape)
             metrics = jnp.where(passes | ~jnp.any(passes, axis=0), metrics, jnp.inf)
         best = _follow(bits, jnp.argmin(metrics, axis=0)[None])[:, 0]
-        return self.advance(state, belief_of(best, llr), state.memory)
+        return best, (jnp.min(metrics, axis=0) <= dropped) & self.is_settled(
+            channels.modulate(best)
+        )
 
     def describe(self) -> dict[str, Any]:
         aided = _structure(self.code).outer_checks > 0
@@ -114,18 +124,18 @@ def _node(
 ) -> _Paths:
     """Decodes a subtree. Both halves share one loop body, so the program grows as log n."""
     same = jax.lax.broadcasted_iota(jnp.int32, metrics.shape, 0)
-    half = len(llr) // 2
+    half, none_dropped = len(llr) // 2, jnp.full_like(metrics[0], _UNUSED)
 
     def cost_of(bit: bool) -> Float[Array, "paths frames"]:
         return metrics + jnp.sum(jnp.maximum(llr if bit else -llr, 0), axis=0)
 
     def all_frozen() -> _Paths:
-        return _Paths(jnp.zeros(llr.shape, bool), same, cost_of(False))
+        return _Paths(jnp.zeros(llr.shape, bool), same, cost_of(False), none_dropped)
 
     def repetition() -> _Paths:
-        costs, chosen = _least(jnp.concatenate([cost_of(False), cost_of(True)]), len(same))
-        is_one = chosen >= len(same)
-        return _Paths(jnp.broadcast_to(is_one, llr.shape), chosen - len(same) * is_one, costs)
+        costs, chosen = _least(jnp.concatenate([cost_of(False), cost_of(True)]), len(same) + 1)
+        parents, is_one = chosen[:-1] % len(same), chosen[:-1] >= len(same)
+        return _Paths(jnp.broadcast_to(is_one, llr.shape), parents, costs[:-1], costs[-1])
 
     def first_llr(_: _Paths) -> Array:
         upper, lower = llr[:half], llr[half:]
@@ -140,10 +150,11 @@ def _node(
         return latest[1], _node(inputs, frozen.reshape(2, half)[side], latest[1].metrics)
 
     def split() -> _Paths:
-        empty = _Paths(jnp.zeros(llr[:half].shape, bool), same, metrics)
+        empty = _Paths(jnp.zeros(llr[:half].shape, bool), same, metrics, none_dropped)
         first, second = jax.lax.fori_loop(0, 2, descend, (empty, empty))
         bits = jnp.concatenate([_follow(first.bits, second.parents) ^ second.bits, second.bits])
-        return _Paths(bits, _follow(first.parents[None], second.parents)[0], second.metrics)
+        parents = _follow(first.parents[None], second.parents)[0]
+        return _Paths(bits, parents, second.metrics, jnp.minimum(first.dropped, second.dropped))
 
     kind = jnp.where(jnp.all(frozen), 0, jnp.where(jnp.all(frozen[:-1]), 1, 2))
     return jax.lax.switch(

@@ -29,7 +29,7 @@ from experiments.support.command import Flags, command
 _RESULTS = DOCS / "results" / "pretrained"
 _LEVELS = 4, 5, 6
 _PLOTTED_CODE = "bch_63_45"
-_FIRST_FRAMES, _SIDE_FRAMES = 25_000, 1_000_000
+_FIRST_FRAMES, _SIDE_FRAMES = 25_000, 400_000
 _FACTORS, _PILOT_LEVEL, _PILOT_FRAMES = (0.5, 0.625, 0.75), 3, 10_000
 _WIDEST = {3: 0.0, 4: 0.3, 5: 0.8, 6: 0.95}
 """The interval of -ln(BER) at which a point may stop."""
@@ -112,7 +112,7 @@ def row_of(name: str, most: int) -> list[str]:
         frames = {level: most if figure < _OUT_OF_REACH else side}
         points.append(measure(decoder, "ours", frames, estimator).at(level))
     points.append(measure(control(name), "untrained", {4: side}, "plain").at(4))
-    points.append(measure(classical.near_ml(name), "near-ML", {4: 4 * side}, "plain").at(4))
+    points.append(measure(classical.near_ml(name), "near-ML", {4: 8 * side}, "plain").at(4))
     cells = [_cell(point.ber) for point in points]
     return [name, *cells, " / ".join(f"{figure:.2f}" for figure in best.values())]
 

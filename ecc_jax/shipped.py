@@ -1,6 +1,7 @@
 """The pretrained decoders that come inside the package."""
 
 import dataclasses
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -48,10 +49,18 @@ def pretrained(code: Code | storage.PathLike, paper: str | None = None, **retrie
         **retries: Replace the shipped arguments of `with_retries`; `attempts=1,
             residual_passes=0` leaves a single pass of the network.
     """
-    decoder = _decoder(read(code, paper), retries)
-    if paper is None and (_FORMER / f"{decoder.code.name}.json").exists():
-        return decoder.replace(former=_Former(codes.get(code), tuple(retries.items())))
-    return decoder
+    decoder = _decoder(read(code, paper), retries, {})
+    earlier = former(decoder.code, paper, retries, {})
+    return decoder.replace(former=earlier) if earlier else decoder
+
+
+def former(
+    code: Code, paper: str | None, retries: dict[str, Any], options: dict[str, Any]
+) -> Callable[[], Decoder] | None:
+    """What makes the decoder that these changes gave in a release, if it has been replaced."""
+    if paper or not (_FORMER / f"{code.name}.json").exists():
+        return None
+    return _Former(code, tuple(retries.items()), tuple(options.items()))
 
 
 def read(code: Code | storage.PathLike, paper: str | None = None) -> Shipped:
@@ -70,13 +79,14 @@ class _Former:
 
     code: Code
     retries: tuple[tuple[str, Any], ...]
+    options: tuple[tuple[str, Any], ...]
 
     def __call__(self) -> Decoder:
-        return _decoder(_read(self.code, _FORMER), dict(self.retries))
+        return _decoder(_read(self.code, _FORMER), dict(self.retries), dict(self.options))
 
 
-def _decoder(entry: Shipped, changes: dict[str, Any]) -> Decoder:
-    decoder, retries = entry.model.decoder(**entry.options), entry.retries | changes
+def _decoder(entry: Shipped, retries: dict[str, Any], options: dict[str, Any]) -> Decoder:
+    decoder, retries = entry.model.decoder(**entry.options | options), entry.retries | retries
     return with_retries(decoder, **{"attempts": 1} | retries) if retries else decoder
 
 

@@ -8,6 +8,7 @@ import pytest
 import ecc_jax
 from ecc_jax import classical, codes
 from ecc_jax.classical import ordered_search
+from ecc_jax.decoding import retry
 from ecc_jax.reporting import comparison
 from tests.helpers import THOROUGH, brute_force_ml, read_tsv, transmit
 
@@ -79,6 +80,19 @@ def test_summed_beliefs_rescue_more_and_a_stored_sweep_keeps_its_rule(tmp_path):
     assert "osd_ordering" not in json.loads(path.read_text())["decoder"]
     summed = ecc_jax.sweep(ecc_jax.with_osd(bp, 1), 2.5, max_frames=4000)
     assert summed.at(2.5).fer.high < last.at(2.5).fer.low / 1.5
+
+
+def test_a_word_that_cannot_be_beaten_is_judged_as_by_sorting():
+    random = np.random.default_rng(0)
+    llr = random.integers(-6, 7, (15, 400)).astype(np.float32)
+    flipped = random.random(llr.shape) < 0.15
+    bounds = [
+        np.sort(np.abs(frame[~flips]))[: max(5 - flips.sum(), 0)].sum()
+        for frame, flips in zip(llr.T, flipped.T, strict=True)
+    ]
+    expected = (np.abs(llr) * flipped).sum(axis=0) <= bounds
+    assert 0.2 < expected.mean() < 0.8
+    assert np.array_equal(retry._cannot_be_beaten((llr < 0) != flipped, llr, 5), expected)
 
 
 def test_perturbed_retries_help_where_automorphisms_cannot():

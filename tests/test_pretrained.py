@@ -6,6 +6,9 @@ import pytest
 
 import ecc_jax
 from ecc_jax import Result, Settings, classical, codes, shipped
+from experiments import evaluate
+from experiments.support import decoders
+from experiments.support.command import parse
 from tests.helpers import ROOT, THOROUGH, transmit
 from tests.test_commands import network_of
 
@@ -69,3 +72,10 @@ def test_a_replaced_decoder_remembers_the_released_one(name, weights, attempts):
     assert "perturbation" not in released
     assert ecc_jax.pretrained(name, attempts=5).former_versions()[0].iterations == 5
     assert not ecc_jax.with_retries(decoder.inner, 64, perturbation=0.2).former_versions()
+
+
+def test_the_commands_find_the_released_decoder_too():
+    flags = ["--decoder=pretrained", "--code=ldpc_121_80", "--iterations=5", "--osd_order=1"]
+    decoder = decoders.plan(parse(evaluate.define, flags)[0]).finish()
+    record = decoder.former_versions()[-1].record()
+    assert (record["weights"], record["iterations"]) == ("9b630e663d7da0d4", 5)

@@ -53,15 +53,14 @@ class Layered(Flooding):
         rows = state.belief
         memory: list[Messages | min_sum.Summary] = []
         *tables, last = routes_of(self.code)
-        for columns, sources, kept in zip(
-            layers_of(self.code), tables, state.memory[0], strict=True
-        ):
-            present = np.pad(columns < self.code.n, ((0, len(sources) - len(columns)), (0, 0)))
+        is_bit = layers_of(self.code) < self.code.n
+        for present, sources, kept in zip(is_bit, tables, state.memory[0], strict=True):
             incoming = materialise(tanner.take(rows, sources) - self._sent(kept, present))
             if self.check_rule == "sum_product":
-                memory.append(materialise(self.reply(incoming, present, saturated)))
+                reply = self.reply(incoming[: len(present)], present, saturated)
+                memory.append(materialise(jnp.zeros_like(incoming).at[: len(present)].set(reply)))
             else:
-                memory.append(min_sum.summarise(incoming, present[: len(columns)]))
+                memory.append(min_sum.summarise(incoming, present))
             rows = (incoming + self._sent(memory[-1], present)).reshape(sources.size, -1)
         return tanner.take(rows, last), memory
 
@@ -71,7 +70,9 @@ class Layered(Flooding):
         """Min-sum's messages cost less to work out twice than to store."""
         if isinstance(kept, min_sum.Summary):
             kept = kept.replies(self.check_rule, self.correction)
-        return jnp.where(present[..., None], kept, 0)
+        return jnp.where(
+            np.pad(present, ((0, len(kept) - len(present)), (0, 0)))[..., None], kept, 0
+        )
 
 
 @functools.lru_cache(maxsize=8)

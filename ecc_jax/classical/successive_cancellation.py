@@ -66,9 +66,8 @@ class SuccessiveCancellation(Decoder):
             passes = tanner.is_codeword(self.code, bits.reshape(n, -1)).reshape(metrics.shape)
             metrics = jnp.where(passes | ~jnp.any(passes, axis=0), metrics, jnp.inf)
         best = _follow(bits, jnp.argmin(metrics, axis=0)[None])[:, 0]
-        return best, (jnp.min(metrics, axis=0) <= dropped) & self.is_settled(
-            channels.modulate(best)
-        )
+        passes = tanner.is_codeword(self.code, best)
+        return best, passes & (jnp.min(metrics, axis=0) <= dropped)
 
     def describe(self) -> dict[str, Any]:
         aided = _structure(self.code).outer_checks > 0

@@ -164,10 +164,8 @@ def _cannot_be_beaten(bits: Bits, llr: Words, distance: int) -> Flags:
     bits that this one, with its w flips, keeps.
     """
     flipped = bits != (llr < 0)
-    sizes, needed = (
-        jnp.where(flipped, LARGEST_LLR, jnp.abs(llr)),
-        distance - jnp.sum(flipped, axis=0),
-    )
+    sizes = jnp.where(flipped, LARGEST_LLR, jnp.abs(llr))
+    needed = distance - jnp.sum(flipped, axis=0)
 
     # On a CPU, these few passes are far faster than `top_k`.
     def take_least(_: int, carry: Tree) -> Tree:

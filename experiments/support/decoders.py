@@ -146,7 +146,10 @@ def plan(values: Flags) -> Planned:
     if is_shipped:
         paper = name.partition(":")[2] if ":" in name else None
         model, retries, options = shipped.read(_placed(required(values, "code"), values), paper)
-        return of_model(model, values, retries, options)
+        changes = given(values, *RETRY_OPTIONS), given(values, *NEURAL_OPTIONS, "compute_dtype")
+        return of_model(
+            model, values, retries, options, shipped.former(model.code, paper, *changes)
+        )
     if not _exists(name):
         raise InputError(
             f"unknown decoder {name!r}: it is not a workdir, a module:name, pretrained, "
@@ -165,11 +168,15 @@ def plan(values: Flags) -> Planned:
 
 
 def of_model(
-    model: Model, values: Flags, retries: dict[str, Any], options: dict[str, Any]
+    model: Model,
+    values: Flags,
+    retries: dict[str, Any],
+    options: dict[str, Any],
+    former: Callable[[], Decoder] | None = None,
 ) -> Planned:
     """A model's decoder, with these options and retries unless the flags ask for others."""
     decoder = model.decoder(**options | given(values, *NEURAL_OPTIONS, "compute_dtype"))
-    return _wrapped(decoder, lambda: decoder, values, retries)._replace(
+    return _wrapped(decoder, lambda: decoder, values, retries, former)._replace(
         channel=model.settings.channel, modulation=model.settings.modulation
     )
 
@@ -222,7 +229,11 @@ def _placed(code: Code | str, values: Flags) -> Code:
 
 
 def _wrapped(
-    quick: Decoder, searched: Callable[[], Decoder], values: Flags, retries: dict[str, Any]
+    quick: Decoder,
+    searched: Callable[[], Decoder],
+    values: Flags,
+    retries: dict[str, Any],
+    former: Callable[[], Decoder] | None = None,
 ) -> Planned:
     if retries := retries | given(values, *RETRY_OPTIONS):
         retries = {"attempts": 1} | retries
@@ -230,7 +241,9 @@ def _wrapped(
 
     def wrap(decoder: Decoder, retries: dict[str, Any]) -> Decoder:
         decoder = decoder if values.early_exit else decoder.fixed_length()
-        decoder = ecc_jax.with_retries(decoder, **retries) if retries else decoder
+        decoder = (
+            ecc_jax.with_retries(decoder, **retries).replace(former=former) if retries else decoder
+        )
         if values.osd_order is None:
             _refuse(given(values, "osd_ordering"), "a decoder without --osd_order")
             return decoder

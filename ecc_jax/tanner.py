@@ -1,7 +1,7 @@
 """Exact GF(2) arithmetic and message passing on a code's graph, with frames last."""
 
 import functools
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -19,7 +19,10 @@ LEAST_LANES = 32
 
 _LARGEST_TANH = 1 - 2.0**-23
 _MOST_DENSE_CHECKS = 256
-_MOST_PADDING = 3
+_MOST_PADDING, _MOST_CHECK_PADDING = 3, 1.3
+
+Group: TypeAlias = tuple[slice, Int[np.ndarray, "checks"]]
+"""An index into a graph's `columns`: some checks, and the slots that they use."""
 
 
 class Graph(NamedTuple):
@@ -48,6 +51,25 @@ def graph_of(matrix: Shaped[np.ndarray, "rows columns"] | Sparse) -> Graph:
 def graph(code: Code) -> Graph:
     """The Tanner graph: rows are checks, columns are bits."""
     return graph_of(code.checks)
+
+
+@functools.lru_cache(maxsize=32)
+def degree_groups(code: Code) -> tuple[list[Group], Graph]:
+    """The checks in groups of like degree, if that spares much padding.
+
+    The graph's `edges` count through the groups' slots, one group after another.
+    """
+    lists = graph(code)
+    degrees = lists.has_column.sum(axis=0)
+    classes = np.ceil(2 * np.log2(np.maximum(degrees, 1)))
+    classes *= lists.columns.size > _MOST_CHECK_PADDING * degrees.sum()
+    members = [np.flatnonzero(classes == each) for each in np.unique(classes)]
+    groups = [(slice(degrees[checks].max()), checks) for checks in members]
+    slots = np.arange(lists.columns.size).reshape(lists.columns.shape)
+    order = np.concatenate([slots[group].ravel() for group in groups])
+    places = np.zeros(slots.size, np.int32)
+    places[order] = np.arange(len(order))
+    return groups, lists._replace(edges=places[lists.edges])
 
 
 def take(values: Shaped[Array, "rows ..."], indices: Int[np.ndarray | Array, "*shape"]) -> Array:
@@ -102,7 +124,7 @@ def encode(code: Code, messages: Bool[Array, "k frames"]) -> Bits:
     return multiply(code.generator.T, messages)
 
 
-def sum_at_bits(lists: Graph, messages: Float[Array, "row_degree m frames"]) -> Words:
+def sum_at_bits(lists: Graph, messages: Float[Array, "*slots frames"]) -> Words:
     """Each bit's total of the messages on its edges."""
     flat = messages.reshape(-1, messages.shape[-1])
 

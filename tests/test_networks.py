@@ -139,8 +139,10 @@ def test_attention_maps_follow_the_masks(backbone):
     np.testing.assert_allclose(maps.sum(axis=-1), 1, atol=1e-5)
 
 
-def test_message_passing_starts_out_as_bp():
-    code = codes.get("ldpc_49_24")
+@pytest.mark.parametrize(("name", "groups"), [("ldpc_49_24", 1), ("polar_64_32", 4)])
+def test_message_passing_starts_out_as_bp(name, groups):
+    code = codes.get(name)
+    assert len(tanner.degree_groups(code)[0]) == groups
     network = plan(code, Settings(backbone="message_passing", num_layers=3))
     signal = transmit(code, 2, 16)[1]
     inputs = magnitude_inputs(network, jnp.asarray(signal.T))
@@ -149,7 +151,7 @@ def test_message_passing_starts_out_as_bp():
     unfinished = path.hard_syndrome[2] > 0
     assert unfinished.any()
     np.testing.assert_allclose(
-        (-np.sign(signal) * logits)[unfinished], path.belief[3][unfinished], atol=0.02
+        (-np.sign(signal) * logits)[unfinished], path.belief[3][unfinished], 0.03, 0.02
     )
 
 

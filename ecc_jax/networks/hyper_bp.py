@@ -72,7 +72,7 @@ class HyperBP(MessagePassing):
         others = math.tanh(_LARGEST_MESSAGE / 2) * tanner.product_of_others(soft, graph.has_column)
         messages = jnp.log((1 + others) / (1 - others)) * hidden.checks[None]
         total = hidden.channel + tanner.sum_at_bits(graph, messages * self.output_gains[..., None])
-        return hidden._replace(messages=messages, total=total)
+        return hidden._replace(messages=[messages], total=total)
 
     def read(self, hidden: Beliefs) -> Words:
         return -hidden.total
@@ -84,7 +84,7 @@ class HyperBP(MessagePassing):
     def bit_rule(self, beliefs: Beliefs) -> Float[Array, "degree m frames"]:
         """g: the soft bit that each edge carries to its check."""
         graph, frames = tanner.graph(self.blueprint.code), beliefs.total.shape[1]
-        messages = tanner.take(beliefs.messages.reshape(-1, frames), graph.edges[graph.has_edge])
+        messages = tanner.take(beliefs.messages[0].reshape(-1, frames), graph.edges[graph.has_edge])
         features = jnp.concatenate([jnp.abs(messages) / _LARGEST_MESSAGE, *self.feedback(beliefs)])
         for layer in self.layers:
             features = jnp.tanh(layer(features))

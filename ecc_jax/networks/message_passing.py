@@ -14,7 +14,8 @@ from jaxtyping import Array, Float
 from ecc_jax import channels, tanner
 from ecc_jax.networks.backbone import Backbone, Blueprint
 from ecc_jax.networks.dropout import Dropout
-from ecc_jax.shapes import Words
+from ecc_jax.runtime.devices import materialise
+from ecc_jax.shapes import Messages, Words
 
 
 class Beliefs(NamedTuple):
@@ -22,7 +23,8 @@ class Beliefs(NamedTuple):
 
     channel: Words
     checks: Float[Array, "m frames"]
-    messages: Float[Array, "degree m frames"]
+    messages: list[Messages]
+    """By groups of checks."""
     total: Words
 
 
@@ -34,13 +36,12 @@ class Iteration(nn.Module):
     @nn.compact
     def __call__(self, beliefs: Beliefs) -> Beliefs:
         code = self.blueprint.code
-        graph = tanner.graph(code)
+        groups, graph = tanner.degree_groups(code)
 
         def learned(name: str, *shape: int) -> Array:
             return self.param(name, nn.initializers.zeros, shape, jnp.float32)
 
-        incoming = tanner.take(beliefs.total, graph.columns) - beliefs.messages
-        replies = tanner.sum_product(incoming * jnp.exp(learned("sharpness")), graph.has_column)
+        sharpness, damping = jnp.exp(learned("sharpness")), learned("damping")
         # Finer weights see fewer errors each, so they are made to move more slowly.
         gains = jnp.exp(
             learned("gain")
@@ -48,14 +49,20 @@ class Iteration(nn.Module):
             * (learned("check_gains", 1, code.m) + learned("bit_gains", code.n)[graph.columns])
             + 0.1 * learned("edge_gains", *graph.columns.shape)
         )
-        messages = (
-            replies * gains[..., None] * beliefs.checks[None]
-            + learned("damping") * beliefs.messages
-        )
-        total = beliefs.channel * jnp.exp(learned("channel_gain")) + tanner.sum_at_bits(
-            graph, messages
-        )
+        messages = []
+        for group, old in zip(groups, beliefs.messages, strict=True):
+            incoming = tanner.take(beliefs.total, graph.columns[group]) - old
+            replies = tanner.sum_product(incoming * sharpness, graph.has_column[group])
+            signs = tanner.take(beliefs.checks, group[1])
+            messages.append(replies * gains[group][..., None] * signs[None] + damping * old)
+        arriving = tanner.sum_at_bits(graph, _joined(messages))
+        total = beliefs.channel * jnp.exp(learned("channel_gain")) + arriving
         return beliefs._replace(messages=messages, total=total)
+
+
+def _joined(groups: list[Messages]) -> Float[Array, "slots frames"]:
+    flat = [group.reshape(-1, group.shape[-1]) for group in groups]
+    return materialise(jnp.concatenate(list(map(materialise, flat)))) if flat[1:] else flat[0]
 
 
 class MessagePassing(Backbone):
@@ -85,7 +92,9 @@ class MessagePassing(Backbone):
             * 2
             / channels.noise_sigma(4, code.rate) ** 2
         )
-        messages = jnp.zeros((*tanner.graph(code).columns.shape, values.shape[1]), jnp.float32)
+        groups, graph = tanner.degree_groups(code)
+        shapes = [(*graph.columns[group].shape, values.shape[1]) for group in groups]
+        messages = [jnp.zeros(shape, jnp.float32) for shape in shapes]
         return Beliefs(channel, checks, messages, channel)
 
     def block(self, hidden: Beliefs, index: int, dropout: Dropout) -> Beliefs:

@@ -137,7 +137,7 @@ def recipe_of(name: str) -> list[str]:
 
 def plot() -> None:
     """The shipped decoder of one code beside what it is judged against."""
-    name, frames = _PLOTTED_CODE, {4: 50_000, 5: 100_000, 6: 400_000}
+    name, frames = _PLOTTED_CODE, {4: 50_000, 5: 400_000, 6: 6_400_000}
     decoders = {
         "ours": ecc_jax.pretrained(name),
         "near-ML": classical.near_ml(name),

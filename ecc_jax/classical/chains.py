@@ -91,7 +91,8 @@ def near_ml(code: Code | storage.PathLike) -> Decoder:
     with contextlib.suppress(InputError):
         if code.n > _LONGEST_FOR_SHORT_LIST:
             return Chain(code, inner=scl(code, 32), rescuer=OrderedSearch(code, iterations=3))
-        return ListChain(code, inner=scl(code, 4), rescuer=OrderedSearch(code))
+        # The search may stop sooner here, since the list has seen most close rivals.
+        return ListChain(code, inner=scl(code, 4), rescuer=OrderedSearch(code, doubt=1e-2))
     if code.checks.nnz <= _MOST_ONES_A_BIT * code.n and code.n - code.k > 20:
         first = bp(code, 8, check_rule="normalized_min_sum", correction=0.7)
         return Chain(code, inner=first, rescuer=OrderedSearch(code, iterations=3))

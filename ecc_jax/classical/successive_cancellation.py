@@ -47,7 +47,7 @@ class SuccessiveCancellation(Decoder):
 
     @property
     def footprint(self) -> int:
-        return 2 * self.code.n * self.list_size
+        return self.code.n * self.list_size
 
     def step(self, state: State) -> State:
         llr = state.memory.llr
@@ -133,7 +133,8 @@ def _node(
 
     def repetition() -> _Paths:
         costs, chosen = _least(jnp.concatenate([cost_of(False), cost_of(True)]), len(same) + 1)
-        parents, is_one = chosen[:-1] % len(same), chosen[:-1] >= len(same)
+        is_one = chosen[:-1] >= len(same)
+        parents = chosen[:-1] - len(same) * is_one
         return _Paths(jnp.broadcast_to(is_one, llr.shape), parents, costs[:-1], costs[-1])
 
     def first_llr(_: _Paths) -> Array:

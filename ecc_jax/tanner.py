@@ -93,7 +93,7 @@ def multiply(
 def syndrome(code: Code, bits: Bits) -> Checks:
     """Which checks each word fails."""
     lists = graph(code)
-    if on_cpu() and code.n <= bitwise.MOST_BITS:
+    if on_cpu() and 32 < code.n <= bitwise.MOST_BITS:
         return bitwise.multiply(code.parity_check, bits)
     if len(lists.columns) * 8 > code.n and not code.is_long:
         return multiply(code.parity_check, bits)

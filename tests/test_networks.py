@@ -171,7 +171,7 @@ def test_ways_of_computing_keep_the_gradient(change):
 
 
 @pytest.mark.parametrize("platform", ["cpu", "gpu"])
-@pytest.mark.parametrize("n", few([7, 32, 33, 63, 65, 121, 1024, 1025], 0, 4, 5))
+@pytest.mark.parametrize("n", few([7, 32, 33, 63, 65, 121, 1024, 1025], 2, 4, 5))
 def test_every_form_of_the_syndrome_equals_integer_arithmetic(n, platform):
     random = np.random.default_rng(n)
     checks = random.random((5, n)) < (0.5 if n < 100 else 0.05)

@@ -94,6 +94,7 @@ def test_every_stratum_without_errors_widens_the_interval():
     assert rates[1].high > 3 * 0.3 / 10_000
 
 
+@pytest.mark.skipif(not THOROUGH, reason="needs ECC_JAX_THOROUGH")
 def test_stratified_sweeps_cover_the_truth_over_many_seeds(monkeypatch):
     monkeypatch.setattr("ecc_jax.simulation.counting.chunk_size", lambda decoder: 1024)
     # ML on a repetition code errs exactly as uncoded BPSK does.

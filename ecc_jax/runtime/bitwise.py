@@ -13,6 +13,7 @@ from ecc_jax.shapes import BitMatrix, Bits, Flags, Packed
 
 MOST_BITS = 1024
 """On the right side of a product, whose sum over the words is written out."""
+_FEW_FLAGS = 16
 
 
 def multiply_packed(matrix: BitMatrix, words: Packed) -> Bool[Array, "rows frames"]:
@@ -42,7 +43,7 @@ def multiply(matrix: BitMatrix, bits: Bits) -> Bool[Array, "rows frames"]:
 
 def none_of(flags: Bool[Array, "rows frames"]) -> Flags:
     """Whether each frame has no flag set."""
-    if not on_cpu():
+    if not on_cpu() or len(flags) <= _FEW_FLAGS:
         return ~jnp.any(flags, axis=0)
     rows = flags.astype(jnp.uint32)
     while len(rows) > 1:

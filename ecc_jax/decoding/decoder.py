@@ -87,6 +87,10 @@ class Decoder(struct.PyTreeNode):
         cls.__hash__ = lambda self: hash(jax.tree.structure(self))  # type: ignore[method-assign]
         cls.__eq__ = _is_same  # type: ignore[method-assign, assignment]
 
+    def __post_init__(self) -> None:
+        # A decoder that is built from another's fields must not take that one's class.
+        object.__setattr__(self, "_class", type(self))
+
     def init(self, received: Received) -> State:
         """The state before the first step."""
         steps = jnp.zeros(received.sigma.shape, jnp.int32)

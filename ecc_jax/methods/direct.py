@@ -142,7 +142,7 @@ class BlockByBlock(OneShot):
 
     def fixed_length(self) -> Decoder:
         fields: Any = vars(self) | {"iterations": min(self.iterations, 1), "early_exit": False}
-        return AllBlocks(**fields | {"_class": AllBlocks}, depth=self.iterations)
+        return AllBlocks(**fields, depth=self.iterations)
 
     def describe(self) -> dict[str, Any]:
         return super().describe() | {"step": "block"}

@@ -108,6 +108,7 @@ def test_decoders_that_differ_only_in_class_never_share_a_program():
     for options in ({}, {"check_rule": "offset_min_sum", "message_bits": 6}):
         flooding, layered = (classical.bp(BCH, schedule=each, **options) for each in SCHEDULES)
         assert jax.tree.structure(flooding) != jax.tree.structure(layered)
+        assert type(layered)(**vars(flooding)) == layered
 
 
 def test_min_sum_with_many_layers_of_heavy_checks_equals_plain_loops():

@@ -86,6 +86,13 @@ def inherited_weights(network: Network, source: Source | None) -> Tree | None:
     for path, value in given.items():
         if path not in fresh or fresh[path].shape != value.shape:
             raise InputError(f"start_from does not fit these settings: see its {path}{hint}")
+    # AECCT's ternary phase adds its scales by design.
+    if (added := sorted(fresh.keys() - given.keys())) and others != ["ternary"]:
+        warnings.warn(
+            f"{len(added)} of the {len(fresh)} arrays of weights start fresh, such as {added[0]}, "
+            f"since start_from lacks them{hint}",
+            stacklevel=3,
+        )
     return traverse_util.unflatten_dict(fresh | given, sep="/")
 
 

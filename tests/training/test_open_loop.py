@@ -15,7 +15,7 @@ from flax import nnx
 
 import ecc_jax
 from ecc_jax import InputError, Result, codes
-from ecc_jax.training import checkpoints, loop, metrics, validation
+from ecc_jax.training import checkpoints, loop, metrics, validation, warm_start
 from examples.nnx_backbone import Residual
 from tests.helpers import (
     ROOT,
@@ -25,6 +25,7 @@ from tests.helpers import (
     few,
     finish,
     network_of,
+    random_model,
     same_weights,
     snapshot,
     start,
@@ -263,6 +264,17 @@ def test_fine_tuning_takes_the_network_from_its_start(workdir, tmp_path):
     assert optax.tree.allclose(tuned.weights, ecc_jax.load(workdir).weights, atol=1e-6)
     shutil.rmtree(source)
     assert ecc_jax.train(HAMMING, tmp_path / "w", start_from=source, learning_rate=1e-20, **how)
+
+
+def test_weights_that_the_start_lacks_are_named(recwarn):
+    def inherit(before, after):
+        start = random_model(HAMMING, num_layers=1, width=8, num_heads=2, **before)
+        warm_start.inherited_weights(loop.planned(None, None, after, start_from=start), start)
+
+    inherit({"backbone": "aecct"}, {"ternary": True})
+    assert not recwarn.list
+    with pytest.warns(UserWarning, match=r"start fresh, such as \S+blocks_1.*num_layers=1 \(not 2"):
+        inherit({"backbone": "ecct"}, {"num_layers": 2})
 
 
 def test_a_start_never_imports_what_its_workdir_names(tmp_path):

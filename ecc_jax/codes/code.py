@@ -1,15 +1,23 @@
 """A binary linear block code."""
 
 import functools
-import hashlib
 from typing import Any
 
 import numpy as np
-from jaxtyping import Bool, Int, Shaped, UInt8
+from jaxtyping import Bool, Int, UInt8
 from numpy.typing import ArrayLike
 
 from ecc_jax import display
-from ecc_jax.codes import encoders, gf2, light_checks, matrices, summary, symmetries, transmission
+from ecc_jax.codes import (
+    encoders,
+    fingerprints,
+    gf2,
+    light_checks,
+    matrices,
+    summary,
+    symmetries,
+    transmission,
+)
 from ecc_jax.codes.elimination import Elimination
 from ecc_jax.codes.hidden import graphs, search
 from ecc_jax.codes.matrices import MAX_DENSE, Sparse, binary_matrix, checked_bits
@@ -273,21 +281,13 @@ class Code:
     @functools.cached_property
     def fingerprint(self) -> str:
         """A digest of H, the graph, the encoder and what is sent."""
-        if self.extended is not self:
-            plain = self.under(self.checks).fingerprint.encode()
-            return _digest(np.unpackbits(np.frombuffer(plain, np.uint8)), self.graph.toarray())
-        if self.is_long:
-            return _digest(*self._sparse_digits, _digits(self.information_set), *self._order_digits)
-        recovery = np.zeros(0) if self.recovery is None else self.recovery
-        positions = [_digits(self.information_set)] * (self.has_own_encoder and not recovery.size)
-        return _digest(self.parity_check, self.punctured, recovery, *positions, *self._order_digits)
+        return fingerprints.of_code(self)
 
     @functools.cached_property
     def codeword_fingerprint(self) -> str:
         """A digest that is the same for every form of H; of a long code, for this form alone."""
-        if isinstance(self._encoder, Elimination):
-            return _digest(self._encoder.reduced, self.punctured, *self._order_digits)
-        return _digest(*self._sparse_digits, *self._order_digits)
+        reduced = self._encoder.reduced if isinstance(self._encoder, Elimination) else None
+        return fingerprints.of_codewords(self, reduced)
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Code) and self.fingerprint == other.fingerprint
@@ -300,17 +300,6 @@ class Code:
 
     def _repr_html_(self) -> str:
         return display.facts(summary.facts_of(self)) + display.picture(display.ones(self.graph))
-
-    @property
-    def _sparse_digits(self) -> list[Any]:
-        return [_digits(self.checks.indptr), _digits(self.checks.indices), self.punctured]
-
-    @property
-    def _order_digits(self) -> list[Any]:
-        if self.transmission.is_in_order:
-            return []
-        parts = self.transmission.interleaved
-        return [_digits(self.sent), np.full(max(parts, 1), parts)]
 
     def _like(self, checks: Sparse, **options: Any) -> "Code":
         sent, _, interleaved = self.transmission
@@ -351,14 +340,3 @@ def _automorphisms(code: Code, count: int) -> Int[np.ndarray, "count n"]:
 def _read_only(matrix: BitMatrix) -> BitMatrix:
     matrix.flags.writeable = False
     return matrix
-
-
-def _digits(indices: Int[np.ndarray, "indices"]) -> UInt8[np.ndarray, "digits"]:
-    return np.unpackbits(indices.astype(">u4").view(np.uint8))
-
-
-def _digest(*arrays: Shaped[np.ndarray, "..."]) -> str:
-    digest = hashlib.sha256()
-    for array in arrays:
-        digest.update(str(array.shape).encode() + np.packbits(array.astype(bool)).tobytes())
-    return digest.hexdigest()[:16]

@@ -37,7 +37,7 @@ def syndromes() -> str:
     random = np.random.default_rng(0)
     code = codes.Code(random.random((24, 1100)) < 0.8)
     words, messages = (random.random((size, 256)) < 0.8 for size in (code.n, code.k))
-    found = jax.jit(lambda x, u: (tanner.syndrome(code, x), tanner.encode(code, u)))(
+    found = devices.jit(lambda x, u: (tanner.syndrome(code, x), tanner.encode(code, u)))(
         words, messages
     )
     wanted = code.parity_check.astype(int) @ words % 2, code.generator.T.astype(int) @ messages % 2
@@ -57,7 +57,7 @@ def rankings() -> str:
     signal -= (lead - 1e-3) * (best - rival) / np.sum((best - rival) ** 2, axis=1, keepdims=True)
     wanted = symbols[np.argmax(signal @ symbols.T, axis=1)] < 0
     for decoder in (classical.ml(code), classical.osd(code, 4)):
-        found = jax.jit(lambda y, decoder=decoder: decoder(llr=y).bits)(signal)
+        found = devices.jit(lambda y, decoder=decoder: decoder(llr=y).bits)(signal)
         wrong = int(np.any(found != wanted, axis=1).sum())
         require(not wrong, f"{decoder.record()['name']} misses the ML codeword in {wrong} of 512")
     return "equal to brute force in float64"
@@ -79,7 +79,7 @@ def forms() -> str:
     results = []
     for platform in ("cpu", "tpu"):
         with devices.targeting(platform), jax.default_matmul_precision("highest"):
-            found = jax.jit(jax.value_and_grad(loss))(weights)
+            found = devices.jit(jax.value_and_grad(loss))(weights)
         results.append(np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(found)]))
     error = np.linalg.norm(results[0] - results[1]) / np.linalg.norm(results[0])
     require(error < 1e-3, f"they differ by {error:.1e} of their size")

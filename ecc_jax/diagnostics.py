@@ -114,7 +114,7 @@ def trajectory(decoder: Decoder, signal: ArrayLike, ebn0_db: float) -> Trajector
     code = decoder.code
     rows, leading = _rows(signal, code)
     sigma = channels.noise_sigma(ebn0_db, code.rate)
-    beliefs = jax.jit(_beliefs)(
+    beliefs = devices.jit(_beliefs)(
         decoder.bound(large_llrs=True), receive(rows, jnp.full(len(rows), sigma, jnp.float32))
     )
     if decoder.traits.believes_in_signal:
@@ -144,7 +144,8 @@ def attention_maps(
     rows, leading = _rows(signal, code)
     sigma = jnp.full(len(rows), channels.noise_sigma(ebn0_db, code.rate), jnp.float32)
     inputs = method_of(model.network.blueprint).inputs(model.network, rows.T, sigma)
-    _, sown = model.network.apply(model.weights, *inputs, mutable=["attention"])
+    apply = devices.jit(functools.partial(model.network.apply, mutable=["attention"]))
+    _, sown = apply(model.weights, *inputs)
     layers = traverse_util.flatten_dict(sown)
     if not layers:
         raise InputError("this model has no attention layers")

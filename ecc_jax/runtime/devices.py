@@ -22,7 +22,8 @@ targeting = jax.make_user_context(None)
 
 _CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_prefer_vector_width": 512,
-    # YNNPACK's fused reductions are up to 3 times slower than XLA's own on our shapes.
+    # YNNPACK's fused reductions are up to 3 times slower than XLA's own on our shapes, and in
+    # jaxlib 0.10.2 their threads race on the sum of a broadcast, which then comes out wrong.
     "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
 }
 _WITHOUT_THREADS = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
@@ -73,13 +74,13 @@ def spread(function: Callable[..., Tree], over: Mesh, *, threads: bool = True) -
     return jit(mapped, threads=threads)
 
 
-def jit(function: Callable[..., Tree], *, threads: bool = True) -> Any:
-    """`jax.jit` with the compiler options that suit the platform.
+def jit(function: Callable[..., Tree], *, threads: bool = True, **how: Any) -> Any:
+    """`jax.jit` with the compiler options that suit the platform, for an outermost program.
 
     Without `threads`, a CPU device does not share its loops out to other cores.
     """
     options = _cpu_options() | ({} if threads else _WITHOUT_THREADS) if on_cpu() else None
-    return jax.jit(function, compiler_options=options)
+    return jax.jit(function, compiler_options=options, **how)
 
 
 @functools.cache

@@ -1,6 +1,5 @@
 """Noticing a run that has learned nothing: its loss is no lower than a constant output's."""
 
-import functools
 import warnings
 from typing import Any
 
@@ -11,6 +10,7 @@ from jaxtyping import Array, Float
 from ecc_jax.methods import method_of
 from ecc_jax.methods.method import draw
 from ecc_jax.networks.network import Network
+from ecc_jax.runtime import devices
 from ecc_jax.settings import Numbers
 from ecc_jax.shapes import Words
 
@@ -63,10 +63,10 @@ class _Constant(Network):
 
 def constant_loss(network: Network) -> float:
     """The least loss that one output for all bits reaches, on a sample of the training data."""
-    return float(_least_loss(network.shape(), network.blueprint.settings.numbers()))
+    least = devices.jit(_least_loss, static_argnums=0)
+    return float(least(network.shape(), network.blueprint.settings.numbers()))
 
 
-@functools.partial(jax.jit, static_argnums=0)
 def _least_loss(network: Network, numbers: Numbers) -> Float[Array, ""]:
     blueprint = network.blueprint
     constant = _Constant(blueprint, network.condition)

@@ -165,6 +165,12 @@ def test_a_failed_write_keeps_the_old_file(tmp_path):
     assert snapshot(tmp_path) == {tmp_path / "file": b"old"}
 
 
+def test_a_sum_over_blocks_is_the_same_every_time():
+    # Under jaxlib 0.10.2's own options, threads race on this sum.
+    network = plan("hamming_7_4", Settings(train_ebn0=[2], block_loss="all"))
+    assert len({plateau.constant_loss(network) for _ in range(20)}) == 1
+
+
 def test_the_constant_predictors_loss_has_its_closed_form():
     flips = scipy.stats.norm.sf(1 / channels.noise_sigma(2, 4 / 7))
     direct, blocks, score = (

@@ -20,7 +20,7 @@ _SUITES = {
     "sweeps": ("networks", "sweeps"),
     "training": ("networks", "training"),
     "classical": ("against_sionna", "decoders"),
-    "release": ("against_release", "sweeps"),
+    "release": ("against_release", "speeds"),
     "near_ml": ("near_ml", "accuracy_and_speed"),
     "links": ("links", "links"),
     "long": ("scaling", "long_codes"),

@@ -1,5 +1,6 @@
-"""The classical sweeps beside those of the first release, which runs in a process of its own."""
+"""Sweeps and training beside the last release's, which runs in a process of its own."""
 
+import statistics
 import subprocess
 import sys
 import tempfile
@@ -9,29 +10,51 @@ from pathlib import Path
 from benchmarks import timing
 from ecc_jax.errors import InputError
 
-_RELEASE = "cbcf614"
+_RELEASE = "2251a36"
 _ROOT = Path(__file__).parents[1]
-_MIN_SUM = "20, schedule='layered', check_rule='normalized_min_sum'"
-_CASES = {
-    "layered min-sum, ldpc_121_80, 4 dB": (f"bp('ldpc_121_80', {_MIN_SUM})", 4, 2_000_000),
-    "layered min-sum, wifi_648_540, 4 dB": (f"bp('wifi_648_540', {_MIN_SUM})", 4, 200_000),
-    "SC-list 8, polar_128_64, 3 dB": ("scl('polar_128_64', 8)", 3, 100_000),
-}
-_SWEEPER = """
+_ROUNDS = 11
+_PROGRAM = """
 import sys, ecc_jax
-decoder = ecc_jax.classical.{}
+from ecc_jax.classical import bp, near_ml, osd, scl
+{}
 for _ in sys.stdin:
-    result = ecc_jax.sweep(decoder, {}, min_frames={frames}, max_frames={frames}, seed={seed})
-    print(result.points[0].fer.estimate, flush=True)
+    print({}, flush=True)
 """
 
 
-class _Sweeper:
-    """Sweeps once a call, with the package that lies in a folder."""
+def _sweep(decoder: str, ebn0_db: float, frames: int) -> tuple[str, int]:
+    rule = f"min_frames={frames}, max_frames={frames}, seed={timing.SEED}"
+    work = f"ecc_jax.sweep(decoder, {ebn0_db}, {rule}).points[0].fer.estimate"
+    return _PROGRAM.format(f"decoder = {decoder}", work), frames
 
-    def __init__(self, folder: Path | str, decoder: str, ebn0_db: float, frames: int) -> None:
-        program = _SWEEPER.format(decoder, ebn0_db, frames=frames, seed=timing.SEED)
-        self.frames, self.fer, pipe = frames, 0.0, subprocess.PIPE
+
+def _training(steps: int, **settings: object) -> tuple[str, int]:
+    work = f"ecc_jax.train('bch_63_45', steps={steps}, **{settings}).metrics[-1]['loss']"
+    return _PROGRAM.format("", work), steps
+
+
+_MIN_SUM = "20, schedule='layered', check_rule='normalized_min_sum'"
+_CASES = {
+    "BP-50, ldpc_121_80": _sweep("bp('ldpc_121_80')", 4, 500_000),
+    "layered min-sum, wifi_648_540": _sweep(f"bp('wifi_648_540', {_MIN_SUM})", 4, 150_000),
+    "OSD-2, bch_63_45": _sweep("osd('bch_63_45', 2)", 4, 600_000),
+    "SC-list 8, polar_128_64": _sweep("scl('polar_128_64', 8)", 3, 100_000),
+    "near_ml, ccsds_128_64": _sweep("near_ml('ccsds_128_64')", 3, 50_000),
+    "pretrained, bch_63_45": _sweep("ecc_jax.pretrained('bch_63_45')", 4, 30_000),
+    "pretrained:ddecc, ldpc_49_24": _sweep("ecc_jax.pretrained('ldpc_49_24', 'ddecc')", 4, 4000),
+    "pretrained:eccm, ldpc_49_24": _sweep("ecc_jax.pretrained('ldpc_49_24', 'eccm')", 4, 4000),
+    "training DDECC": _training(25, method="ddecc", backbone="ecct"),
+    "training SB-ECC, with dropout": _training(15, method="sbecc", attention_dropout=0.1),
+    "training ECCFM": _training(20, method="eccfm"),
+    "training ECCM": _training(15, backbone="eccm"),
+}
+
+
+class _Worker:
+    """Does a case's work once a call, with the package that lies in a folder."""
+
+    def __init__(self, folder: Path | str, program: str, units: int) -> None:
+        self.units, self.outcome, pipe = units, 0.0, subprocess.PIPE
         self.process = subprocess.Popen(
             [sys.executable, "-c", program], cwd=folder, stdin=pipe, stdout=pipe, bufsize=0
         )
@@ -40,20 +63,22 @@ class _Sweeper:
         assert self.process.stdin
         assert self.process.stdout
         self.process.stdin.write(b"\n")
-        self.fer = float(self.process.stdout.readline())
-        return self.frames
+        self.outcome = float(self.process.stdout.readline())
+        return self.units
 
 
-def sweeps() -> Iterator[list[str]]:
-    """Frames a second, beside release cbcf614."""
+def speeds() -> Iterator[list[str]]:
+    """Frames or steps a second, beside release 2251a36. The ratio is the median of the rounds'."""
     archive = subprocess.run(["git", "archive", _RELEASE], cwd=_ROOT, capture_output=True)
     if archive.returncode:
         raise InputError(f"this needs a git checkout that holds {_RELEASE}")
-    yield ["case", "now [range]", "release [range]", "ratio", "FER"]
+    yield ["case", "now [range]", "release [range]", "ratio", "FER or loss"]
     with tempfile.TemporaryDirectory() as folder:
         subprocess.run(["tar", "x"], input=archive.stdout, cwd=folder, check=True)
         for name, case in _CASES.items():
-            now, then = _Sweeper(_ROOT, *case), _Sweeper(folder, *case)
+            now, then = _Worker(_ROOT, *case), _Worker(folder, *case)
             with now.process, then.process:
-                cells = timing.row(name, timing.interleave(now, then), "")
-            yield [*cells[:4], f"{now.fer:.2e} / {then.fer:.2e}"]
+                ours, theirs = timing.interleave(now, then, rounds=_ROUNDS)
+            ratio = statistics.median(a / b for a, b in zip(ours.rates, theirs.rates, strict=True))
+            outcomes = f"{now.outcome:.3e} / {then.outcome:.3e}"
+            yield [name, str(ours), str(theirs), f"{ratio:.2f}", outcomes]

@@ -15,7 +15,7 @@ run: install
 	$(BIN)/python -m experiments.train --preset=quickstart --workdir=runs/quickstart
 
 test: install
-	$(BIN)/python -m pytest --numprocesses=2
+	$(BIN)/python -m pytest --numprocesses=2 --dist=worksteal
 
 lint: install
 	$(BIN)/ruff check .

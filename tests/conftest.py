@@ -17,6 +17,7 @@ _QUICK_COMPILING = (
     "--xla_cpu_parallel_codegen_split_count=1 --xla_llvm_disable_expensive_passes=true"
 )
 if not THOROUGH:
+    jax.config.update("jax_traceback_in_locations_limit", 0)
     is_known = jax.__version__.startswith("0.10.")
     os.environ.setdefault(
         "XLA_FLAGS", _QUICK_COMPILING if is_known else _QUICK_COMPILING.split()[0]
@@ -26,6 +27,13 @@ gc.set_threshold(200_000, 50, 50)
 # Two devices, so that every test takes the sharded path whatever the machine.
 jax.config.update("jax_platforms", "cpu")
 jax.config.update("jax_num_cpu_devices", 2)
+
+
+def pytest_runtest_setup(item):
+    """Most tests decode a few frames, where optimising a program costs more than it saves."""
+    is_plain = not THOROUGH and not item.get_closest_marker("optimized")
+    os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = str(is_plain)
+    jax.config.update("jax_disable_most_optimizations", is_plain)
 
 
 @pytest.fixture(scope="session", autouse=True)

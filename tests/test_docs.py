@@ -57,6 +57,7 @@ def test_every_command_in_the_manual_has_the_flags_that_it_is_given():
     assert len(found) > 20
 
 
+@pytest.mark.optimized
 def test_the_notebook_runs_and_shows_its_outputs():
     cells = json.loads((ROOT / "docs/tour.ipynb").read_text())["cells"]
     cells, names = [cell for cell in cells if cell["cell_type"] == "code"], {}

@@ -21,7 +21,16 @@ from ecc_jax.simulation.tally import StoppingRule
 from ecc_jax.sweeping import code_record
 from ecc_jax.training import checkpoints, loop, metrics, optimizers, step
 from ecc_jax.training.workdir import plan
-from tests.helpers import THOROUGH, TINY, as_flags, compilations, few, finish, snapshot, start
+from tests.helpers import (
+    TINY,
+    as_flags,
+    compilations,
+    few,
+    finish,
+    snapshot,
+    start,
+    thorough,
+)
 
 FIXED = {name: value for name, value in TINY.items() if name != "learning_rate"}
 SWEEP = {"ebn0_db": [2, 4], "min_frames": 500, "min_frame_errors": 100}
@@ -219,7 +228,8 @@ def test_the_table_command_runs_a_grid_once_and_report_reads_it(run, grid):
     assert row in run("report", "--over_seeds", *sorted(Path("t/hamming_7_4").iterdir()))
 
 
-@pytest.mark.parametrize("count", [1, 8] if THOROUGH else [8])
+@pytest.mark.parametrize("count", [1, 8])
+@thorough
 def test_a_killed_grid_resumes_to_the_weights_of_lone_runs(tmp_path, count):
     settings = FIXED | {
         "steps": 600,

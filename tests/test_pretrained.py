@@ -17,7 +17,9 @@ PAPER_CODES = "bch_63_45", "ldpc_49_24", "polar_64_32"
 OF_PAPERS = list(itertools.product(PAPER_CODES, shipped.PAPERS))
 
 
-@pytest.mark.parametrize(("name", "paper"), [*((name, None) for name in CODES), *OF_PAPERS])
+@pytest.mark.parametrize(
+    ("name", "paper"), few([*((name, None) for name in CODES), *OF_PAPERS], 0, -1)
+)
 def test_each_card_names_the_preset_that_made_it(name, paper):
     card = json.loads((shipped.FOLDER / (paper or "") / f"{name}.json").read_text())
     blueprint = network_of(f"--preset={card['preset']}").blueprint
@@ -45,7 +47,8 @@ def test_each_one_pass_decoder_has_no_retries_and_is_the_one_that_the_docs_measu
     assert record["kind"] == "network"
 
 
-@pytest.mark.parametrize(("name", "paper"), OF_PAPERS if THOROUGH else OF_PAPERS[1:4:2])
+@pytest.mark.parametrize(("name", "paper"), few(OF_PAPERS, 1))
+@pytest.mark.optimized
 def test_each_papers_decoder_mends_most_flips_and_is_the_one_that_the_docs_measured(name, paper):
     decoder = ecc_jax.pretrained(name, paper)
     assert (
@@ -56,7 +59,8 @@ def test_each_papers_decoder_mends_most_flips_and_is_the_one_that_the_docs_measu
     assert (bits != sent).sum() < 0.15 * ((signal < 0) != sent).sum()
 
 
-@pytest.mark.parametrize("name", CODES if THOROUGH else ["bch_63_45", "ldpc_49_24"])
+@pytest.mark.parametrize("name", CODES if THOROUGH else ["bch_63_45"])
+@pytest.mark.optimized
 def test_each_beats_converged_bp_on_independent_frames(name):
     sent, signal = transmit(codes.get(name), 2.5, 256, seed=77)
     ours, theirs = (

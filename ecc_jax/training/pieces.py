@@ -1,6 +1,7 @@
 """The pure pieces of training, for a loop of one's own."""
 
 import dataclasses
+import functools
 from typing import Any
 
 import jax
@@ -32,7 +33,7 @@ class Pieces:
     @isolation.usual_arithmetic()
     def init(self, key: PRNGKeyArray) -> Tree:
         """Fresh weights."""
-        return step.first_weights(self.network, isolation.own_key(key))
+        return jax.jit(functools.partial(step.first_weights, self.network))(isolation.own_key(key))
 
     @isolation.usual_arithmetic()
     def batch(self, key: PRNGKeyArray, frames: int | None = None) -> Draw:

@@ -80,12 +80,20 @@ def is_ambiguous(erased):
 
 @pytest.mark.parametrize(
     ("decoder", "fails"),
-    [
-        (classical.hard(HAMMING), np.any),
-        (classical.bp(HAMMING, 7), is_stuck),
-        (classical.ml(HAMMING), is_ambiguous),
-        (ecc_jax.with_osd(classical.bp(HAMMING, 7, check_rule="offset_min_sum"), 0), is_ambiguous),
-    ],
+    few(
+        [
+            (classical.hard(HAMMING), np.any),
+            (classical.bp(HAMMING, 7), is_stuck),
+            (classical.ml(HAMMING), is_ambiguous),
+            (
+                ecc_jax.with_osd(classical.bp(HAMMING, 7, check_rule="offset_min_sum"), 0),
+                is_ambiguous,
+            ),
+        ],
+        0,
+        1,
+        2,
+    ),
 )
 def test_an_erasure_left_open_is_an_error(decoder, fails):
     patterns = np.array(list(itertools.product((False, True), repeat=7)))

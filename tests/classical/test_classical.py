@@ -8,7 +8,7 @@ import ecc_jax
 from ecc_jax import Code, InputError, channels, classical, codes, diagnostics
 from ecc_jax.classical.belief_propagation import CHECK_RULES, SCHEDULES
 from ecc_jax.codes import gf2, polar_codes
-from tests.helpers import brute_force_ml, codebook, transmit
+from tests.helpers import brute_force_ml, codebook, few, transmit
 
 BCH = codes.get("bch_15_7")
 # An empty row, an empty column, a repeated row and a check on a single bit.
@@ -23,15 +23,20 @@ def decide(decoder, signal, ebn0_db=1):
 
 @pytest.mark.parametrize(
     "decoder",
-    [
-        classical.ml("hamming_15_11"),
-        classical.osd(BCH, 7),
-        classical.osd(AWKWARD, 99),
-        classical.osd("bch_63_7", 7),
-        classical.scl("polar_16_6", 64),
-        classical.scl("rm_8_4", 4096),
-        classical.scl("polar_16_3_crc4", 128),
-    ],
+    few(
+        [
+            classical.ml("hamming_15_11"),
+            classical.osd(BCH, 7),
+            classical.osd(AWKWARD, 99),
+            classical.osd("bch_63_7", 7),
+            classical.scl("polar_16_6", 64),
+            classical.scl("rm_8_4", 4096),
+            classical.scl("polar_16_3_crc4", 128),
+        ],
+        0,
+        2,
+        6,
+    ),
     ids=lambda decoder: f"{decoder.describe()['name']}-{decoder.code.name}",
 )
 def test_exhaustive_settings_equal_brute_force_ml(decoder):

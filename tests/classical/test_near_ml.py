@@ -72,6 +72,7 @@ def test_it_meets_published_ml_curves(reference, name):
     assert "at 2 dB" in comparison.doubt_about_ml(result)
 
 
+@thorough
 def test_summed_beliefs_rescue_more():
     bp = classical.bp("ccsds_128_64", 20)
     last = ecc_jax.sweep(ecc_jax.with_osd(bp, 1, ordering="last"), 2.5, max_frames=4000)
@@ -92,6 +93,7 @@ def test_a_word_that_cannot_be_beaten_is_judged_as_by_sorting():
     assert np.array_equal(retry._cannot_be_beaten((llr < 0) != flipped, llr, 5), expected)
 
 
+@thorough
 def test_perturbed_retries_help_where_automorphisms_cannot():
     bp = classical.bp("ccsds_128_64", 10, check_rule="normalized_min_sum")
     sent, signal = transmit(bp.code, 2.5, 400)

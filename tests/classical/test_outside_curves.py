@@ -17,6 +17,7 @@ from ecc_jax.reporting import published
 from tests.helpers import THOROUGH, few, read_tsv, thorough
 
 ERRORS = 500 if THOROUGH else 150
+pytestmark = pytest.mark.optimized
 
 
 def code_of(reference, name):
@@ -71,7 +72,6 @@ def test_scl_32_agrees_with_the_published_rows(reference):
         ],
         0,
         1,
-        3,
         4,
     ),
 )

@@ -7,7 +7,7 @@ import pytest
 import ecc_jax
 from ecc_jax import InputError, classical, codes, tanner
 from ecc_jax.codes.nr import polar
-from tests.helpers import THOROUGH, few
+from tests.helpers import THOROUGH, few, thorough
 
 
 def test_ldpc_vectors(reference):
@@ -89,7 +89,7 @@ def test_random_sizes_give_codes_that_decode_without_noise():
             assert codes.gf2.rank(code.transmitted(code.generator)) == k, code
 
 
-@pytest.mark.parametrize("name", ["nr_polar_45_30", "nr_polar_100_20", "nr_polar_70_32"])
+@pytest.mark.parametrize("name", few(["nr_polar_45_30", "nr_polar_100_20", "nr_polar_70_32"], 0))
 def test_frames_are_decoded_in_the_order_sent(name):
     """Shortened, punctured and repeated."""
     code, random = codes.get(name), np.random.default_rng(0)
@@ -127,20 +127,18 @@ def test_refusals(name, cause):
 
 @pytest.mark.parametrize(
     "settings",
-    few(
-        [
-            {"backbone": "message_passing", "num_layers": 3, "learning_rate": 0.03},
-            {
-                "backbone": "crossmpt",
-                "head": "per_bit",
-                "width": 8,
-                "num_heads": 2,
-                "num_layers": 2,
-            },
-        ],
-        0,
-    ),
+    [
+        {"backbone": "message_passing", "num_layers": 3, "learning_rate": 0.03},
+        {
+            "backbone": "crossmpt",
+            "head": "per_bit",
+            "width": 8,
+            "num_heads": 2,
+            "num_layers": 2,
+        },
+    ],
 )
+@thorough
 def test_networks_learn_the_bits_that_are_never_sent(settings, tmp_path):
     code = ecc_jax.Code(
         codes.get("hamming_7_4").parity_check, "matched", sent=[6, 1, 2, 2, 4, 3, 5]

@@ -9,7 +9,7 @@ from ecc_jax import Code, InputError, classical, codes
 from ecc_jax.codes import gf2, light_checks
 from ecc_jax.codes.hidden import graphs
 from ecc_jax.networks import BACKBONES
-from tests.helpers import TINY, codebook, exactly, few, random_model, transmit
+from tests.helpers import TINY, codebook, exactly, few, random_model, thorough, transmit
 
 BCH, POLAR = codes.get("bch_15_7"), codes.get("polar_16_8")
 FAMILIES = graphs.families(light_checks.light_words(BCH.parity_check), 4)
@@ -67,6 +67,7 @@ def test_it_fills_in_only_the_erasures_that_the_code_decides():
     assert best.bit_errors <= ours.bit_errors < 2 * best.bit_errors
 
 
+@thorough
 def test_the_search_helps_bp_on_a_users_file(run):
     code = codes.get("polar_32_16")
     codes.write_alist(code, "mine.alist")

@@ -6,7 +6,7 @@ import scipy.io
 import scipy.sparse
 
 from ecc_jax import Code, InputError, codes
-from tests.helpers import read_tsv
+from tests.helpers import THOROUGH, read_tsv
 from tests.writing import binary, grid, indexed, names
 
 H = codes.get("bch_15_7").parity_check
@@ -111,7 +111,7 @@ def test_mutated_files_raise_only_our_error(load, form):
     content = WRITERS[form](H)
     content = content.encode() if isinstance(content, str) else content
     random, refused = np.random.default_rng(1), 0
-    for _ in range(12 if form in IN_A_CHILD else 100):
+    for _ in range((3 if form in IN_A_CHILD else 25) * (4 if THOROUGH else 1)):
         mutant, place = bytearray(content), random.integers(len(content))
         splice = [b"", b"9", b"-", b"\n", b"99999999999", b"nan", b'"', random.bytes(1)][
             random.integers(8)

@@ -14,7 +14,7 @@ from experiments.reproduction import declarations, pictures, planning, verdicts
 from experiments.reproduction.findings import Findings, Key
 from experiments.reproduction.measurements import MEASUREMENTS
 from experiments.reproduction.verdicts import AGREES, DISAGREES, UNRESOLVED, Claim
-from tests.helpers import THOROUGH, TINY, as_flags, snapshot
+from tests.helpers import THOROUGH, TINY, as_flags, few, snapshot
 
 NAMES = declarations.names()
 
@@ -36,7 +36,7 @@ def test_every_table_and_figure_of_the_papers_is_listed(run):
     assert set(re.findall(r"(?m)^(\w+/\w+) ", run("reproduce", "--list"))) == expected
 
 
-@pytest.mark.parametrize("size", declarations.SIZES)
+@pytest.mark.parametrize("size", few(declarations.SIZES, 1))
 def test_every_declaration_plans_and_finds_its_published_figures(size, tmp_path):
     for name in NAMES:
         experiment = declarations.read(name, size)
@@ -161,7 +161,7 @@ def test_those_kinds_are_all_that_there_are():
     assert {picture for *_, picture in KINDS} == pictures.PICTURES.keys()
 
 
-@pytest.mark.parametrize(("method", "measure", "picture"), KINDS)
+@pytest.mark.parametrize(("method", "measure", "picture"), few(KINDS, 0, 5))
 def test_each_kind_of_experiment_runs(run, method, measure, picture):
     settings = TINY | {"method": method, "parity_form": "native"}
     if picture == "attention":

@@ -10,7 +10,7 @@ from ecc_jax import InputError, codes, diagnostics, solvers, tanner
 from ecc_jax.methods import METHODS, direct
 from ecc_jax.methods.method import draw
 from ecc_jax.networks.network import Network
-from tests.helpers import random_model, transmit
+from tests.helpers import few, random_model, transmit
 
 HAMMING, BCH = codes.get("hamming_7_4"), codes.get("bch_15_7")
 UNABLATED = {}
@@ -68,23 +68,29 @@ def test_decoders_on_magnitudes_err_alike_for_every_codeword(settings, options, 
 
 @pytest.mark.parametrize(
     "ablation",
-    [
-        {"method": "sbecc", "sigma_condition": True},
-        {"method": "sbecc", "score_input": "magnitude"},
-        {"method": "sbecc", "score_input": "unsigned"},
-        {"method": "eccfm", "syndrome_condition": "hard"},
-        {"method": "eccfm", "syndrome_condition": "count"},
-        {"method": "eccfm", "syndrome_condition": "share"},
-        {"backbone": "mlp", "block_loss": "all"},
-        {"method": "eccfm", "regularizer_weight": 0.0},
-        {"method": "eccfm", "consistency_loss": "vanilla"},
-        {"method": "direct", "channel": "rayleigh"},
-        {"backbone": "eccm", "scan_mask": "g"},
-        {"backbone": "eccm", "scan_mask": "lines"},
-        {"backbone": "eccm", "block_loss": "last"},
-        {"backbone": "eccm", "layout": "attention"},
-        {"backbone": "eccm", "layout": "mamba"},
-    ],
+    few(
+        [
+            {"method": "sbecc", "sigma_condition": True},
+            {"method": "sbecc", "score_input": "magnitude"},
+            {"method": "sbecc", "score_input": "unsigned"},
+            {"method": "eccfm", "syndrome_condition": "hard"},
+            {"method": "eccfm", "syndrome_condition": "count"},
+            {"method": "eccfm", "syndrome_condition": "share"},
+            {"backbone": "mlp", "block_loss": "all"},
+            {"method": "eccfm", "regularizer_weight": 0.0},
+            {"method": "eccfm", "consistency_loss": "vanilla"},
+            {"method": "direct", "channel": "rayleigh"},
+            {"backbone": "eccm", "scan_mask": "g"},
+            {"backbone": "eccm", "scan_mask": "lines"},
+            {"backbone": "eccm", "block_loss": "last"},
+            {"backbone": "eccm", "layout": "attention"},
+            {"backbone": "eccm", "layout": "mamba"},
+        ],
+        0,
+        3,
+        8,
+        10,
+    ),
     ids=lambda settings: "-".join(map(str, settings.values())),
 )
 def test_each_ablation_changes_the_loss(ablation):

@@ -159,7 +159,7 @@ def test_attention_maps_follow_the_masks(backbone):
     np.testing.assert_allclose(maps.sum(axis=-1), 1, atol=1e-5)
 
 
-@pytest.mark.parametrize(("name", "groups"), [("ldpc_49_24", 1), ("polar_64_32", 4)])
+@pytest.mark.parametrize(("name", "groups"), few([("ldpc_49_24", 1), ("polar_64_32", 4)], 1))
 def test_message_passing_starts_out_as_bp(name, groups):
     code = codes.get(name)
     assert len(tanner.degree_groups(code)[0]) == groups

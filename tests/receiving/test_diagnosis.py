@@ -34,7 +34,7 @@ def keywords_in(warning):
 
 def test_a_misread_capture_is_warned_of_and_its_flags_mend_it():
     random, outcomes = np.random.default_rng(0), []
-    for seed in range(300 if THOROUGH else 40):
+    for seed in range(300 if THOROUGH else 20):
         code, ebn0_db = codes.get(random.choice(CODES)), random.uniform(3, 8)
         signal = transmit(code, ebn0_db, 200, seed)[1]
         dtype = random.choice(["float32", "float64", "int8", "uint8", "int16"])
@@ -58,7 +58,7 @@ def test_a_misread_capture_is_warned_of_and_its_flags_mend_it():
 
 
 def test_clean_frames_draw_no_warning():
-    random, runs, alarms = np.random.default_rng(2), 3000 if THOROUGH else 60, []
+    random, runs, alarms = np.random.default_rng(2), 3000 if THOROUGH else 20, []
     for seed in range(runs):
         code, ebn0_db = codes.get(random.choice(CODES)), random.uniform(0, 10)
         sent, signal = transmit(code, ebn0_db, random.choice([1, 3, 10, 100, 1000]), seed)

@@ -51,16 +51,14 @@ def inexact_products(lowered):
     ]
 
 
-@pytest.mark.parametrize("platform", ["tpu", "cuda"])
+@pytest.mark.parametrize("platform", few(["tpu", "cuda"], 0))
 @pytest.mark.parametrize("name", CLASSICAL)
 def test_classical_sweeps_are_exact_and_stay_on_the_device(name, platform):
     link = Link(stratified=name == "osd")
     assert not inexact_products(ahead.lower_sweep(CLASSICAL[name], link, devices.mesh(), platform))
 
 
-@pytest.mark.parametrize(
-    "preset", PAPERS if THOROUGH else ["paper_ddecc", "paper_eccfm", "paper_eccm"]
-)
+@pytest.mark.parametrize("preset", PAPERS if THOROUGH else ["paper_ddecc", "paper_eccm"])
 def test_in_paper_presets_only_the_network_may_round(preset):
     network = network_of(f"--preset={preset}", *([] if THOROUGH else ["--num_layers=2"]))
     decoder = ecc_jax.Model(network, ecc_jax.model.weight_shapes(network), 0).decoder()

@@ -92,15 +92,16 @@ def test_two_disturbed_hosts_stop_together_and_end_as_one_calm_process_does(tmp_
             assert counts(Result.load(path)) == expected_counts()
 
 
+@pytest.mark.optimized
 def test_killed_and_signalled_training_ends_bit_identical(tmp_path):
     arguments = (
         *TRAIN,
-        f"--steps={6000 * KILLS + 8000}",
+        f"--steps={6000 * KILLS + (8000 if THOROUGH else 2000)}",
         "--checkpoint_every=1000",
         "--log_every=500",
     )
     folder, moments = tmp_path / "disturbed", random.Random(0)
-    for number in [signal.SIGINT] + [signal.SIGHUP] * THOROUGH + [signal.SIGKILL] * KILLS:
+    for number in [signal.SIGINT, signal.SIGHUP] * THOROUGH + [signal.SIGKILL] * KILLS:
         before = checkpoints.saved_steps(folder)
         process = start("train", *arguments, f"--workdir={folder}")
         wait_until(lambda before=before: checkpoints.saved_steps(folder) != before, process)

@@ -9,7 +9,7 @@ import pytest
 
 import ecc_jax
 from ecc_jax import Code, InputError, channels, classical, codes, nn
-from tests.helpers import ROOT, compilations, random_model, transmit
+from tests.helpers import ROOT, compilations, few, random_model, transmit
 
 BCH = codes.get("bch_15_7")
 BP = classical.bp(BCH, 5)
@@ -78,15 +78,20 @@ def test_decoders_take_llrs_and_go_straight_into_jit_and_vmap(workdir):
 
 @pytest.mark.parametrize(
     "make",
-    [
-        lambda: classical.bp(BCH, 2),
-        lambda: classical.bp(BCH, 2, schedule="layered", check_rule="normalized_min_sum"),
-        lambda: random_model(BCH, backbone="mlp", block_loss="every").decoder(),
-        lambda: random_model(BCH, backbone="mlp", method="eccfm").decoder(),
-        lambda: random_model(BCH, backbone="mlp", method="sbecc").decoder(iterations=2),
-        lambda: random_model(BCH, backbone="mlp", method="ddecc").decoder(iterations=2),
-    ],
-    ids=["bp", "min-sum", "blocks", "eccfm", "sbecc", "ddecc"],
+    few(
+        [
+            lambda: classical.bp(BCH, 2),
+            lambda: classical.bp(BCH, 2, schedule="layered", check_rule="normalized_min_sum"),
+            lambda: random_model(BCH, backbone="mlp", block_loss="every").decoder(),
+            lambda: random_model(BCH, backbone="mlp", method="eccfm").decoder(),
+            lambda: random_model(BCH, backbone="mlp", method="sbecc").decoder(iterations=2),
+            lambda: random_model(BCH, backbone="mlp", method="ddecc").decoder(iterations=2),
+        ],
+        1,
+        2,
+        5,
+    ),
+    ids=few(["bp", "min-sum", "blocks", "eccfm", "sbecc", "ddecc"], 1, 2, 5),
 )
 def test_fixed_length_decoders_have_gradients(make, request):
     decoder, signal = make().fixed_length(), transmit(BCH, 2, 4)[1]

@@ -125,6 +125,7 @@ def test_stratified_reaches_a_closed_form_far_below_plain_simulation():
     assert point.fer.low <= truth <= point.fer.high < 4 * truth
 
 
+@thorough
 def test_stratified_agrees_with_plain(workdir):
     for decoder in few([classical.bp("bch_15_7", 5), ecc_jax.load(workdir).decoder()], 0):
         plain, stratified = (

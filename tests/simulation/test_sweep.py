@@ -88,7 +88,7 @@ MIN_SUM = classical.bp(BCH, 6, schedule="layered", check_rule="offset_min_sum")
 LANE_CASES = [(MIN_SUM, 3, "awgn"), (MIN_SUM, 64, "bec"), (ecc_jax.with_osd(MIN_SUM, 0), 96, "bec")]
 
 
-@pytest.mark.parametrize(("decoder", "lanes", "channel"), few(LANE_CASES, 0, 2))
+@pytest.mark.parametrize(("decoder", "lanes", "channel"), few(LANE_CASES, 0))
 def test_lanes_that_draw_for_themselves_count_as_the_queue_does(
     monkeypatch, decoder, lanes, channel
 ):
@@ -173,7 +173,7 @@ def test_extending_a_result_equals_one_longer_sweep(tmp_path):
     assert counts(Result.load(path)) == counts(exactly(BP, [2, 3], 2000))
 
 
-@pytest.mark.parametrize("estimator", ["plain", "stratified"])
+@pytest.mark.parametrize("estimator", few(["plain", "stratified"], 0))
 def test_a_sweep_stopped_after_every_call_ends_the_same(tmp_path, estimator):
     options = {"min_frame_errors": 300, "min_frames": 500, "estimator": estimator}
     for runs in range(1, 200):  # noqa: B007

@@ -9,7 +9,7 @@ import ecc_jax
 from ecc_jax import InputError, channels, diagnostics
 from ecc_jax.methods import METHODS
 from ecc_jax.methods.method import magnitude_inputs
-from tests.helpers import same_weights
+from tests.helpers import few, same_weights
 
 OPTIONS = {
     "decoded": {},
@@ -24,7 +24,7 @@ def path_of(reference, name, part="state_dict"):
     return reference / "checkpoints" / f"{name}_ldpc_n49_k24.{part}.npz"
 
 
-@pytest.mark.parametrize("name", ["ecct", "crossmpt", "ddecc", "sbecc"])
+@pytest.mark.parametrize("name", few(["ecct", "crossmpt", "ddecc", "sbecc"], 1, 2, 3))
 def test_converted_checkpoints_match_the_authors_programs(reference, run, name):
     run("convert", f"--state_dict={path_of(reference, name)}", "--num_heads=4", "--workdir=w")
     model, theirs = ecc_jax.load("w"), np.load(path_of(reference, name, "frames"))
@@ -48,7 +48,7 @@ def test_converted_checkpoints_match_the_authors_programs(reference, run, name):
         np.testing.assert_allclose(first, theirs["first_iterate_line_search"], atol=1e-4)
 
 
-@pytest.mark.parametrize("name", ["aecct", "aecct_ternary"])
+@pytest.mark.parametrize("name", few(["aecct", "aecct_ternary"], 1))
 def test_both_phases_of_aecct_match_the_authors_program(reference, run, name):
     said = run(
         "convert", f"--state_dict={path_of(reference, name)}", "--num_heads=4", "--workdir=w"

@@ -17,6 +17,7 @@ from ecc_jax.errors import InputError
 from ecc_jax.networks import statistics
 from ecc_jax.networks.backbone import Blueprint
 from ecc_jax.parts import Part
+from ecc_jax.runtime import devices
 from ecc_jax.shapes import Tree
 
 _MODES = {"train": True, "training": True, "is_training": True, "is_train": True}
@@ -85,6 +86,18 @@ def _modes(names: Any, trains: bool) -> dict[str, bool]:
     return {name: value == trains for name, value in _MODES.items() if name in names}
 
 
+def _pool_over_devices(layer: Any) -> None:
+    """Has a batch norm see all devices' frames, as it learns worse from one device's few."""
+    if layer.axis_name is None and devices.is_shared():
+        object.__setattr__(layer, "axis_name", devices.AXIS)
+
+
+def _pooling(method: Any, arguments: Any, keywords: Any, context: Any) -> Any:
+    if isinstance(context.module, nn.BatchNorm):
+        _pool_over_devices(context.module)
+    return method(*arguments, **keywords)
+
+
 def _linen(part: Part, module: nn.Module) -> Module:
     def init(key: PRNGKeyArray, inputs: tuple[Array, ...]) -> Tree:
         return invoke(part, functools.partial(module.init, key), inputs, False)
@@ -95,7 +108,8 @@ def _linen(part: Part, module: nn.Module) -> Module:
             {"rngs": {"dropout": key}, "mutable": statistics.NAME} if trains else {}
         )
         apply = module.clone(parent=None, **_modes(vars(module), trains)).apply
-        found = invoke(part, functools.partial(apply, variables, **options), inputs, trains)
+        with nn.intercept_methods(_pooling):
+            found = invoke(part, functools.partial(apply, variables, **options), inputs, trains)
         return (found[0], found[1].get(statistics.NAME)) if trains else (found, None)
 
     return Module(init, call)
@@ -140,6 +154,9 @@ def _nnx(blueprint: Blueprint, part: Part) -> Module:
                 leaves[index] = jax.random.split(jax.random.fold_in(key, index + 1), leaf.shape)
         module = nnx.merge(structure, jax.tree.unflatten(tree, leaves), copy=True)
         (module.train if trains else module.eval)()
+        for _, layer in nnx.iter_graph(module):
+            if isinstance(layer, nnx.BatchNorm):
+                _pool_over_devices(layer)
         outputs = invoke(part, module, inputs, trains, rngs=nnx.Rngs(jax.random.fold_in(key, 0)))
         after = jax.tree.leaves(nnx.state(module))
         if len(after) != len(leaves):

@@ -74,6 +74,12 @@ def spread(function: Callable[..., Tree], over: Mesh, *, threads: bool = True) -
     return jit(mapped, threads=threads)
 
 
+def is_shared() -> bool:
+    """Whether the code being traced runs under `spread`, on more than one device."""
+    current = jax.sharding.get_abstract_mesh()
+    return AXIS in current.manual_axes and current.shape[AXIS] > 1
+
+
 def jit(function: Callable[..., Tree], *, threads: bool = True, **how: Any) -> Any:
     """`jax.jit` with the compiler options that suit the platform, for an outermost program.
 

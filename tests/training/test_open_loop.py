@@ -5,6 +5,7 @@ import runpy
 import shutil
 import signal
 
+import chex
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
@@ -15,7 +16,8 @@ from flax import nnx
 
 import ecc_jax
 from ecc_jax import InputError, Result, codes
-from ecc_jax.training import checkpoints, loop, metrics, validation, warm_start
+from ecc_jax.runtime import devices
+from ecc_jax.training import checkpoints, loop, metrics, step, validation, warm_start
 from examples.nnx_backbone import Residual
 from tests.helpers import (
     ROOT,
@@ -48,8 +50,8 @@ class Normalised(nn.Module):
         return nn.Dense(values.shape[1])(inner)
 
 
-def stopping_at(step):
-    return lambda now, _: now.step >= step
+def stopping_at(last):
+    return lambda now, _: now.step >= last
 
 
 def test_an_nnx_module_learns_under_lion_resumes_exactly_and_exports(tmp_path):
@@ -75,26 +77,26 @@ def test_an_nnx_module_learns_under_lion_resumes_exactly_and_exports(tmp_path):
 
 
 @thorough
-@pytest.mark.parametrize("devices", [1, 8])
-def test_it_survives_a_kill_and_learns_as_well_on_eight_devices(tmp_path, devices):
+@pytest.mark.parametrize("count", [1, 8])
+def test_it_survives_a_kill_and_learns_as_well_on_eight_devices(tmp_path, count):
     own = {"backbone": "examples.nnx_backbone:Residual", "optimizer": "optax:lion"}
     flags = as_flags(
         SMALL | own | {"code": "bch_15_7", "steps": 4000, "batch_size": 128, "width": 64}
     )
     flags += ["--ebn0=4", "--min_frames=1e5", "--learning_rate=2e-3"]
-    process = start("train", *flags, f"--workdir={tmp_path}/a", devices=devices)
+    process = start("train", *flags, f"--workdir={tmp_path}/a", devices=count)
     wait_until(lambda: checkpoints.saved_steps(tmp_path / "a"), process)
     process.send_signal(signal.SIGKILL)
     finish(process, -signal.SIGKILL)
     assert checkpoints.saved_steps(tmp_path / "a")[-1] < 4000
     for name in "ab":
-        finish(start("train", *flags, f"--workdir={tmp_path / name}", devices=devices))
+        finish(start("train", *flags, f"--workdir={tmp_path / name}", devices=count))
     killed, whole = (ecc_jax.load(tmp_path / name, backbone=Residual) for name in "ab")
     assert same_weights(killed, whole)
     pieces = ecc_jax.Pieces(whole.network)
     untrained = exactly(pieces.model(pieces.init(jax.random.key(0))).decoder(), 4, 10_000)
     trained = Result.load(tmp_path / "a/result.json")
-    print(devices, ecc_jax.reporting.table([untrained, trained]))
+    print(count, ecc_jax.reporting.table([untrained, trained]))
     assert trained.at(4).ber.high < min(0.02, untrained.at(4).ber.low)
 
 
@@ -108,6 +110,32 @@ def test_batch_statistics_are_the_mean_over_devices_and_micro_batches():
     assert (
         np.abs(model.weights["params"]["backbone"]["module"]["seen"]["scale"] - 0.95).max() < 0.006
     )
+
+
+class NormalisedLinen(nn.Module):
+    @nn.compact
+    def __call__(self, values, checks, train):
+        inner = nn.Dense(8, use_bias=False)(jnp.concatenate([values, checks], axis=1))
+        return nn.Dense(values.shape[1])(nn.gelu(nn.BatchNorm(not train, momentum=0.5)(inner)))
+
+
+class NormalisedNnx(nnx.Module):
+    def __init__(self, n, m, rngs):
+        self.first, self.last = nnx.Linear(n + m, 8, rngs=rngs), nnx.Linear(8, n, rngs=rngs)
+        self.norm = nnx.BatchNorm(8, momentum=0.5, rngs=rngs)
+
+    def __call__(self, values, checks):
+        return self.last(nnx.gelu(self.norm(self.first(jnp.concatenate([values, checks], axis=1)))))
+
+
+@pytest.mark.parametrize("backbone", [NormalisedLinen, NormalisedNnx])
+def test_a_batch_norm_trains_on_two_devices_as_on_one(monkeypatch, backbone):
+    settings = {"backbone": backbone, "optimizer": optax.sgd, "steps": 5, "batch_size": 8}
+    shared = ecc_jax.train(HAMMING, learning_rate=0.3, **settings)
+    monkeypatch.setattr(step, "training_mesh", lambda *_: devices.mesh(1))
+    alone = ecc_jax.train(HAMMING, learning_rate=0.3, **settings)
+    assert not same_weights(shared, alone)  # rounding differs, so the meshes did
+    chex.assert_trees_all_close(shared.weights, alone.weights, atol=1e-5)
 
 
 def test_the_pieces_drop_out_by_key_and_keep_statistics_from_the_optimiser():

@@ -12,7 +12,7 @@ from ecc_jax.training import validation
 from examples.channel import impulsive
 
 _CODE, _LEVELS = "bch_31_16", (4, 6, 8)
-_FRAMES_A_VALIDATED_FRAME = 50
+_FRAMES_A_VALIDATED_FRAME = 100
 
 
 def on_impulses() -> Iterator[list[str]]:
@@ -44,5 +44,7 @@ def validating() -> Iterator[list[str]]:
         validation.measure(model)
         began = time.perf_counter()
         validation.measure(model)
-        spent, between = time.perf_counter() - began, model.metrics[-1]["seconds"] / 300 * every
+        spent = time.perf_counter() - began
+        first, last = model.metrics[0], model.metrics[-1]  # the first row holds the compiling
+        between = every * (last["seconds"] - first["seconds"]) / (last["step"] - first["step"])
         yield [preset, str(every), f"{between:.1f}", f"{spent:.2f}", f"{spent / between:.1%}"]

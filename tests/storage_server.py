@@ -19,11 +19,12 @@ class Server(ThreadingHTTPServer):
             return self.status, {"error": {"code": self.status, "message": "made to fail"}}
         name = unquote(path.partition("/o/")[2])
         if path.startswith("/upload"):
-            _, described, content = body.split(b"\n\n", 2)
+            head, described, content = body.split(b"\n\n", 2)
+            boundary = head.partition(b"\n")[0]  # newer versions of gcsfs draw it at random
             name = json.loads(described.partition(b"\n")[0])["name"]
             if "ifGenerationMatch" in query and name in self.objects:
                 return 412, {"error": {"code": 412, "message": "it exists"}}
-            self.objects[name] = content.removesuffix(b"\n--==0==--")
+            self.objects[name] = content.removesuffix(b"\n%s--" % boundary)
         elif not name:
             return 200, self.listing(query.get("prefix", ""), query.get("delimiter"))
         if (content := self.objects.get(name)) is None:

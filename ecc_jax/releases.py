@@ -180,22 +180,40 @@ def preset_as_begun(
     workdir: storage.Path | None,
 ) -> Network:
     """The network of the chosen settings, or of those that the preset gave when the run began."""
+    former = _former_settings({name: chosen.get(name) for name in from_preset}, workdir)
+    if former and workdir and (stored := _stored(workdir)):
+        begun = build({**chosen, **former})
+        if not begun.blueprint.settings.differences(stored.settings):
+            if build(dict(chosen)).blueprint.settings.differences(stored.settings):
+                kept = ", ".join(f"{name}={value}" for name, value in former.items())
+                warnings.warn(
+                    f"{workdir} was begun before its preset was revised, and keeps {kept}; "
+                    "use a new workdir for today's settings",
+                    stacklevel=2,
+                )
+            return begun
+    return build(dict(chosen))
+
+
+def _former_settings(preset: dict[str, Any], workdir: storage.Path | None) -> dict[str, Any]:
+    """What the preset may have held in place of some of its values, when the run began."""
     former = {
         name: replaced
         for name, (brought_in, replaced) in _REVISED_SETTINGS.items()
-        if name in from_preset and chosen.get(name) in brought_in
+        if preset.get(name) in brought_in
     }
-    if former and workdir and (stored := _of_format_1(workdir)):
-        begun = build({**chosen, **former})
-        if not begun.blueprint.settings.differences(stored.settings):
-            kept = ", ".join(f"{name}={value}" for name, value in former.items())
-            warnings.warn(
-                f"{workdir} was begun before its preset was revised, and keeps {kept}; "
-                "use a new workdir for today's settings",
-                stacklevel=2,
-            )
-            return begun
-    return build(dict(chosen))
+    if former and not (workdir and _of_format_1(workdir)):
+        former = {}
+    # Up to format 3, paper_crossmpt kept every code's native H.
+    if preset.get("parity_form") == "auto" and preset.get("backbone") in ("crossmpt", None):
+        former |= {"parity_form": "native"} if preset.get("method") in ("direct", None) else {}
+    return former
+
+
+def _stored(workdir: storage.Path) -> Blueprint | None:
+    return processes.from_leader(
+        lambda: model.read_blueprint(workdir) if model.stored_format(workdir) else None
+    )
 
 
 def _of_format_1(workdir: storage.Path) -> Blueprint | None:

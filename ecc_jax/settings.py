@@ -32,6 +32,7 @@ SIZED_FORMS = ("sparse", "balanced")
 SEARCHED_FORMS = (*SIZED_FORMS, "hidden")
 PARITY_FORMS = ("native", "systematic", *SEARCHED_FORMS)
 _ATTENDING = ("ecct", "crossmpt", "eccm")
+_OPTIMIZERS = ("adam", "soap")
 _MOST = 2**32 - 1
 
 Numbers: TypeAlias = dict[str, Any]
@@ -90,7 +91,7 @@ class Settings:
         1.0,
         "Scales the start and the steps of the weights that write tokens; 0.003 learns faster.",
         least=1e-6,
-        only=("ecct",),
+        only=("ecct", "eccm"),
     )
     gain_pace: float = _setting(
         1.0,
@@ -203,8 +204,8 @@ class Settings:
     )
     optimizer: str = _setting(
         "adam",
-        "Adam; or your own Optax transformation, or a function from our schedule to one.",
-        choices=("adam",),
+        "Adam; SOAP; your own Optax transformation, or a function from our schedule to one.",
+        choices=_OPTIMIZERS,
     )
     learning_rate: float = _setting(1e-3, "The peak learning rate.", least=1e-30, traced=True)
     final_learning_rate: float = _setting(
@@ -214,7 +215,7 @@ class Settings:
         0, "Steps of linear warm-up, a tenth of the run at most.", least=0, traced=True
     )
     adam_beta2: float = _setting(
-        0.999, "Decay of Adam's second moment.", least=0, below=1, traced=True, only=("adam",)
+        0.999, "Decay of the second moments.", least=0, below=1, traced=True, only=_OPTIMIZERS
     )
     weight_decay: float = _setting(
         0.0,

@@ -10,9 +10,10 @@ import jax.numpy as jnp
 import pytest
 
 import ecc_jax
-from ecc_jax import InputError, Result, classical, codes, releases, shipped
+from ecc_jax import InputError, Result, classical, codes, model, releases, shipped
 from ecc_jax.networks import own
 from ecc_jax.sweeping import code_record
+from ecc_jax.training import loop
 from tests.helpers import BCH, BP, ROOT, as_released, counts, exactly
 
 FOLDERS = sorted((ROOT / "tests/formats").iterdir())
@@ -172,3 +173,14 @@ class Scanning(nn.Module):
 def test_a_users_backbone_has_the_digest_that_format_2_stored():
     network = ecc_jax.pieces("hamming_7_4", backbone=Scanning).network
     assert own.digest(network.blueprint) == "eb71c0b5f9fed8d9"
+
+
+def test_a_crossmpt_run_of_format_3_keeps_its_native_matrix(tmp_path):
+    def planned(**changes):
+        return loop.planned("bch_15_7", "paper_crossmpt", changes, tmp_path).blueprint
+
+    assert planned().settings.parity_form == "systematic"
+    model.write_blueprint(tmp_path, planned(parity_form="native"))
+    with pytest.warns(UserWarning, match="keeps parity_form=native"):
+        assert planned().code == BCH
+    assert planned(width=64).settings.parity_form == "systematic"

@@ -19,7 +19,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ecc_jax import model
+from ecc_jax import model, parts
 from ecc_jax.errors import EccError, InputError
 from ecc_jax.networks.network import Network
 from ecc_jax.runtime import storage
@@ -91,8 +91,9 @@ def restore(workdir: storage.Path, network: Network) -> TrainState | None:
 
 def _template(workdir: storage.Path, network: Network) -> TrainState:
     """The workdir lists the state of a user's optimiser, so a model loads without that."""
-    blueprint = network.blueprint
-    settings = dataclasses.replace(blueprint.settings, optimizer="adam")
+    blueprint, settings = network.blueprint, network.blueprint.settings
+    if parts.is_reference(settings.optimizer):
+        settings = dataclasses.replace(settings, optimizer="adam")
     usual = dataclasses.replace(
         blueprint, settings=settings, own=blueprint.own._replace(optimizer=None)
     )

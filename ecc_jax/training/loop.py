@@ -39,6 +39,8 @@ class Job(NamedTuple):
     start_from: Source | None = None
     name: str = ""
     """What messages call it, where there are several."""
+    keeps: tuple[int, ...] = ()
+    """The steps whose weights stay in the workdir, for a learning curve."""
 
 
 class Hooks(NamedTuple):
@@ -206,7 +208,7 @@ def _opened(job: Job, stack: contextlib.ExitStack) -> Run:
         saver = stack.enter_context(claimed(folder, network))
         state = processes.from_leader(lambda: checkpoints.restore(folder, network))
     state = state or jax.device_get(step.fresh_state(network, inherited))
-    return Run(network, state, folder, saver, job.name)
+    return Run(network, state, folder, saver, job.name, job.keeps)
 
 
 def _advance(shape: Network, runs: list[Run], hooks: Hooks) -> bool:

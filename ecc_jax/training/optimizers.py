@@ -1,6 +1,7 @@
-"""The learning-rate schedule, and Adam or the user's own Optax transformation under it."""
+"""The learning-rate schedule, and Adam, SOAP or the user's own Optax transformation under it."""
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -17,8 +18,15 @@ from ecc_jax.networks.network import Network
 from ecc_jax.parts import Part
 from ecc_jax.settings import Numbers, Settings
 from ecc_jax.shapes import Tree
+from ecc_jax.training.soap import scale_by_soap
 
 SCHEDULE = "learning_rate", "final_learning_rate", "warmup_steps"
+_WRITING = {"embedding", "output", "contract", "middle_norm", "skip", "out_of_state"}
+"""The weights that a token is linear in. The last two are those of a Mamba block."""
+_DIRECTIONS: dict[str, Callable[..., optax.GradientTransformation]] = {
+    "adam": optax.scale_by_adam,
+    "soap": scale_by_soap,
+}
 
 
 def learning_rate(numbers: Numbers, step: Any, arrays: Any = jnp) -> Any:
@@ -43,10 +51,12 @@ def optimizer(blueprint: Blueprint, numbers: Numbers) -> optax.GradientTransform
     part = blueprint.part("optimizer")
     if part:
         inner = _of_params(part, _made(part, schedule, decay))
-    elif decay:
-        inner = optax.adamw(schedule, b2=numbers["adam_beta2"], mask=_are_params, **decay)
     else:
-        inner = optax.adam(schedule, b2=numbers["adam_beta2"])
+        inner = optax.chain(
+            _DIRECTIONS[settings.optimizer](b2=numbers["adam_beta2"]),
+            *([optax.add_decayed_weights(**decay, mask=_are_params)] if decay else []),
+            optax.scale_by_learning_rate(schedule),
+        )
     clip = optax.clip_by_global_norm(numbers["gradient_clip"])
     whole = optax.chain(clip if settings.gradient_clip else optax.identity(), inner)
     if settings.stream_scale != 1:
@@ -64,7 +74,7 @@ def scale_stream(settings: Settings, tree: Tree) -> Tree:
 
     def scale(path: Tree, leaf: Array) -> Array:
         names = {getattr(part, "key", None) for part in path}
-        writes = names & {"embedding", "output", "contract", "middle_norm"} and "backbone" in names
+        writes = names & _WRITING and "backbone" in names
         return leaf * settings.stream_scale if writes else leaf
 
     return jax.tree.map_with_path(scale, tree)

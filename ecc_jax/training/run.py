@@ -11,7 +11,7 @@ from ecc_jax.model import Model
 from ecc_jax.networks.network import Network
 from ecc_jax.runtime import processes, storage
 from ecc_jax.runtime.saving import Saver
-from ecc_jax.training import checkpoints, optimizers, plateau, validation
+from ecc_jax.training import checkpoints, optimizers, plateau, snapshots, validation
 from ecc_jax.training.metrics import MetricsLog, Progress
 from ecc_jax.training.step import TrainState
 from ecc_jax.training.workdir import model_of
@@ -27,11 +27,12 @@ class Run:
         folder: storage.Path | None,
         saver: Saver | None,
         name: str = "",
+        keeps: tuple[int, ...] = (),
     ) -> None:
         self.settings, self.state = network.blueprint.settings, state
         self.error: DivergedError | None = None
         self._network, self._folder, self._saver = network, folder, saver
-        self._whose = f"{name}: " if name else ""
+        self._whose, self._keeps = f"{name}: " if name else "", keeps
         self._logged = self._saved = self.done
         self._log = processes.by_leader(lambda: MetricsLog(folder, self.done)) or MetricsLog(
             None, 0
@@ -62,7 +63,8 @@ class Run:
             None, [settings.checkpoint_every, settings.log_every, settings.validate_every]
         )
         left = 0 if self.error else self.settings.steps - self.done
-        return min(left, *(period - self.done % period for period in periods))
+        ahead = [step - self.done for step in self._keeps if step > self.done]
+        return min(left, *ahead, *(period - self.done % period for period in periods))
 
     def is_at_a_row(self) -> bool:
         """Whether a row of metrics falls on this step."""
@@ -99,6 +101,11 @@ class Run:
             losses = dict(zip(names, self._means().tolist(), strict=False))
             self._log.rows.append(now._asdict() | losses | rates)
             self._logged, self._losses = self.done, np.zeros(1)
+        if self._folder and self._saver and self.done in self._keeps:
+            path = snapshots.path_of(self._folder, self.done)
+            self._saver.save(
+                str(path), functools.partial(snapshots.save, path, self.model().weights)
+            )
         if self._saver and (checkpoint or flush):
             self._saver.save("metrics", self._log.flush)
         if self._folder and self._saver and checkpoint:

@@ -2,21 +2,17 @@
 
 from typing import Any, NamedTuple
 
-import numpy as np
-from flax import traverse_util
-
-from ecc_jax import model
-from ecc_jax.errors import InputError
 from ecc_jax.model import Model
 from ecc_jax.networks.network import Network
 from ecc_jax.runtime import storage
 from ecc_jax.settings import Settings
 from ecc_jax.shapes import Tree
 from ecc_jax.sweeping import sweep
+from ecc_jax.training import snapshots
 
 SEED = 2**32 - 1
 """Of the frames. It is no run's own, so that runs can be compared."""
-FILE, _FORMAT = "best.npz", 1
+FILE = "best.npz"
 
 
 class Best(NamedTuple):
@@ -52,29 +48,11 @@ def measure(trained: Model) -> dict[str, float]:
 
 def save(workdir: storage.Path, best: Best) -> None:
     """Replaces the workdir's best weights."""
-    flat = traverse_util.flatten_dict(best.weights, sep="/")
-    arrays = {name: np.asarray(value, np.float32) for name, value in flat.items()}
-    model.write_arrays(
-        workdir / FILE, arrays | {"format": _FORMAT, "step": best.step, "ber": best.ber}
-    )
+    snapshots.save(workdir / FILE, best.weights, step=best.step, ber=best.ber)
 
 
 def restore(workdir: storage.Path, network: Network) -> Best | None:
     """What `save` wrote, if anything."""
     if not network.blueprint.settings.keep_best or not (workdir / FILE).exists():
         return None
-    arrays = model.read_arrays(workdir / FILE)
-    shapes = traverse_util.flatten_dict(model.weight_shapes(network), sep="/")
-    expected = {name: leaf.shape for name, leaf in shapes.items()} | {
-        "format": (),
-        "step": (),
-        "ber": (),
-    }
-    if {name: value.shape for name, value in arrays.items()} != expected or arrays[
-        "format"
-    ] != _FORMAT:
-        raise InputError(f"{workdir / FILE} is damaged, or holds the weights of another network")
-    flat = {name: arrays[name].astype(leaf.dtype) for name, leaf in shapes.items()}
-    return Best(
-        traverse_util.unflatten_dict(flat, sep="/"), int(arrays["step"]), float(arrays["ber"])
-    )
+    return Best(*snapshots.restore(workdir / FILE, network, "step", "ber"))

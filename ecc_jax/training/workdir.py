@@ -44,11 +44,7 @@ def plan(
     enough to refuse bad settings at once.
     """
     code = codes.get(code)
-    settings = dataclasses.replace(
-        settings,
-        parity_form=resolved_form(code, settings.parity_form),
-        batch_size=settings.batch_size or (256 if code.n <= 64 else 128),
-    )
+    settings = resolved(code, settings)
     if settings.parity_form in SEARCHED_FORMS:
         check_count("num_checks", settings.num_checks, 0, MAX_DENSE)
         light_checks.check_size(code.m, code.n)
@@ -59,6 +55,15 @@ def plan(
             return network
     formed = in_form(code, settings.parity_form, settings.num_checks)
     return build_network(Blueprint(formed, settings, own=own or Own()))
+
+
+def resolved(code: Code, settings: Settings) -> Settings:
+    """The settings, with those that depend on the code filled in."""
+    return dataclasses.replace(
+        settings,
+        parity_form=resolved_form(code, settings.parity_form),
+        batch_size=settings.batch_size or (256 if code.n <= 64 else 128),
+    )
 
 
 def resolved_form(code: Code, form: str) -> str:
@@ -185,9 +190,9 @@ def _holds_run(workdir: storage.Path, network: Network) -> bool:
 def _other_optimizer(workdir: storage.Path, name: str, network: Network) -> list[str]:
     """One of the user's is known by what it computes, as its name may say nothing."""
     then, now = model.read_document(workdir).get("optimizer"), optimizers.record(network)
-    if then == now:
-        return []
     is_named_alike = name == network.blueprint.settings.optimizer
+    if then == now and (now or is_named_alike):
+        return []
     if (
         is_named_alike
         and then

@@ -1,0 +1,50 @@
+import jax
+import numpy as np
+import optax
+import pytest
+
+import ecc_jax
+from ecc_jax import InputError
+from ecc_jax.training import soap
+from tests.helpers import TINY, same_weights
+
+
+def moves(transformation, gradients):
+    def step(state, gradient):
+        move, state = transformation.update(gradient, state)
+        return state, move
+
+    start = transformation.init(jax.tree.map(lambda leaf: leaf[0], gradients))
+    return jax.jit(lambda: jax.lax.scan(step, start, gradients))()
+
+
+def test_vectors_get_adam_and_so_do_matrices_until_the_bases_turn():
+    random = np.random.default_rng(0)
+    gradients = {"v": random.normal(size=(30, 5)), "m": random.normal(size=(30, 3, 4))}
+    _, ours = moves(soap.scale_by_soap(0.9), gradients)
+    _, adams = moves(optax.scale_by_adam(soap.MOMENTUM_DECAY, 0.9), gradients)
+    np.testing.assert_allclose(ours["v"], adams["v"], atol=1e-4)
+    np.testing.assert_allclose(ours["m"][:10], adams["m"][:10], atol=1e-4)
+    assert np.abs(ours["m"][10:] - adams["m"][10:]).max() > 0.1
+
+
+def test_the_bases_become_the_eigenvectors_of_the_gradients_covariances():
+    random = np.random.default_rng(1)
+    left, right = (np.linalg.qr(random.normal(size=(size, size)))[0] for size in (3, 4))
+    spectrum = np.outer(4.0 ** -np.arange(3), 4.0 ** -np.arange(4))
+    gradients = left @ (spectrum * random.normal(size=(400, 3, 4))) @ right.T
+    [moments] = moves(soap.scale_by_soap(), gradients)[0].moments.values()
+    for side, wanted in (("rows", left), ("columns", right)):
+        overlaps = np.abs(wanted.T @ moments.bases[side][0])
+        np.testing.assert_allclose(overlaps, np.eye(len(wanted)), atol=0.1)
+
+
+def test_a_run_under_soap_learns_resumes_exactly_and_is_not_taken_for_adams(tmp_path):
+    settings = TINY | {"optimizer": "soap"}
+    whole = ecc_jax.train("hamming_7_4", **settings)
+    assert whole.metrics[-1]["loss"] < 0.8 * whole.metrics[0]["loss"]
+    ecc_jax.train("hamming_7_4", tmp_path, callback=lambda now, _: now.step == 30, **settings)
+    assert same_weights(ecc_jax.train("hamming_7_4", tmp_path, **settings), whole)
+    assert same_weights(ecc_jax.load(tmp_path), whole)
+    with pytest.raises(InputError, match=r"another optimizer \(soap\)"):
+        ecc_jax.train("hamming_7_4", tmp_path, **TINY)

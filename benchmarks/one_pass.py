@@ -28,7 +28,6 @@ _FACTORS = 0.15, 0.2, 0.3, 0.4, 0.5, 0.625, 0.75, 0.875, 0.9375, 1.0
 _WIDEST, _MOST_FRAMES = {3: 0.1, 4: 0.2, 5: 0.8}, 1_600_000
 _COMMON = 7.7
 """Below this -ln(BER), errors are common enough to afford a narrower interval."""
-_HEADLINE = "bch_63_45", "polar_64_32", "polar_128_64", "ldpc_121_80", "ccsds_128_64"
 _CLOSE_CODE = "bch_63_45"
 """Its FER is close to a published one, and gets a narrower interval."""
 
@@ -124,7 +123,7 @@ def recent_of(name: str) -> list[list[str]]:
 
 
 def plot() -> None:
-    """The README's picture."""
+    """The picture on the page of learned BP."""
     decoders = {
         "ours": ("pretrained:one_pass", ecc_jax.pretrained(_CLOSE_CODE, "one_pass")),
         "BP-50": ("BP-50 on the usual H", classical.bp(_CLOSE_CODE)),
@@ -149,14 +148,6 @@ def run(_: Flags, *names: str) -> None:
     header = ["code", "ours, 4 dB", "ours, 5 dB", "before training, 4 dB", "min-sum, 4 dB"]
     header += ["its factor", "the papers' best (not ours), 4 / 5 dB"]
     rewrite(_PAGE, markup.Grid(header, rates, [], 1), "one pass")
-    headline = [[row[0], row[1], row[4], row[6].split()[0]] for row in rates if row[0] in _HEADLINE]
-    header = [
-        "code",
-        "pretrained:one_pass",
-        "untrained min-sum",
-        "the four papers' best (not ours)",
-    ]
-    rewrite(DOCS.parent / "README.md", markup.Grid(header, headline, [], 1))
     plot()
     rewrite(_PAGE, markup.Grid(["code", "decoder", "3 dB", "4 dB"], recent, []), "recent")
     header = ["code", "graph", "most iterations", "minutes of training", "mean iterations"]

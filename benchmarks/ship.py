@@ -1,19 +1,28 @@
-"""Puts finished `fast_CODE` or `fast_PAPER_CODE` runs into the package as pretrained decoders.
+"""Puts finished runs into the package as pretrained decoders.
 
 usage: python -m benchmarks.ship --hardware="one core of ..." [--paper=NAME] WORKDIR ...
+
+A workdir is a run of `fast_CODE` or `fast_NAME_CODE`. For rerun_PAPER, it is that of `reproduce`.
 """
 
 import sys
+from collections.abc import Iterator
+from typing import Any
 
 from absl import flags
 
 import ecc_jax
+from benchmarks.headline import MAIN_TABLES
 from ecc_jax import shipped
 from ecc_jax.runtime import storage
 from ecc_jax.training import metrics
 from experiments import train
+from experiments.reproduction import declarations, planning, scopes
 from experiments.support.command import Flags, command, given, parse, required
 from experiments.support.decoders import NEURAL_OPTIONS, RETRY_OPTIONS
+
+_Recipe = tuple[storage.Path, str, ecc_jax.Settings, dict[str, Any], dict[str, Any]]
+"""A run's folder, its preset and settings, and its decoder's retries and options."""
 
 
 def define(values: Flags) -> None:
@@ -28,23 +37,43 @@ def define(values: Flags) -> None:
 
 
 def run(values: Flags, *workdirs: str) -> None:
-    """Ships each model, if its code's preset really is what made it."""
+    """Ships each model, if its recipe really is what made it."""
     for workdir in workdirs:
-        model = ecc_jax.load(workdir)
-        stage = "stage_2" if values.first_stage_seconds else None
-        preset = "_".join(filter(None, ["fast", values.paper, model.code.name, stage]))
-        recipe, _ = parse(train.define, [f"--preset={preset}"])
-        settings = train.prepare(recipe)[1].blueprint.settings
-        if settings.differences(model.settings) or model.step < settings.steps:
-            raise ecc_jax.InputError(f"{workdir} is not a finished run of {preset}")
-        seconds = metrics.read(storage.resolve(workdir))[-1].seconds
-        shipped.write(
-            shipped.Shipped(model, given(recipe, *RETRY_OPTIONS), given(recipe, *NEURAL_OPTIONS)),
-            values.paper,
-            preset=preset,
-            training_seconds=round(seconds + values.first_stage_seconds),
-            hardware=required(values, "hardware"),
-        )
+        find = _reruns if values.paper in shipped.RERUNS else _of_its_preset
+        for folder, preset, settings, retries, options in find(values, workdir):
+            model = ecc_jax.load(folder)
+            if settings.differences(model.settings) or model.step < settings.steps:
+                raise ecc_jax.InputError(f"{folder} is not a finished run of {preset}")
+            shipped.write(
+                shipped.Shipped(model, retries, options),
+                values.paper,
+                preset=preset,
+                training_seconds=round(
+                    metrics.read(folder)[-1].seconds + values.first_stage_seconds
+                ),
+                hardware=required(values, "hardware"),
+            )
+
+
+def _of_its_preset(values: Flags, workdir: str) -> Iterator[_Recipe]:
+    stage = "stage_2" if values.first_stage_seconds else None
+    preset = "_".join(filter(None, ["fast", values.paper, ecc_jax.load(workdir).code.name, stage]))
+    recipe, _ = parse(train.define, [f"--preset={preset}"])
+    settings = train.prepare(recipe)[1].blueprint.settings
+    decoding = given(recipe, *RETRY_OPTIONS), given(recipe, *NEURAL_OPTIONS)
+    yield storage.resolve(workdir), preset, settings, *decoding
+
+
+def _reruns(values: Flags, workdir: str) -> Iterator[_Recipe]:
+    """The long runs of the paper's own decoder in its main table."""
+    experiment = declarations.read(MAIN_TABLES[values.paper.removeprefix("rerun_")], "small")
+    for case in planning.cases(experiment, {}, storage.resolve(workdir)):
+        if (
+            case.network
+            and case.arm.learning_curve
+            and scopes.standing(experiment, case).is_subject
+        ):
+            yield case.folder, values.paper, case.network.blueprint.settings, {}, case.arm.options
 
 
 if __name__ == "__main__":

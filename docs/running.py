@@ -28,7 +28,8 @@ _BLOCK = re.compile(r"(?s)```(bash|python)\n(.*?)```(\n\n```text\n.*?```)?")
 
 def commands(block: str) -> list[list[str]]:
     """The name and arguments of each `ecc-jax` command in a block."""
-    lines = [shlex.split(line, comments=True) for line in block.replace("\\\n", " ").splitlines()]
+    block = block.replace("\\\n", " ").replace("python -m experiments.", "ecc-jax ")
+    lines = [shlex.split(line, comments=True) for line in block.splitlines()]
     return [words[1:] for words in lines if words[:1] == ["ecc-jax"]]
 
 

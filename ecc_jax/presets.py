@@ -31,6 +31,7 @@ def families() -> dict[str, list[str]]:
     found = {
         "To begin with": ["quickstart", "tiny"],
         "The papers' own settings": [name for name in every if name.startswith("paper_")],
+        "Their networks at width 32": [name for name in every if name.startswith("rerun_")],
         "Their methods, sized for a CPU": [name for name in every if name.startswith("small_")],
         "Fast decoders for your code": list(_RECIPES),
     }

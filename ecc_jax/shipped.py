@@ -21,7 +21,8 @@ from ecc_jax.settings import Settings
 FOLDER = Path(__file__).parent / "weights"
 FORMAT = 3
 PAPERS = ("ddecc", "sbecc", "eccfm", "eccm")
-KINDS = (*PAPERS, "one_pass")
+RERUNS = tuple(f"rerun_{paper}" for paper in PAPERS)
+KINDS = (*PAPERS, *RERUNS, "one_pass")
 
 
 class Shipped(NamedTuple):
@@ -46,9 +47,10 @@ def pretrained(code: Code | storage.PathLike, paper: str | None = None, **retrie
 
     Args:
         code: A `Code`, a catalogue name or a matrix file.
-        paper: "ddecc", "sbecc", "eccfm" or "eccm" for that paper's method, without retries; or
-            "one_pass" for our learned BP, which has none either. The default is our own
-            network, retried under the code's automorphisms.
+        paper: "rerun_ddecc", "rerun_sbecc", "rerun_eccfm" or "rerun_eccm" for that paper's own
+            network on its H, at width 32; the same without "rerun_" for its method on redundant
+            checks; or "one_pass" for our learned BP. None of those retries a frame. The default
+            is our own network, retried under the code's automorphisms.
         **retries: Replace the shipped arguments of `with_retries`; `attempts=1,
             residual_passes=0` leaves a single pass of the network.
     """

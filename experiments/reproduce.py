@@ -22,7 +22,7 @@ from ecc_jax.reporting import markup
 from ecc_jax.reporting.comparison import printable
 from ecc_jax.runtime import processes, storage
 from ecc_jax.training import checkpoints, estimate
-from experiments.reproduction import declarations, pages, pictures, planning, running, verdicts
+from experiments.reproduction import declarations, pages, pictures, planning, reports, running
 from experiments.reproduction.declarations import Experiment
 from experiments.reproduction.planning import Case
 from experiments.support import cluster, code_flags, forecast, settings_flags, sweeps, terminal
@@ -111,9 +111,17 @@ def _changed(experiment: Experiment, values: Flags, settings: dict[str, Any]) ->
     others = changes | rule | settings | given(values, *code_flags.TRIMMING)
     said = ", ".join(f"{name}={value}" for name, value in others.items())
     notes = [*experiment.notes, *[f"The command line changed {said}."] * bool(said)]
+    arms = [
+        arm._replace(
+            seeds=None if "seeds" in changes else arm.seeds,
+            stopping={name: arm.stopping[name] for name in arm.stopping.keys() - rule.keys()},
+        )
+        for arm in experiment.arms
+    ]
     stopping = experiment.stopping | rule
-    changed = dataclasses.replace(experiment, **changes, stopping=stopping, notes=notes)
-    grids.combinations(changed.seeds, {})
+    changed = dataclasses.replace(experiment, **changes, arms=arms, stopping=stopping, notes=notes)
+    for seeds in (changed.seeds, *(arm.seeds for arm in arms if arm.seeds is not None)):
+        grids.combinations(seeds, {})
     check_choice(f"picture in {changed.name}:", changed.layout.picture, pictures.PICTURES)
     running.check(changed)
     return changed
@@ -124,17 +132,9 @@ def _reproduce(experiment: Experiment, cases: list[Case], root: storage.Path) ->
     if not subjects:
         raise DivergedError(f"every run of {experiment.name} diverged")
     findings = running.measured(experiment, cases, subjects)
-    judged = [verdicts.judge(claim, findings, experiment.size) for claim in experiment.claims]
     stem = f"{root}/{experiment.size}/{experiment.name}"
-
-    def write() -> None:
-        page = pages.text(experiment, cases, findings, judged, "markdown")
-        storage.write_bytes(f"{stem}.md", page.encode())
-        storage.write_json(f"{stem}.json", pages.record(experiment, findings, judged))
-        pictures.draw(experiment, findings, subjects, storage.resolve(f"{stem}.png"))
-
-    processes.by_leader(write)
-    terminal.say(pages.text(experiment, cases, findings, judged, "terminal"))
+    processes.by_leader(lambda: reports.write(stem, experiment, findings, subjects))
+    terminal.say(pages.text(experiment, findings, reports.judged(experiment, findings), "terminal"))
     terminal.say(f"wrote {stem}.md, .json and .png\n ")
 
 

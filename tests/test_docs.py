@@ -11,10 +11,10 @@ from benchmarks import reproduction
 from docs import generate, running
 from ecc_jax import Result, presets, shipped
 from ecc_jax.reporting import markup
-from experiments.reproduction import declarations, planning
+from experiments.reproduction import declarations, pages, planning, reports
 from experiments.reproduction.measurements import MEASUREMENTS
 from experiments.support.command import parse
-from tests.helpers import ROOT, thorough
+from tests.helpers import ROOT, few, thorough
 
 
 def blocks(page, language):
@@ -29,10 +29,11 @@ def run_page(tmp_path, monkeypatch):
         sys.modules.pop(path.stem, None)
 
 
-def test_the_readmes_example_decodes(run_page):
-    names = run_page("README.md")
-    flips = (names["received"] < 0) != names["sent"]
-    assert (names["bits"] != names["sent"]).mean() < 0.1 * flips.mean()
+def test_the_readmes_example_trains_a_decoder_that_beats_no_decoder(run_page):
+    assert (ROOT / "examples/mine.cfg").read_text() in (ROOT / "README.md").read_text()
+    assert (
+        run_page("README.md")["ber"] < [0.07, 0.03, 0.007]
+    ).all()  # uncoded: 0.089, 0.045, 0.016
 
 
 @thorough
@@ -97,7 +98,8 @@ def test_the_wheel_carries_the_presets_the_weights_and_the_command(tmp_path):
         [entry_points] = [wheel.read(name) for name in names if name.endswith("entry_points.txt")]
     assert {f"experiments/configs/{name}.cfg" for name in presets.names()} <= names
     assert {f"ecc_jax/weights/{name}.npz" for name in shipped.names()} <= names
-    assert {f"ecc_jax/weights/{paper}/bch_63_45.npz" for paper in shipped.KINDS} <= names
+    for kind in shipped.KINDS:
+        assert {f"ecc_jax/weights/{kind}/{name}.npz" for name in shipped.names(kind)} <= names
     assert {f"experiments/declarations/{name}.toml" for name in declarations.names()} <= names
     assert "ecc_jax/reporting/figures/ddecc.toml" in names
     assert b"ecc-jax = experiments.__main__:main" in entry_points
@@ -106,8 +108,17 @@ def test_the_wheel_carries_the_presets_the_weights_and_the_command(tmp_path):
 
 def test_the_reproduction_page_has_every_experiment_and_its_example_is_valid(tmp_path):
     page = (ROOT / "docs/reproduction.md").read_text()
+    assert markup.markdown(reproduction.counts()) in page
     assert markup.markdown(reproduction.table()) in page
     assert all(f"`{name}`" in page for name in MEASUREMENTS)
     (tmp_path / "mine.toml").write_text(blocks("docs/reproduction.md", "toml")[0])
     experiment = declarations.read(str(tmp_path / "mine.toml"), "small")
     assert len(planning.cases(experiment, {}, tmp_path)) == 6
+
+
+@pytest.mark.parametrize("name", few(list(reproduction.stored()), 0, -1))
+def test_a_report_is_what_todays_declaration_makes_of_its_measurements(name):
+    experiment = declarations.read(name, "small")
+    findings = reproduction.findings_of(experiment, reproduction.stored()[name])
+    page = pages.text(experiment, findings, reports.judged(experiment, findings), "markdown")
+    assert (reproduction.FOLDER / f"{name}.md").read_text() == page

@@ -98,6 +98,11 @@ def of_table(paper: str, table: str, code: str) -> list[Published]:
     return entries
 
 
+def source_of(paper: str) -> str:
+    """Whose figures a file restates."""
+    return str(_read(paper)["source"])
+
+
 def tables() -> list[str]:
     """Every table that is restated here, as paper/table."""
     found = (f"{paper}/{row['table']}" for paper in _MAIN_TABLES for row in _read(paper)["rows"])
@@ -121,4 +126,6 @@ def benchmark_name(code: dict[str, Any]) -> str:
 
 @functools.cache
 def _read(paper: str) -> dict[str, Any]:
-    return tomllib.loads((_FOLDER / f"{paper}.toml").read_text())
+    """Only some papers have a PAPER_rerun beside them."""
+    path = _FOLDER / f"{paper}.toml"
+    return tomllib.loads(path.read_text()) if path.exists() else {"rows": []}

@@ -40,6 +40,11 @@ class Arm(NamedTuple):
     """Patterns of the codes that it applies to; all of them unless set."""
     theirs: str | None = None
     """Its name in the published table."""
+    seeds: list[int] | None = None
+    """In place of the experiment's,"""
+    stopping: dict[str, int] = {}  # noqa: RUF012
+    """and entries in place of those of its stopping rule."""
+    learning_curve: bool = False
 
 
 class Layout(NamedTuple):
@@ -76,6 +81,8 @@ class Experiment:
     """By code, the loss to reach."""
     published: str | None = None
     notes: list[str] = dataclasses.field(default_factory=list)
+    counted_under: str | None = None
+    """The experiment whose measurements it shows again."""
 
 
 def names() -> list[str]:
@@ -216,6 +223,8 @@ def _checked(experiment: Experiment) -> Experiment:
         check_choice("dimension", dimension, DIMENSIONS)
     if experiment.published is not None:
         check_choice("published table", experiment.published, published.tables())
+    if experiment.counted_under is not None:
+        check_choice("experiment", experiment.counted_under, names())
     for claim in experiment.claims if experiment.codes else ():
         claim.check([label.partition(" / ")[0] for label in labels])
     check_count("frames", experiment.frames, 2)

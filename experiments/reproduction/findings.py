@@ -1,10 +1,17 @@
 """What an experiment found: figures by code, decoder, quantity, level and step, for each seed."""
 
+import dataclasses
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 from ecc_jax.reporting import estimates
 from ecc_jax.reporting.estimates import Estimate
+
+FULL, NARROWER = "the paper's network at its size", "a narrower network"
+TOY, BASELINES = "a toy", "baselines alone"
+SCOPES = FULL, NARROWER, TOY, BASELINES
+LEARNING = "-ln(BER) in training"
+"""The quantity of a learning curve, whose steps are training frames."""
 
 
 class Key(NamedTuple):
@@ -18,19 +25,54 @@ class Key(NamedTuple):
     level: float | None
     step: float | None
 
+    @property
+    def arm(self) -> tuple[str, str, str]:
+        """The decoder that it is of, on its code."""
+        return self.code, self.decoder, self.variant
+
 
 DIMENSIONS = Key._fields
 
 
-class Findings(NamedTuple):
-    """Ours, and the paper's for the same cells."""
+class Standing(NamedTuple):
+    """How near one decoder on one code comes to the paper's."""
 
-    ours: dict[Key, dict[int, Estimate]]
-    """By seed."""
-    theirs: dict[Key, float]
-    runs: dict[Key, str]
-    """What tells the training behind each cell from others; empty where there was none."""
-    notes: list[str]
+    scope: str
+    """Of its network. A classical decoder has none, and is always a baseline."""
+    is_subject: bool = False
+    """Whether it is the paper's own decoder, and not one that the paper compares with."""
+    training: str = ""
+    """What tells its training from others; empty where there was none."""
+    frames: int = 0
+    their_frames: int = 0
+    """How many it trained on, and how many the paper's did."""
+    differences: str = ""
+    seeds: int = 1
+    has_diverged: bool = False
+    """With any seed. The mean of the others would flatter it."""
+
+    @property
+    def has_full_budget(self) -> bool:
+        """Whether it had all that the paper's had."""
+        return self.scope in (FULL, BASELINES) and self.frames >= self.their_frames
+
+
+@dataclasses.dataclass
+class Findings:
+    """Ours by seed, and for the same cells the paper's and a third party's."""
+
+    ours: dict[Key, dict[int, Estimate]] = dataclasses.field(default_factory=dict)
+    theirs: dict[Key, float] = dataclasses.field(default_factory=dict)
+    reruns: dict[Key, float] = dataclasses.field(default_factory=dict)
+    arms: dict[tuple[str, str, str], Standing] = dataclasses.field(default_factory=dict)
+    notes: list[str] = dataclasses.field(default_factory=list)
+    """What came up in measuring."""
+    versions: dict[str, str] | None = None
+    """Of the packages that measured, if that was not just now."""
+
+    def standing(self, key: Key) -> Standing:
+        """That of the cell's decoder."""
+        return self.arms.get(key.arm, Standing(BASELINES))
 
     def mean(self, key: Key) -> Estimate:
         """Our figure over the seeds."""

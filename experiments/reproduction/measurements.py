@@ -21,9 +21,10 @@ from ecc_jax.simulation import costs, speed
 from ecc_jax.simulation.intervals import Sample, plain_rate
 from ecc_jax.simulation.links import checked_link
 from ecc_jax.simulation.measurements import Point
-from ecc_jax.training import metrics
+from ecc_jax.training import metrics, snapshots
 from experiments.reproduction.declarations import Experiment
-from experiments.reproduction.planning import Case, entry_for
+from experiments.reproduction.findings import LEARNING
+from experiments.reproduction.planning import Case, entry_for, training_frames
 
 _TIMINGS = 3
 
@@ -37,6 +38,8 @@ class Subject(NamedTuple):
     model: Model | None
     result: Result | None
     """Its sweep, if one of the measurements reads that."""
+    timings: dict[float, list[float]]
+    """Frames a second by level, so that its time and its throughput are one measurement."""
 
     @property
     def points(self) -> list[Point]:
@@ -91,22 +94,37 @@ def _of_steps(mean: float, spread: float, frames: int, level: float) -> Figures:
 def _perfect_steps(subject: Subject) -> Figures:
     """DDECC's fixed steps if its network always named the codeword, which is then all +1."""
     code, frames = subject.decoder.code, subject.experiment.frames
+    beta = (subject.model and subject.model.settings.variance_step) or ddecc.VARIANCE_STEP
     for level in subject.experiment.levels:
         noise = channels.noise_sigma(level, code.rate) * subject.noise(frames, code.n)
         steps = np.zeros(frames)
         for _ in range(code.m):
             failed = code.syndrome(noise < -1).sum(axis=1)
-            share = np.asarray(ddecc.step_share(failed, ddecc.VARIANCE_STEP)) * (failed > 0)
+            share = np.asarray(ddecc.step_share(failed, beta)) * (failed > 0)
             noise, steps = noise * (1 - share[:, None]), steps + (failed > 0)
         yield from _of_steps(steps.mean(), steps.std(), frames, level)
 
 
 def _reach(subject: Subject) -> Figures:
     for point in subject.points:
-        for block in range(1, subject.decoder.iterations + 1):
-            share = sum(share for steps, share in point.exit_steps.items() if steps >= block)
-            found = _share(round(share * point.frames), point.frames)
-            yield Figure("share of frames that reach it", found, point.level, block)
+        reach = {
+            block: round(
+                point.frames
+                * sum(share for steps, share in point.exit_steps.items() if steps >= block)
+            )
+            for block in range(1, subject.decoder.iterations + 1)
+        }
+        for block in reach:
+            yield Figure(
+                "share of frames that reach it",
+                _share(reach[block], point.frames),
+                point.level,
+                block,
+            )
+            # Frames that arrive as codewords take no block, and say nothing of the network.
+            if reach[1]:
+                found = _share(reach[block], reach[1])
+                yield Figure("share of the faulty frames that reach it", found, point.level, block)
 
 
 def _ber_by_step(subject: Subject) -> Figures:
@@ -210,17 +228,50 @@ def _steps_to_target(subject: Subject) -> Figures:
         )
 
 
-def _timed(subject: Subject, quantity: str, of_rate: Callable[[float], float]) -> Figures:
+def _learning_curve(subject: Subject) -> Figures:
+    """At the first level, from the weights that the run kept on its way and from its last."""
+    experiment, case = subject.experiment, subject.case
+    if not (case.jobs and subject.model):
+        return
+    job, level, frames = case.jobs[-1], experiment.levels[0], experiment.frames
+    paths = {step: snapshots.path_of(case.folder, step) for step in job.keeps}
+    kept = {
+        step: snapshots.restore(path, job.network)[0]
+        for step, path in paths.items()
+        if path.exists()
+    }
+    earlier = sum(training_frames(first.network.blueprint.settings) for first in case.jobs[:-1])
+    rule: dict[str, Any] = {"min_frames": frames, "max_frames": frames, "seed": case.seed}
+    for step, weights in (kept | {subject.model.step: subject.model.weights}).items():
+        output = case.result_file(decoder := case.decoder(weights), experiment.channel, "curve")
+        result = ecc_jax.sweep(decoder, level, channel=experiment.channel, output=output, **rule)
+        seen = earlier + step * subject.model.settings.batch_size
+        yield Figure(LEARNING, Estimate.of_rate(result.at(level).ber), level, seen)
+
+
+def _throughputs(subject: Subject, level: float) -> list[float]:
     """Several timings, or one where there are several seeds to give the interval."""
-    experiment, decoder = subject.experiment, subject.decoder
-    link = checked_link(decoder, experiment.channel)
-    for level in experiment.levels:
-        rates = [
-            speed.measure(decoder, level, link, subject.case.seed, latency=False).throughput
-            for _ in range(1 if experiment.seeds[1:] else _TIMINGS)
+    if level not in subject.timings:
+        case, link = subject.case, checked_link(subject.decoder, subject.experiment.channel)
+        subject.timings[level] = [
+            speed.measure(subject.decoder, level, link, case.seed, latency=False).throughput
+            for _ in range(1 if (case.arm.seeds or subject.experiment.seeds)[1:] else _TIMINGS)
         ]
-        found = estimates.mean([Estimate.exact(of_rate(rate)) for rate in rates])
-        yield Figure(quantity, found, level)
+    return subject.timings[level]
+
+
+def _timed(subject: Subject, quantity: str, of_rate: Callable[[float], float]) -> Figures:
+    for level in subject.experiment.levels:
+        figures = [Estimate.exact(of_rate(rate)) for rate in _throughputs(subject, level)]
+        yield Figure(quantity, estimates.mean(figures), level)
+
+
+def _training_minutes(subject: Subject) -> Figures:
+    logs = [metrics.read(job.folder) for job in subject.case.jobs if job.folder]
+    if logs and all(logs):
+        yield Figure(
+            "minutes of training", Estimate.exact(sum(log[-1].seconds for log in logs) / 60)
+        )
 
 
 def _mean(values: Any) -> Estimate:
@@ -256,6 +307,8 @@ MEASUREMENTS = {
     "attention": Measurement(_attention),
     "arithmetic": Measurement(_arithmetic),
     "training_time": Measurement(_training_time),
+    "training_minutes": Measurement(_training_minutes),
+    "learning_curve": Measurement(_learning_curve),
     "steps_to_target": Measurement(_steps_to_target),
     "time": Measurement(
         lambda subject: _timed(subject, "microseconds a frame in bulk", lambda rate: 1e6 / rate)

@@ -1,79 +1,81 @@
-"""An experiment's table, verdicts and settings as text, and as a record for programs."""
+"""An experiment's tables, verdicts and settings as text."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
-from ecc_jax.reporting import markup
+from ecc_jax.reporting import markup, published
 from ecc_jax.reporting.comparison import printable
 from ecc_jax.reporting.estimates import Estimate
-from ecc_jax.settings import Settings
-from ecc_jax.simulation.measurements import package_versions
-from experiments.reproduction import verdicts
+from experiments.reproduction import declarations, planning, verdicts
 from experiments.reproduction.declarations import Experiment
-from experiments.reproduction.findings import DIMENSIONS, Findings, caption, varying
-from experiments.reproduction.planning import Case
-from experiments.reproduction.verdicts import THEIRS, Claim, Judged
+from experiments.reproduction.findings import (
+    BASELINES,
+    DIMENSIONS,
+    LEARNING,
+    Findings,
+    Key,
+    caption,
+    varying,
+)
+from experiments.reproduction.verdicts import MISSING, THEIRS, Claim, Judged
 
-FORMAT = 1
-_MOST_CELLS_SHOWN = 8
+PAPERS, RERUNS = "the paper's, not ours", "a third party's rerun, not ours"
+_MOST_CELLS_SHOWN = 9
 
 
-def text(
-    experiment: Experiment,
-    cases: Sequence[Case],
-    findings: Findings,
-    judged: Sequence[Judged],
-    form: str,
-) -> str:
+def text(experiment: Experiment, findings: Findings, judged: Sequence[Judged], form: str) -> str:
     """The whole report, for a terminal or as Markdown; only Markdown lists the runs."""
-    seeds = experiment.seeds
-    covers = "both the training and the frames" if seeds[1:] else "the frames alone"
     lines = [
         f"{experiment.name}: {experiment.title}",
-        f"Verdict at the {experiment.size} size: {verdict_of(judged)}.",
-        f"Seeds: {', '.join(map(str, seeds))}. Intervals are 95%, and cover {covers}.",
-        *findings.notes,
+        f"Verdict on the paper, at the {experiment.size} size: "
+        f"{verdicts.verdict_of(judged, findings)}.",
+        *_remarks(experiment, findings),
     ]
-    if form == "markdown":
-        lines = [markup.escaped(printable(line)) for line in lines]
-        picture = markup.escaped(experiment.name.rpartition("/")[2])
-        lines = [f"# {lines[0]}", *lines[1:], f"![The picture of this experiment](<{picture}.png>)"]
-    grids = [*_tables(experiment, findings), *[_claims(judged)] * bool(judged)]
-    grids += [_runs(cases)] if form == "markdown" and any(case.network for case in cases) else []
-    paragraphs = "\n\n".join(lines) if form == "markdown" else "\n".join(map(printable, lines))
-    return "\n".join([paragraphs, "", *map(markup.FORMATS[form], grids)])
+    grids = [*[_claims(judged)] * bool(judged), *_tables(experiment, findings)]
+    if form != "markdown":
+        return "\n".join([*map(printable, lines), "", *map(markup.FORMATS[form], grids)])
+    lines = [markup.escaped(printable(line)) for line in lines]
+    stem = markup.escaped(experiment.name.rpartition("/")[2])
+    lines.append(f"![The picture of this experiment](<{stem}.png>)")
+    if any(key.quantity == LEARNING for key in findings.ours):
+        lines.append(f"![Its learning curves](<{stem}_learning.png>)")
+    grids += [runs] if (runs := _runs(findings)).rows else []
+    return "\n".join(["# " + "\n\n".join(lines), "", *map(markup.markdown, grids)])
 
 
-def record(experiment: Experiment, findings: Findings, judged: Sequence[Judged]) -> dict[str, Any]:
-    """What the JSON file holds. A figure that is not finite is null."""
-
-    def finite(estimate: Estimate) -> list[float | None]:
-        return [float(f"{part:.6g}") if math.isfinite(part) else None for part in estimate]
-
-    return {
-        "kind": "reproduction",
-        "format": FORMAT,
-        **{name: getattr(experiment, name) for name in ("name", "title", "size", "seeds")},
-        "verdict": verdict_of(judged),
-        "claims": [{"says": each.claim.says, "verdict": each.verdict} for each in judged],
-        "versions": package_versions(),
-        "cells": [
-            key._asdict() | {"ours": finite(findings.mean(key)), "theirs": findings.theirs.get(key)}
-            for key in findings.ours
-        ],
-    }
-
-
-def verdict_of(judged: Sequence[Judged]) -> str:
-    """The experiment's."""
-    return verdicts.overall(each.verdict for each in judged)
+def _remarks(experiment: Experiment, findings: Findings) -> Iterator[str]:
+    counts = {arm.seeds for arm in findings.arms.values()}
+    one, several = "covers the frames alone", "covers both the training and the frames"
+    if len(counts) > 1:
+        yield f"Intervals are 95%. That of a single run {one}, and that of several seeds {several}."
+    else:
+        seeds = ", ".join(map(str, experiment.seeds))
+        yield f"Seeds: {seeds}. Each interval is 95%, and {several if max(counts) > 1 else one}."
+    if experiment.counted_under:
+        yield f"It repeats what {experiment.counted_under} measures, and is not counted apart."
+    yield from experiment.notes
+    yield from planning.missing_files(experiment)
+    if experiment.name in declarations.names():
+        whole = declarations.read(experiment.name, "paper")
+        ran = {code for code, _, _ in findings.arms}
+        if dropped := [code for code in whole.codes if code not in {*ran, *experiment.codes}]:
+            yield f"These codes of the full experiment did not run: {', '.join(dropped)}."
+        kinds = {arm.label.split()[0] for arm in experiment.arms}
+        if absent := [arm.label for arm in whole.arms if arm.label.split()[0] not in kinds]:
+            yield f"These decoders of the full experiment did not run: {', '.join(absent)}."
+    if findings.reruns:
+        source = published.source_of(f"{str(experiment.published).partition('/')[0]}_rerun")
+        yield f"The rerun is {source}. A claim uses it only where we lack the paper's figure."
+    yield from findings.notes
 
 
 def _tables(experiment: Experiment, findings: Findings) -> list[markup.Grid]:
-    """One for each quantity, with the paper's row under each of ours."""
+    """One for each quantity, with the others' rows under each of ours."""
     grids = []
     for quantity in dict.fromkeys(key.quantity for key in findings.ours):
+        if quantity == LEARNING:
+            continue
         keys = [key for key in findings.ours if key.quantity == quantity]
         down = experiment.layout.rows
         across = [name for name in DIMENSIONS if name not in (*down, "quantity")]
@@ -82,8 +84,9 @@ def _tables(experiment: Experiment, findings: Findings) -> list[markup.Grid]:
         for key in keys:
             found, row, column = findings.mean(key), caption(key, down), caption(key, across)
             cells.setdefault((row, "ours"), {})[column] = found.shown(_form(found))
-            theirs = cells.setdefault((row, "the paper's, not ours"), {})
-            theirs |= {column: f"{findings.theirs[key]:g}"} if key in findings.theirs else {}
+            for whose, figures in ((PAPERS, findings.theirs), (RERUNS, findings.reruns)):
+                others = cells.setdefault((row, whose), {})
+                others |= {column: f"{figures[key]:g}"} if key in figures else {}
         rows = [
             [*start, *(row.get(name, "") for name in header)] for start, row in cells.items() if row
         ]
@@ -92,16 +95,33 @@ def _tables(experiment: Experiment, findings: Findings) -> list[markup.Grid]:
 
 
 def _claims(judged: Sequence[Judged]) -> markup.Grid:
-    rows = []
-    for each in judged:
-        dimensions = varying(each.cells)
-        shown = [
-            ": ".join(filter(None, [caption(key, dimensions), found.shown(_form(found))]))
-            for key, (found, _) in each.cells.items()
-        ]
-        ours = "; ".join(shown) if len(shown) <= _MOST_CELLS_SHOWN else each.tally
-        rows.append([each.claim.says, _test(each.claim), ours or "not measured", each.verdict])
-    return _grid(["claim", "test", "ours", "verdict"], rows)
+    rows = [
+        [each.claim.says, _test(each.claim), _evidence(each), each.scope, each.verdict]
+        for each in judged
+    ]
+    return _grid(["claim", "test", "ours", "what ran", "verdict"], rows)
+
+
+def _evidence(judged: Judged) -> str:
+    """The cells' figures or their tally, and by name all that were missing or left out."""
+    dimensions = varying([*judged.cells, *judged.unclaimed])
+
+    def named(keys: list[Key]) -> str:
+        return "; ".join(caption(key, dimensions or ["code"]) for key in keys)
+
+    shown = [
+        ": ".join(filter(None, [caption(key, dimensions), found.shown(_form(found))]))
+        for key, (found, _) in judged.cells.items()
+        if found
+    ]
+    parts = ["; ".join(shown) if len(shown) <= _MOST_CELLS_SHOWN else judged.tally]
+    if missing := [key for key, (_, verdict) in judged.cells.items() if verdict == MISSING]:
+        parts.append(f"Missing: {named(missing)}")
+    if judged.unclaimed:
+        parts.append(
+            f"Left out, since it fails in the paper's own table: {named(judged.unclaimed)}"
+        )
+    return ". ".join(filter(None, parts)) or "not measured"
 
 
 def _test(claim: Claim) -> str:
@@ -122,20 +142,14 @@ def _test(claim: Claim) -> str:
     return f"{' '.join(filter(None, words))} is {limits}"
 
 
-def _runs(cases: Sequence[Case]) -> markup.Grid:
-    rows = {}
-    for case in (case for case in cases if case.network):
-        settings = case.network.blueprint.settings  # type: ignore[union-attr]
-        changed = [name for name in settings.differences(Settings()) if name != "seed"]
-        values = {name: getattr(settings, name) for name in changed} | case.arm.options
-        listed = ", ".join(f"{name}={value}" for name, value in values.items())
-        for job in case.jobs[:-1]:
-            first = job.network.blueprint.settings
-            others = (f"{name}={getattr(first, name)}" for name in first.differences(settings))
-            listed += f"; starts from a run with {', '.join(others)}"
-        rows[case.code.name, case.arm.label] = listed + ", untrained" * (not case.jobs)
-    header = ["code", "decoder", "settings and options that are not the defaults"]
-    return _grid(header, [[*start, listed] for start, listed in rows.items()])
+def _runs(findings: Findings) -> markup.Grid:
+    rows = [
+        [code, " / ".join(filter(None, label)), arm.scope, str(arm.seeds), arm.differences]
+        for (code, *label), arm in findings.arms.items()
+        if arm.scope != BASELINES
+    ]
+    differs = "what differs from the paper's run, whose values are in brackets"
+    return _grid(["code", "decoder", "network", "seeds", differs], rows)
 
 
 def _grid(header: list[str], rows: list[list[str]]) -> markup.Grid:

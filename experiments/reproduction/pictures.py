@@ -1,8 +1,9 @@
 """An experiment's picture. A new kind is a function and a row of the table."""
 
+import contextlib
 import itertools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -10,11 +11,14 @@ import numpy as np
 from ecc_jax import diagnostics
 from ecc_jax.reporting.comparison import printable
 from ecc_jax.reporting.plots import COLOURS, MARKERS
+from ecc_jax.reporting.published import BER
 from ecc_jax.runtime import storage
 from experiments.reproduction import measurements
-from experiments.reproduction.declarations import Experiment
-from experiments.reproduction.findings import DIMENSIONS, Findings, Key, caption, varying
+from experiments.reproduction.declarations import Experiment, Layout
+from experiments.reproduction.findings import DIMENSIONS, LEARNING, Findings, Key, caption, varying
 from experiments.reproduction.measurements import Subject
+from experiments.reproduction.pages import PAPERS, RERUNS
+from experiments.reproduction.verdicts import Verdict
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -26,19 +30,33 @@ _PATHS_SHOWN = 4
 
 
 def draw(
-    experiment: Experiment, findings: Findings, subjects: Sequence[Subject], path: storage.Path
+    stem: str,
+    experiment: Experiment,
+    findings: Findings,
+    verdict: Verdict,
+    subjects: Sequence[Subject],
 ) -> None:
-    """Writes the picture. Those that show single frames use the first seed."""
+    """Writes the picture, and any learning curves. Single frames are those of the first seed."""
+    first = [subject for subject in subjects if subject.case.seed == subjects[0].case.seed]
+    wanted = {stem: (PICTURES[experiment.layout.picture], experiment.title)}
+    if any(key.quantity == LEARNING for key in findings.ours):
+        wanted[f"{stem}_learning"] = _learning, "learning curves"
+    for name, (picture, title) in wanted.items():
+        with figure_in(f"{name}.png") as figure:
+            picture(figure, experiment.layout, findings, first)
+            title = printable(f"{experiment.name}, {experiment.size} size: {title}")
+            figure.suptitle(f"{title}\nOn the paper: {verdict}", wrap=True)
+
+
+@contextlib.contextmanager
+def figure_in(path: str) -> Iterator["Figure"]:
+    """An empty figure, which is written to the file afterwards."""
     import matplotlib  # slow to import, and only needed here
     from matplotlib.figure import Figure
 
-    first = [subject for subject in subjects if subject.case.seed == subjects[0].case.seed]
     with matplotlib.rc_context({"text.parse_math": False, "font.size": 9}):
-        figure = Figure(layout="constrained")
-        PICTURES[experiment.layout.picture](figure, experiment, findings, first)
-        title = f"{experiment.name}, {experiment.size} size: {experiment.title}"
-        figure.suptitle(printable(title), wrap=True)
-        with storage.atomic_writer(path) as stream:
+        yield (figure := Figure(layout="constrained"))
+        with storage.atomic_writer(storage.resolve(path)) as stream:
             figure.savefig(stream, format="png", dpi=80)
 
 
@@ -49,10 +67,10 @@ def _panels(figure: "Figure", count: int, across: int = 0, **options: Any) -> li
     return [figure.add_subplot(down, across, index + 1, **options) for index in range(count)]
 
 
-def _curves(figure: "Figure", experiment: Experiment, findings: Findings, _: Any) -> None:
+def curves(figure: "Figure", layout: Layout, findings: Findings, _: Any = None) -> None:
     """Ours with intervals, and the paper's dotted and hollow in the same colour."""
-    layout = experiment.layout
-    keys = [key for key in findings.ours if key.quantity in (layout.quantities or [key.quantity])]
+    drawn = layout.quantities or {key.quantity for key in findings.ours} - {LEARNING}
+    keys = [key for key in findings.ours if key.quantity in drawn]
     apart = [*layout.panels, "quantity"]
     series = varying(keys, [name for name in DIMENSIONS if name not in (*apart, layout.x)])
     styles = zip(itertools.cycle(COLOURS), itertools.cycle(MARKERS))
@@ -61,11 +79,11 @@ def _curves(figure: "Figure", experiment: Experiment, findings: Findings, _: Any
     for key in keys:
         panels.setdefault(caption(key, apart), {}).setdefault(caption(key, series), []).append(key)
     legend = {}
-    for axes, curves in zip(_panels(figure, max(len(panels), 1)), panels.values(), strict=False):
+    for axes, lines in zip(_panels(figure, max(len(panels), 1)), panels.values(), strict=False):
         # A quantity such as the number of weights has no level or step to be drawn along.
-        has_x = all(getattr(key, layout.x) is not None for each in curves.values() for key in each)
+        has_x = all(getattr(key, layout.x) is not None for each in lines.values() for key in each)
         x = layout.x if has_x else "decoder"
-        for name, curve in curves.items():
+        for name, curve in lines.items():
             legend[name or "ours"] = _curve(axes, x, curve, findings, *style[name])
         axes.set(title=printable(caption(curve[0], layout.panels)), ylabel=curve[0].quantity)
         axes.set_xlabel(_X_LABELS.get(x, ""))
@@ -75,7 +93,40 @@ def _curves(figure: "Figure", experiment: Experiment, findings: Findings, _: Any
             axes.invert_yaxis()
             axes.set(xlabel=curve[0].quantity, ylabel="")
     if any(key in findings.theirs for key in keys):
-        [legend["the paper's, not ours"]] = axes.plot([], [], ":o", color="0.3", fillstyle="none")
+        [legend[PAPERS]] = axes.plot([], [], ":o", color="0.3", fillstyle="none")
+    if any(key in findings.reruns for key in keys):
+        [legend[RERUNS]] = axes.plot([], [], "x", color="0.3")
+    _legend(figure, legend)
+
+
+def _learning(figure: "Figure", _: Any, findings: Findings, __: Any) -> None:
+    """Each run on its way, with the published figure placed at the paper's own budget."""
+    panels: dict[str, dict[str, list[Key]]] = {}
+    for key in (key for key in findings.ours if key.quantity == LEARNING):
+        lines = panels.setdefault(caption(key, ["code", "level"]), {})
+        lines.setdefault(caption(key, ["decoder", "variant"]), []).append(key)
+    names = dict.fromkeys(name for lines in panels.values() for name in lines)
+    colours, legend = dict(zip(names, itertools.cycle(COLOURS))), {}
+    for axes, (title, lines) in zip(_panels(figure, len(panels)), panels.items(), strict=True):
+        for name, keys in lines.items():
+            legend[name] = _curve(axes, "step", keys, findings, colours[name], "o")
+            end, budget = (
+                keys[0]._replace(quantity=BER, step=None),
+                findings.standing(keys[0]).their_frames,
+            )
+            if end in findings.theirs:
+                axes.axhline(findings.theirs[end], color=colours[name], linestyle=":", linewidth=1)
+                axes.plot(budget, findings.theirs[end], "*", color=colours[name], markersize=12)
+            axes.plot(budget, findings.reruns.get(end, np.nan), "x", color=colours[name])
+        axes.set(title=printable(title), xscale="log", xlabel="training frames", ylabel=BER)
+        axes.grid(alpha=0.3)
+    [legend[f"{PAPERS}, at its budget"]] = axes.plot([], [], ":*", color="0.3", markersize=10)
+    if findings.reruns:
+        [legend[RERUNS]] = axes.plot([], [], "x", color="0.3")
+    _legend(figure, legend)
+
+
+def _legend(figure: "Figure", legend: dict[str, Any]) -> None:
     box = (
         figure.legend(
             legend.values(), ["."] * len(legend), loc="outside lower center", ncols=3, frameon=False
@@ -98,12 +149,15 @@ def _curve(
     values = np.where(np.isfinite(values), values, np.nan)
     bars = np.nan_to_num([values - lows, highs - values], posinf=0)
     theirs = [findings.theirs.get(key, np.nan) for key in keys]
+    reruns = [findings.reruns.get(key, np.nan) for key in keys]
     hollow: Any = {"color": colour, "marker": marker, "fillstyle": "none", "markersize": 8}
     solid: Any = {"color": colour, "marker": marker, "markersize": 4, "capsize": 2.5}
     if not is_line:
         handle = axes.errorbar(values, places, xerr=bars, linestyle="", **solid)
         axes.plot(theirs, places, linestyle="", **hollow)
+        axes.plot(reruns, places, "x", color=colour)
         return handle
+    axes.plot(places, reruns, "x", color=colour)
     axes.plot(places, theirs, linestyle=":", linewidth=1, **hollow)
     if len(places) <= 10:
         axes.set_xticks(sorted({*places}))
@@ -137,12 +191,12 @@ def _syndromes(figure: "Figure", _: Any, __: Any, subjects: Sequence[Subject]) -
         axes.legend()
 
 
-def _field(figure: "Figure", experiment: Experiment, _: Any, subjects: Sequence[Subject]) -> None:
+def _field(figure: "Figure", _: Any, __: Any, subjects: Sequence[Subject]) -> None:
     """The first step from each point of a cube, coloured by the codeword that ML picks."""
     points = np.array(list(itertools.product(np.linspace(-1.15, 1.25, 6), repeat=3)))
     for axes, subject in zip(_cubes(figure, subjects), subjects, strict=True):
         signal = np.pad(points, ((0, 0), (0, subject.decoder.code.n - 3)), mode="edge")
-        path = diagnostics.trajectory(subject.decoder, signal, experiment.levels[0]).belief
+        path = diagnostics.trajectory(subject.decoder, signal, subject.experiment.levels[0]).belief
         moves, is_one = (path[1] - path[0])[:, :3], signal.sum(axis=1) < 0
         for colour, chosen in zip(COLOURS, (~is_one, is_one), strict=False):
             arrows = *points[chosen].T, *moves[chosen].T
@@ -180,8 +234,8 @@ def _attention(figure: "Figure", _: Any, __: Any, subjects: Sequence[Subject]) -
             axes.set(title=title, xlabel="key: bits, then checks", ylabel="query")
 
 
-PICTURES: dict[str, Callable[["Figure", Experiment, Findings, Sequence[Subject]], None]] = {
-    "curves": _curves,
+PICTURES: dict[str, Callable[["Figure", Layout, Findings, Sequence[Subject]], None]] = {
+    "curves": curves,
     "lengths": _lengths,
     "syndromes": _syndromes,
     "field": _field,

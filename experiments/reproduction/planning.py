@@ -3,7 +3,7 @@
 import dataclasses
 import fnmatch
 import hashlib
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
 from ecc_jax import codes
@@ -22,9 +22,11 @@ from experiments.reproduction.declarations import Arm, Experiment
 
 NEED_FILES = {
     "mackay_96_48": "MacKay's (96,48) matrix, 96.33.964",
-    "ldpc_204_102": "the (204,102) matrix of CrossMPT's program",
+    "ldpc_204_102": "the (204,102) matrix of SB-ECC's program",
     "ldpc_408_204": "a (408,204) matrix; the paper does not say which",
 }
+_HALVINGS = 1, 2, 3, 4
+"""A run keeps its weights at a half of its steps, at a quarter, and so on."""
 
 
 class Case(NamedTuple):
@@ -44,9 +46,22 @@ class Case(NamedTuple):
         return _benchmark(self.code)
 
     @property
+    def key(self) -> tuple[str, str, str]:
+        """Its code, and its label as a decoder and a variant."""
+        decoder, _, variant = self.arm.label.partition(" / ")
+        return self.code.name, decoder, variant
+
+    @property
     def training(self) -> str:
         """What it has in common with the same training under other seeds."""
         return self.folder.name.rpartition(",")[0] if self.jobs else ""
+
+    def result_file(self, decoder: Decoder, channel: str, kind: str = "result") -> storage.Path:
+        """Where a sweep of one of its decoders is kept."""
+        folder = self.folder if self.jobs or not self.network else self.folder.parent / "untrained"
+        return (
+            folder / f"{kind},{digest(sorted(decoder.record().items()), channel, self.seed)}.json"
+        )
 
     def decoder(self, weights: Any = None) -> Decoder:
         """Without weights, it serves only to check the options."""
@@ -83,10 +98,15 @@ def missing_files(experiment: Experiment) -> list[str]:
     ]
 
 
-def sweep_keywords(experiment: Experiment, seed: int) -> dict[str, Any]:
-    """How a case of this seed is swept."""
-    link = {"ebn0_db": experiment.levels, "channel": experiment.channel, "seed": seed}
-    return link | experiment.stopping
+def sweep_keywords(experiment: Experiment, case: Case) -> dict[str, Any]:
+    """How a case is swept."""
+    link = {"ebn0_db": experiment.levels, "channel": experiment.channel, "seed": case.seed}
+    return link | experiment.stopping | case.arm.stopping
+
+
+def training_frames(settings: Settings) -> int:
+    """How many a whole run trains on."""
+    return settings.steps * settings.batch_size
 
 
 def digest(*parts: Any) -> str:
@@ -99,29 +119,41 @@ def entry_for(code: Code, by_name: dict[str, Any]) -> Any:
     return next((by_name[name] for name in _names(code) if name in by_name), None)
 
 
-def _of_arm(
-    experiment: Experiment, code: Code, arm: Arm, changes: dict[str, Any], home: storage.Path
-) -> Iterator[Case]:
-    if not any(fnmatch.filter(_names(code), pattern) for pattern in arm.codes or ["*"]):
-        return
+def is_among(code: Code, patterns: Iterable[str]) -> bool:
+    """Whether a pattern matches the code's own name or the papers'."""
+    return any(fnmatch.filter(_names(code), pattern) for pattern in patterns)
+
+
+def on_code(arm: Arm, code: Code) -> Arm:
+    """The arm with its changes for this code."""
     changed = dict(entry_for(code, arm.by_code) or {})
     after = changed.pop("after", arm.after)
     options = {name: changed.pop(name) for name in changed.keys() - vars(Settings())}
-    arm = arm._replace(options=arm.options | options)
-    own: dict[str, Any] = {"channel": experiment.channel} | arm.settings | changed
-    for seed in experiment.seeds:
+    return arm._replace(settings=arm.settings | changed, options=arm.options | options, after=after)
+
+
+def _of_arm(
+    experiment: Experiment, code: Code, arm: Arm, changes: dict[str, Any], home: storage.Path
+) -> Iterator[Case]:
+    if not is_among(code, arm.codes or ["*"]):
+        return
+    arm = on_code(arm, code)
+    own: dict[str, Any] = {"channel": experiment.channel} | arm.settings
+    for seed in arm.seeds or experiment.seeds:
         if arm.classical:
             folder = home / f"{arm.classical},{digest(code.fingerprint)},seed={seed}"
             case = Case(code, arm, seed, folder, None, [])
         else:
             jobs: list[loop.Job] = []
-            for stage in [own] if after is None else [own | after, own]:
+            for stage in [own] if arm.after is None else [own | arm.after, own]:
                 network = _network(code, arm.preset, stage | {"seed": seed}, changes)
                 start = jobs[-1].folder if jobs else None
                 folder = home / _folder_name(network, start)
-                jobs.append(loop.Job(network, folder, start, f"{code.name}/{folder.name}"))
+                name, steps = f"{code.name}/{folder.name}", network.blueprint.settings.steps
+                keeps = {steps >> halvings for halvings in _HALVINGS} - {0}
+                jobs.append(loop.Job(network, folder, start, name, tuple(sorted(keeps))))
             case = Case(code, arm, seed, folder, network, jobs if arm.trained else [])
-        check_sweep(case.decoder(), **sweep_keywords(experiment, seed))
+        check_sweep(case.decoder(), **sweep_keywords(experiment, case))
         yield case
 
 

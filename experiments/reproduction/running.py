@@ -1,23 +1,21 @@
 """Training an experiment's runs, or finding them trained, and measuring them."""
 
 import functools
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
 
 import ecc_jax
 from ecc_jax import classical, grids
-from ecc_jax.codes import Code
 from ecc_jax.errors import DivergedError, InputError, check_choice
 from ecc_jax.model import Model
-from ecc_jax.reporting import published
 from ecc_jax.reporting.estimates import Estimate
 from ecc_jax.result import Result
 from ecc_jax.training import loop, step
-from experiments.reproduction import planning
+from experiments.reproduction import planning, reports
 from experiments.reproduction.declarations import Experiment
-from experiments.reproduction.findings import Findings, Key
+from experiments.reproduction.findings import TOY, Findings, Key, Standing
 from experiments.reproduction.measurements import MEASUREMENTS, Subject
 from experiments.reproduction.planning import Case
 from experiments.support import sweeps
@@ -41,44 +39,52 @@ def subjects(experiment: Experiment, cases: Sequence[Case]) -> list[Subject]:
         model = models.get(str(case.folder)) if case.jobs else _untrained(case)
         if model or not case.network:
             decoder = case.decoder(model and model.weights)
-            ready.append(Subject(experiment, case, decoder, model, None))
+            ready.append(Subject(experiment, case, decoder, model, None, {}))
     if not any(MEASUREMENTS[name].sweeps for name in experiment.measure):
         return ready
-    results = grids.on_equal_frames([functools.partial(_sweep, subject) for subject in ready])
-    return [subject._replace(result=result) for subject, result in zip(ready, results, strict=True)]
+    # Decoders with a stopping rule of their own are not topped up to the others' frames.
+    by_rule: dict[str, dict[int, Callable[..., Result]]] = {}
+    for index, subject in enumerate(ready):
+        sweeps_alike = by_rule.setdefault(repr(subject.case.arm.stopping), {})
+        sweeps_alike[index] = functools.partial(_sweep, subject)
+    results = {}
+    for group in by_rule.values():
+        results |= dict(zip(group, grids.on_equal_frames(list(group.values())), strict=True))
+    return [subject._replace(result=results[index]) for index, subject in enumerate(ready)]
 
 
 def measured(experiment: Experiment, cases: Sequence[Case], ready: Sequence[Subject]) -> Findings:
     """Every figure of every subject, with the published ones beside them."""
-    findings = Findings({}, {}, {}, [*experiment.notes, *planning.missing_files(experiment)])
+    findings = Findings()
     for subject in ready:
         case = subject.case
-        decoder, _, variant = case.arm.label.partition(" / ")
-        for name in experiment.measure:
+        for name in [*experiment.measure, *["learning_curve"] * case.arm.learning_curve]:
             for quantity, estimate, level, place in MEASUREMENTS[name].figures(subject):
-                key = Key(case.code.name, decoder, variant, quantity, level, place)
+                key = Key(*case.key, quantity, level, place)
                 findings.ours.setdefault(key, {})[case.seed] = estimate
-                findings.runs[key] = case.training
-                if (theirs := _published(experiment, case, key)) is not None:
-                    findings.theirs[key] = theirs
     kept = {id(subject.case) for subject in ready}
     for case in (case for case in cases if id(case) not in kept):
+        findings.arms[case.key] = Standing(TOY, has_diverged=True)
         findings.notes.append(
-            f"{case.arm.label} diverged on {case.code.name} with seed {case.seed}, and that run "
-            "is in no figure."
+            f"{case.arm.label} diverged on {case.code.name} with seed {case.seed}. That run is in "
+            "no figure, and no claim that needs it can pass."
         )
-    for code in {case.code.name: case.code for case in cases if case.jobs}.values():
-        findings.notes.extend(_notes_on(experiment, code))
+    for case in {case.code.name: case for case in cases if case.jobs}.values():
+        findings.notes.extend(_notes_on(experiment, case))
+    reports.set_beside_the_paper(experiment, cases, findings)
     return findings
 
 
-def _notes_on(experiment: Experiment, code: Code) -> Iterator[str]:
+def _notes_on(experiment: Experiment, case: Case) -> Iterator[str]:
     """The control of its learned figures, and what could not be measured on it."""
+    code = case.code
     if "steps_to_target" in experiment.measure and not planning.entry_for(code, experiment.targets):
         yield f"The experiment has no target loss for {code.name}, so no steps to it are given."
     if {"ber", "ber_by_step"} & set(experiment.measure):
         frames: dict[str, Any] = dict.fromkeys(("min_frames", "max_frames"), _CONTROL_FRAMES)
-        keywords = planning.sweep_keywords(experiment, experiment.seeds[0]) | frames
+        keywords = (
+            planning.sweep_keywords(experiment, case) | {"seed": experiment.seeds[0]} | frames
+        )
         points = ecc_jax.sweep(classical.hard(code), **keywords).points
         shown = [
             f"{Estimate.of_rate(point.ber).value:.2f} at {point.level:g} dB" for point in points
@@ -114,21 +120,8 @@ def _untrained(case: Case) -> Model | None:
 def _sweep(subject: Subject, **changes: Any) -> Result:
     """The sweep at this experiment's levels; its file may hold other experiments' too."""
     experiment, case = subject.experiment, subject.case
-    folder = case.folder if case.jobs or not case.network else case.folder.parent / "untrained"
-    record = sorted(subject.decoder.record().items())
-    output = folder / f"result,{planning.digest(record, experiment.channel, case.seed)}.json"
-    keywords = planning.sweep_keywords(experiment, case.seed) | changes
+    output = case.result_file(subject.decoder, experiment.channel)
+    keywords = planning.sweep_keywords(experiment, case) | changes
     result = sweeps.run(subject.decoder, quiet=True, output=output, **keywords)
     result.points = [result.at(level) for level in keywords["ebn0_db"]]
     return result
-
-
-def _published(experiment: Experiment, case: Case, key: Key) -> float | None:
-    if experiment.published is None or experiment.channel != "awgn":
-        return None
-    paper, _, table = experiment.published.partition("/")
-    name = str(case.arm.theirs).replace("{step}", f"{key.step or 0:g}")
-    for entry in published.of_table(paper, table, case.benchmark):
-        if (entry.decoder, entry.quantity) == (name, key.quantity):
-            return entry.figures.get(key.level)
-    return None

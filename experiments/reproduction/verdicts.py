@@ -1,18 +1,29 @@
-"""A paper's claims as ranges, and whether our intervals lie inside them."""
+"""A paper's claims as ranges, whether our intervals lie inside them, and how far that counts."""
 
+import fnmatch
 import math
 from collections import Counter
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 from ecc_jax.errors import InputError, check_choice
 from ecc_jax.reporting import estimates
 from ecc_jax.reporting.estimates import Estimate
 from ecc_jax.reporting.published import BER
-from experiments.reproduction.findings import DIMENSIONS, Findings, Key
+from experiments.reproduction.findings import (
+    BASELINES,
+    DIMENSIONS,
+    SCOPES,
+    TOY,
+    Findings,
+    Key,
+    Standing,
+)
 
 AGREES, DISAGREES, UNRESOLVED = "agrees", "disagrees", "unresolved at this size"
+NO_VERDICT, MISSING = "no verdict", "missing"
 THEIRS = "theirs"
+_ON_A_TOY = {AGREES: "holds on a toy", DISAGREES: "fails on a toy"}
 
 Selector = str | dict[str, Any]
 """Values of some dimensions; a string is a decoder."""
@@ -31,7 +42,9 @@ class Claim(NamedTuple):
     quantity: str = BER
     level: float | None = None
     needs_the_full_budget: bool = False
-    """Whether a shorter training may miss the range without speaking against the paper."""
+    """Whether a lesser run than the paper's may miss the range without speaking against it."""
+    codes: list[str] = ["*"]  # noqa: RUF012
+    """Patterns of the codes that the paper claims it of."""
 
     def check(self, decoders: Collection[str]) -> None:
         """Refuses a claim that could not be judged, or could not fail."""
@@ -39,47 +52,90 @@ class Claim(NamedTuple):
             raise InputError(f"the claim {self.says!r} needs a range: above, below or both")
         if self.minus is not None and self.over is not None:
             raise InputError(f"the claim {self.says!r} takes minus or over, not both")
+        if not isinstance(self.codes, list):
+            raise InputError(f"the codes of the claim {self.says!r} must be a list")
         for selector in (self.of, self.minus, self.over):
             for name, value in _selected({} if selector in (None, THEIRS) else selector).items():
                 check_choice("dimension", name, DIMENSIONS)
                 if name == "decoder":
                     check_choice("decoder", value, decoders)
 
+    def covers(self, key: Key) -> bool:
+        """Whether it speaks of this cell."""
+        wanted = {"quantity": self.quantity} | _selected(self.of)
+        wanted |= {} if self.level is None else {"level": self.level}
+        is_chosen = all(getattr(key, name) == value for name, value in wanted.items())
+        return is_chosen and any(fnmatch.fnmatch(key.code, pattern) for pattern in self.codes)
+
+    def partner_of(self, key: Key) -> Key | None:
+        """Our own cell that this one is compared with, if any."""
+        other = self.over if self.minus is None else self.minus
+        return None if other in (None, THEIRS) else key._replace(**_selected(other))
+
+    def compare(self, ours: Estimate, other: Estimate) -> Estimate:
+        """The difference or the ratio."""
+        return _ratio(ours, other) if self.minus is None else ours.minus(other)
+
 
 class Judged(NamedTuple):
     """A claim, and what each cell that it covers says of it."""
 
     claim: Claim
-    cells: dict[Key, tuple[Estimate, str]]
+    cells: dict[Key, tuple[Estimate | None, str]]
+    scope: str
+    unclaimed: list[Key]
+    """The cells in which the paper's own figures do not bear the claim out."""
 
     @property
-    def verdict(self) -> str:
-        """That of all its cells together."""
+    def outcome(self) -> str:
+        """That of all its cells together, whatever ran."""
         return overall(verdict for _, verdict in self.cells.values())
 
     @property
+    def verdict(self) -> str:
+        """The outcome, but that a toy neither agrees nor disagrees."""
+        return _ON_A_TOY.get(self.outcome, self.outcome) if self.scope == TOY else self.outcome
+
+    @property
     def tally(self) -> str:
-        """How many cells have each verdict."""
-        counts = Counter(verdict.split()[0] for _, verdict in self.cells.values())
-        return ", ".join(f"{verdict}: {count}" for verdict, count in sorted(counts.items()))
+        """How many cells lie inside the range, outside it and across it."""
+        words = {AGREES: "inside", DISAGREES: "outside", UNRESOLVED: "open", MISSING: MISSING}
+        counts = Counter(words[verdict] for _, verdict in self.cells.values())
+        return ", ".join(f"{word}: {count}" for word, count in sorted(counts.items()))
 
 
-def judge(claim: Claim, findings: Findings, size: str) -> Judged:
+class Verdict(NamedTuple):
+    """What an experiment says of its paper, and what that rests on."""
+
+    on_the_paper: str
+    scope: str
+
+    def __str__(self) -> str:
+        return f"{self.on_the_paper} (what ran: {self.scope})"
+
+
+def judge(claim: Claim, findings: Findings) -> Judged:
     """A cell agrees if its interval is inside the range, and disagrees if it is outside."""
-    wanted = {"quantity": claim.quantity} | _selected(claim.of)
-    wanted |= {} if claim.level is None else {"level": claim.level}
-    cells = {}
-    for key in findings.ours:
-        if all(getattr(key, name) == value for name, value in wanted.items()):
-            found, is_telling = _statistic(claim, key, findings)
-            if found is None:
-                continue
-            is_inside = claim.above < found.low and found.high < claim.below
-            is_outside = found.high <= claim.above or found.low >= claim.below
-            is_outside &= size == "paper" or not claim.needs_the_full_budget
-            verdict = AGREES if is_inside else DISAGREES if is_outside else UNRESOLVED
-            cells[key] = found, verdict if is_telling else UNRESOLVED
-    return Judged(claim, cells)
+    cells, unclaimed, used = {}, [], []
+    for key in _keys_under(claim, findings):
+        partner = claim.partner_of(key)
+        if partner and _fails_in_the_paper(claim, key, partner, findings):
+            unclaimed.append(key)
+            continue
+        arms = [findings.standing(each) for each in (key, partner) if each]
+        cells[key] = _cell(claim, key, findings, arms)
+        used += arms
+    return Judged(claim, cells, _scope_of(used), unclaimed)
+
+
+def verdict_of(judged: Sequence[Judged], findings: Findings) -> Verdict:
+    """Only claims that the paper's own decoder was put to count, and none that a toy was."""
+    telling = [each for each in judged if each.scope not in (TOY, BASELINES)]
+    if not telling:
+        return Verdict(NO_VERDICT, _scope_of(findings.arms.values()))
+    # A claim that nothing was measured for has no scope to go by, and must not be passed over.
+    outcomes = [each.outcome for each in judged if each in telling or not each.cells]
+    return Verdict(overall(outcomes), max((each.scope for each in telling), key=SCOPES.index))
 
 
 def overall(verdicts: Iterable[str]) -> str:
@@ -88,23 +144,61 @@ def overall(verdicts: Iterable[str]) -> str:
     return DISAGREES if DISAGREES in found else AGREES if found == {AGREES} else UNRESOLVED
 
 
-def _statistic(claim: Claim, key: Key, findings: Findings) -> tuple[Estimate | None, bool]:
-    """The figure that is judged, if there is one, and whether its interval can settle the claim."""
-    other = claim.over if claim.minus is None else claim.minus
-    if other is None:
-        return findings.mean(key), True
-    compare = _ratio if claim.minus is None else Estimate.minus
-    if other == THEIRS:
-        theirs = findings.theirs.get(key)
-        return None if theirs is None else compare(findings.mean(key), Estimate.exact(theirs)), True
-    partner = key._replace(**_selected(other))
-    ours, others = findings.ours[key], findings.ours.get(partner, {})
-    pairs = [compare(ours[seed], others[seed]) for seed in ours if seed in others]
-    if not pairs or partner == key:
-        return None, False
+def _scope_of(arms: Iterable[Standing]) -> str:
+    """That of the least of the networks, if the paper's own decoder is among them."""
+    networks = [arm for arm in arms if arm.scope != BASELINES]
+    if not any(arm.is_subject for arm in networks):
+        return BASELINES
+    return max((arm.scope for arm in networks), key=SCOPES.index)
+
+
+def _keys_under(claim: Claim, findings: Findings) -> Iterator[Key]:
+    """The cells that it covers, and one for each decoder that diverged with every seed."""
+    yield from (key for key in findings.ours if claim.covers(key) and claim.partner_of(key) != key)
+    measured = {key.arm for key in findings.ours}
+    for arm in (arm for arm in findings.arms if arm not in measured):
+        key = Key(*arm, claim.quantity, claim.level, None)
+        others = {
+            name: value for name, value in _selected(claim.of).items() if name in Key._fields[3:]
+        }
+        yield from filter(claim.covers, [key._replace(**others)])
+
+
+def _fails_in_the_paper(claim: Claim, key: Key, partner: Key, findings: Findings) -> bool:
+    printed = [findings.theirs.get(each) for each in (key, partner)]
+    if printed[0] is None or printed[1] is None:
+        return False
+    found = claim.compare(Estimate.exact(printed[0]), Estimate.exact(printed[1]))
+    return not claim.above < found.value < claim.below
+
+
+def _cell(
+    claim: Claim, key: Key, findings: Findings, arms: list[Standing]
+) -> tuple[Estimate | None, str]:
+    found = None if any(arm.has_diverged for arm in arms) else _statistic(claim, key, findings)
+    if found is None:
+        return None, MISSING
     # One seed does not show that one training is better than another.
-    trainings = {findings.runs[key], findings.runs[partner]} - {""}
-    return estimates.mean(pairs), len(pairs) > 1 or len(trainings) < 2
+    if len({arm.training for arm in arms} - {""}) > 1 and min(arm.seeds for arm in arms) < 2:
+        return found, UNRESOLVED
+    if claim.above < found.low and found.high < claim.below:
+        return found, AGREES
+    is_outside = found.high <= claim.above or found.low >= claim.below
+    is_excused = claim.needs_the_full_budget and not all(arm.has_full_budget for arm in arms)
+    return found, DISAGREES if is_outside and not is_excused else UNRESOLVED
+
+
+def _statistic(claim: Claim, key: Key, findings: Findings) -> Estimate | None:
+    """The figure that is judged, if all that it takes is there."""
+    if THEIRS in (claim.minus, claim.over):
+        # Where our copy of the paper lacks the cell, a third party's rerun stands in.
+        theirs = findings.theirs.get(key, findings.reruns.get(key))
+        return None if theirs is None else claim.compare(findings.mean(key), Estimate.exact(theirs))
+    if not (partner := claim.partner_of(key)):
+        return findings.mean(key)
+    ours, others = findings.ours[key], findings.ours.get(partner, {})
+    pairs = [claim.compare(ours[seed], others[seed]) for seed in ours if seed in others]
+    return estimates.mean(pairs) if pairs else None
 
 
 def _ratio(top: Estimate, bottom: Estimate) -> Estimate:

@@ -1,3 +1,4 @@
+import dataclasses
 import json
 import math
 import re
@@ -10,11 +11,11 @@ from ecc_jax.reporting import published
 from ecc_jax.reporting.estimates import Estimate
 from ecc_jax.runtime import storage
 from ecc_jax.sweeping import code_record
-from experiments.reproduction import declarations, pictures, planning, verdicts
-from experiments.reproduction.findings import Findings, Key
+from experiments.reproduction import declarations, pictures, planning, records, scopes, verdicts
+from experiments.reproduction.findings import FULL, LEARNING, NARROWER, TOY, Findings, Key, Standing
 from experiments.reproduction.measurements import MEASUREMENTS
-from experiments.reproduction.verdicts import AGREES, DISAGREES, UNRESOLVED, Claim
-from tests.helpers import THOROUGH, TINY, as_flags, few, snapshot
+from experiments.reproduction.verdicts import AGREES, DISAGREES, NO_VERDICT, UNRESOLVED, Claim
+from tests.helpers import ROOT, THOROUGH, TINY, as_flags, few, snapshot, thorough
 
 NAMES = declarations.names()
 
@@ -41,7 +42,7 @@ def test_every_declaration_plans_and_finds_its_published_figures(size, tmp_path)
     for name in NAMES:
         experiment = declarations.read(name, size)
         cases = planning.cases(experiment, {}, storage.resolve(tmp_path))
-        assert experiment.claims
+        assert experiment.claims or not any(case.network for case in cases)
         assert set(experiment.measure) <= MEASUREMENTS.keys()
         assert experiment.layout.picture in pictures.PICTURES
         if experiment.published and size == "paper":
@@ -86,35 +87,72 @@ def test_a_dry_run_gives_the_cost_and_the_missing_files_and_writes_nothing(run, 
     assert not snapshot(tmp_path)
 
 
-def judged(ours, size="small", theirs=None, runs="ab", **claim):
-    """`ours` has each decoder's figures by seed."""
+def judged(ours, theirs=(), runs="ab", scope=FULL, **claim):
+    """`ours` has each decoder's figures by seed. The first is the paper's own."""
     keys = [Key("code", name, "", published.BER, 4, None) for name in ours]
-    by_seed = [dict(enumerate(map(Estimate.exact, values))) for values in ours.values()]
-    findings = Findings(
-        dict(zip(keys, by_seed, strict=True)),
-        {keys[0]: theirs} if theirs else {},
-        dict(zip(keys, runs, strict=False)),
-        [],
-    )
-    return verdicts.judge(Claim("so", **claim), findings, size).verdict
+    findings = Findings(theirs=dict(zip(keys, theirs, strict=False)))
+    for key, values, run in zip(keys, ours.values(), runs, strict=False):
+        findings.ours[key] = dict(enumerate(map(Estimate.exact, values)))
+        findings.arms[key.arm] = Standing(scope, key == keys[0], run, seeds=len(values))
+    found = verdicts.judge(Claim("so", **claim), findings)
+    return found.verdict, verdicts.verdict_of([found], findings).on_the_paper
 
 
-def test_verdicts_follow_the_intervals():
-    # The seeds differ far more than the decoders do, so only pairing can tell those apart.
-    ours = {"a": [5.10, 6.11, 7.12], "b": [5.0, 6.0, 7.0]}
-    assert judged(ours, of="a", minus="b", above=0) == AGREES
-    assert judged(ours, of="b", minus="a", above=0) == DISAGREES
-    assert judged(ours, of="a", minus="b", above=0.3) == DISAGREES
-    assert judged(ours, of="a", minus="b", above=0.1) == UNRESOLVED
-    assert judged(ours, of="a", over="b", above=1, below=1.05) == AGREES
-    assert judged(ours, of="a", minus="b", level=5, above=0) == UNRESOLVED
-    one_seed = {"a": [9.0], "b": [5.0]}
-    assert judged(one_seed, of="a", minus="b", above=0) == UNRESOLVED
-    assert judged(one_seed, runs="aa", of="a", minus="b", above=0) == AGREES
-    short = {"theirs": 7.0, "minus": "theirs", "above": -0.25, "needs_the_full_budget": True}
-    assert judged({"a": [5.0]}, "small", **short) == UNRESOLVED
-    assert judged({"a": [5.0]}, "paper", **short) == DISAGREES
-    assert judged({"a": [math.nan]}, above=0) == UNRESOLVED
+# The seeds differ far more than the decoders do, so only pairing can tell those apart.
+PAIR = {"a": [5.10, 6.11, 7.12], "b": [5.0, 6.0, 7.0]}
+SHORT = {"theirs": [7.0], "minus": "theirs", "above": -0.25, "needs_the_full_budget": True}
+
+
+@pytest.mark.parametrize(
+    ("ours", "claim", "verdict"),
+    [
+        (PAIR, {"of": "a", "minus": "b", "above": 0}, AGREES),
+        (PAIR, {"of": "b", "minus": "a", "above": 0}, DISAGREES),
+        (PAIR, {"of": "a", "minus": "b", "above": 0.3}, DISAGREES),
+        (PAIR, {"of": "a", "minus": "b", "above": 0.1}, UNRESOLVED),
+        (PAIR, {"of": "a", "over": "b", "above": 1, "below": 1.05}, AGREES),
+        ({"a": [9.0], "b": [5.0]}, {"of": "a", "minus": "b", "above": 0}, UNRESOLVED),
+        ({"a": [9.0], "b": [5.0]}, {"runs": "aa", "of": "a", "minus": "b", "above": 0}, AGREES),
+        ({"a": [5.0]}, SHORT | {"scope": NARROWER}, UNRESOLVED),
+        ({"a": [5.0]}, SHORT, DISAGREES),
+        ({"a": [math.nan]}, {"above": 0}, UNRESOLVED),
+        # The second has no published figure, and the first alone must not carry the claim.
+        ({"a": [7.0], "b": [7.0]}, SHORT, UNRESOLVED),
+    ],
+)
+def test_verdicts_follow_the_intervals(ours, claim, verdict):
+    assert judged(ours, **claim) == (verdict, verdict)
+
+
+def test_only_the_papers_own_network_gives_a_verdict_on_the_paper():
+    assert judged(PAIR, scope=TOY, of="a", minus="b", above=0) == ("holds on a toy", NO_VERDICT)
+    assert judged(PAIR, scope=TOY, of="b", minus="a", above=0) == ("fails on a toy", NO_VERDICT)
+    assert judged(PAIR, of="b", above=0) == (AGREES, NO_VERDICT)
+    assert judged(PAIR, of="a", minus="b", level=5, above=0) == (UNRESOLVED, NO_VERDICT)
+    # The paper's own table has the second ahead, so it claims nothing here.
+    assert judged(PAIR, (5, 6), of="a", minus="b", above=0) == (UNRESOLVED, NO_VERDICT)
+
+
+@pytest.mark.parametrize(
+    ("name", "label", "changes", "scope"),
+    [
+        ("ddecc/table_1", "DDECC / N=6 d=32", {}, FULL),
+        ("eccfm/table_1", "ECCFM", {}, NARROWER),
+        ("eccfm/table_1", "ECCFM", {"width": 128}, FULL),
+        ("eccfm/table_1", "ECCFM", {"num_layers": 2}, TOY),
+        ("eccm/table_1", "ECCM", {"head": "per_bit"}, TOY),
+        ("sbecc/table", "SB-ECC", {"parity_form": "native"}, TOY),
+        ("sbecc/sigma", "told", {}, TOY),
+    ],
+)
+def test_a_scope_follows_from_the_settings(tmp_path, name, label, changes, scope):
+    experiment = declarations.read(name, "small")
+    experiment = dataclasses.replace(experiment, codes=experiment.codes[:1])
+    cases = planning.cases(experiment, changes, tmp_path)
+    standing = scopes.standing(experiment, next(case for case in cases if case.arm.label == label))
+    assert (standing.scope, standing.is_subject) == (scope, True)
+    assert "batch_size=" in standing.differences
+    assert not standing.has_full_budget
 
 
 def test_a_classical_table_stands_beside_the_published_one(run):
@@ -122,9 +160,19 @@ def test_a_classical_table_stands_beside_the_published_one(run):
     [cell] = cells_of("w/small/eccm/table_3.json")
     assert (cell["theirs"], cell["ours"][0]) == (4.84, pytest.approx(4.75, abs=0.08))
     page = Path("w/small/eccm/table_3.md").read_text()
-    assert "small size: agrees" in page
+    assert "no verdict (what ran: baselines alone)" in page
+    assert "| baselines alone | agrees |" in page
+    assert "did not run: bch\\_31\\_16, bch\\_63\\_36" in page
     assert "| the paper's, not ours | 4.84 |" in page
     assert Path("w/small/eccm/table_3.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_a_report_of_the_first_format_opens():
+    document = json.loads((ROOT / "tests/formats_of_reports/1.json").read_text())
+    findings = records.findings_in(document)
+    assert [list(findings.mean(key)) for key in findings.ours] == [
+        cell["ours"] for cell in document["cells"]
+    ]
 
 
 def test_a_changed_copy_shares_its_runs_and_resumes(run):
@@ -151,7 +199,7 @@ KINDS = [
     ("ddecc", "syndromes perfect_steps reverse_field time throughput", "syndromes"),
     ("ddecc", "forward_paths arithmetic training_time", "paths"),
     ("ddecc", "reverse_field", "field"),
-    ("eccfm", "steps_to_target reach", "curves"),
+    ("eccfm", "steps_to_target reach learning_curve training_minutes", "curves"),
     ("direct", "attention", "attention"),
 ]
 
@@ -161,7 +209,7 @@ def test_those_kinds_are_all_that_there_are():
     assert {picture for *_, picture in KINDS} == pictures.PICTURES.keys()
 
 
-@pytest.mark.parametrize(("method", "measure", "picture"), few(KINDS, 0, 5))
+@pytest.mark.parametrize(("method", "measure", "picture"), few(KINDS, 0, 4, 5))
 def test_each_kind_of_experiment_runs(run, method, measure, picture):
     settings = TINY | {"method": method, "parity_form": "native"}
     if picture == "attention":
@@ -177,6 +225,10 @@ def test_each_kind_of_experiment_runs(run, method, measure, picture):
     assert len({cell["quantity"] for cell in cells}) >= len(measure.split()) - 1
     assert all(low <= value <= high for value, low, high in (cell["ours"] for cell in cells))
     assert Path("w/small/own/mine.png").stat().st_size > 10_000
+    if "learning_curve" in measure:
+        seen = [cell["step"] for cell in cells if cell["quantity"] == LEARNING]
+        assert seen == [32 * steps for steps in (3, 7, 15, 30, 60)]
+        assert Path("w/small/own/mine_learning.png").exists()
 
 
 @pytest.mark.parametrize(
@@ -215,3 +267,21 @@ def test_a_published_figure_is_its_own_papers_at_its_own_size():
     }
     assert at_4_db("ldpc_49_24", "DDECC N=6 d=32") == {"DDECC paper, table 1": 5.87}
     assert at_4_db("bch_63_45", "ARBP-50") == {"DDECC paper, table 1": 4.97}
+
+
+@thorough
+def test_at_the_papers_size_no_claim_lacks_a_published_figure(tmp_path):
+    for name in NAMES:
+        experiment = declarations.read(name, "paper")
+        paper, _, table = str(experiment.published).partition("/")
+        claims = [claim for claim in experiment.claims if "theirs" in (claim.minus, claim.over)]
+        for case in planning.cases(experiment, {}, tmp_path) if claims else ():
+            printed = {
+                (entry.decoder, entry.quantity)
+                for source in (paper, f"{paper}_rerun")
+                for entry in published.of_table(source, table, case.benchmark)
+            }
+            for claim in claims:
+                if claim.covers(Key(*case.key, claim.quantity, claim.level, None)):
+                    wanted = case.arm.theirs.replace("{step}", "1"), claim.quantity
+                    assert wanted in printed, (name, case.key)

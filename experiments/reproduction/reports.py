@@ -1,0 +1,56 @@
+"""From an experiment's cases to its findings, and from those to the files of its report."""
+
+from collections.abc import Iterator, Sequence
+
+from ecc_jax.reporting import published
+from ecc_jax.runtime import storage
+from experiments.reproduction import pages, pictures, records, scopes, verdicts
+from experiments.reproduction.declarations import Experiment
+from experiments.reproduction.findings import Findings, Key
+from experiments.reproduction.measurements import Subject
+from experiments.reproduction.planning import Case
+from experiments.reproduction.verdicts import Judged
+
+
+def set_beside_the_paper(experiment: Experiment, cases: Sequence[Case], findings: Findings) -> None:
+    """Adds how near each decoder comes to the paper's, and the others' figures for our cells."""
+    by_arm: dict[tuple[str, str, str], list[Case]] = {}
+    for case in cases:
+        by_arm.setdefault(case.key, []).append(case)
+    for arm, (case, *others) in by_arm.items():
+        has_diverged = arm in findings.arms and findings.arms[arm].has_diverged
+        standing = scopes.standing(experiment, case)
+        findings.arms[arm] = standing._replace(seeds=1 + len(others), has_diverged=has_diverged)
+    for key in findings.ours if experiment.published and experiment.channel == "awgn" else ():
+        paper, _, table = str(experiment.published).partition("/")
+        case = by_arm[key.arm][0]
+        for source, found in ((paper, findings.theirs), (f"{paper}_rerun", findings.reruns)):
+            found.update(_printed(published.of_table(source, table, case.benchmark), case, key))
+
+
+def judged(experiment: Experiment, findings: Findings) -> list[Judged]:
+    """Each of its claims."""
+    return [verdicts.judge(claim, findings) for claim in experiment.claims]
+
+
+def write(
+    stem: str, experiment: Experiment, findings: Findings, subjects: Sequence[Subject] | None
+) -> None:
+    """The page, the JSON file and the pictures. Without subjects, only curves can be drawn."""
+    claims = judged(experiment, findings)
+    page = pages.text(experiment, findings, claims, "markdown")
+    storage.write_bytes(f"{stem}.md", page.encode())
+    storage.write_json(f"{stem}.json", records.record(experiment, findings, claims))
+    if subjects or experiment.layout.picture == "curves":
+        pictures.draw(
+            stem, experiment, findings, verdicts.verdict_of(claims, findings), subjects or []
+        )
+
+
+def _printed(
+    entries: list[published.Published], case: Case, key: Key
+) -> Iterator[tuple[Key, float]]:
+    name = str(case.arm.theirs).replace("{step}", f"{key.step or 0:g}")
+    for entry in entries:
+        if (entry.decoder, entry.quantity) == (name, key.quantity) and key.level in entry.figures:
+            yield key, entry.figures[key.level]

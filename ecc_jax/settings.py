@@ -91,7 +91,7 @@ class Settings:
         1.0,
         "Scales the start and the steps of the weights that write tokens; 0.003 learns faster.",
         least=1e-6,
-        only=("ecct", "eccm"),
+        only=("ecct",),
     )
     gain_pace: float = _setting(
         1.0,

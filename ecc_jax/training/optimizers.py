@@ -21,8 +21,8 @@ from ecc_jax.shapes import Tree
 from ecc_jax.training.soap import scale_by_soap
 
 SCHEDULE = "learning_rate", "final_learning_rate", "warmup_steps"
-_WRITING = {"embedding", "output", "contract", "middle_norm", "skip", "out_of_state"}
-"""The weights that a token is linear in. The last two are those of a Mamba block."""
+_WRITING = {"embedding", "output", "contract", "middle_norm"}
+"""The weights that a token is linear in."""
 _DIRECTIONS: dict[str, Callable[..., optax.GradientTransformation]] = {
     "adam": optax.scale_by_adam,
     "soap": scale_by_soap,

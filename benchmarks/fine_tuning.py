@@ -6,7 +6,7 @@ from typing import Any
 
 import ecc_jax
 from benchmarks import timing
-from ecc_jax import shipped
+from ecc_jax.recipes import shipped
 from ecc_jax.reporting.tables import negative_log
 from ecc_jax.training import validation
 from examples.channel import impulsive

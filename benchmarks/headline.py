@@ -33,7 +33,7 @@ def write(found: dict[str, Findings]) -> None:
             drawn.ours[shown], drawn.theirs[shown] = findings.ours[key], findings.theirs[key]
             drawn.ours[shown._replace(decoder="BP-50")] = findings.ours[_of_bp(key)]
     header = ["decoder", "code", "minutes", "ours", "BP-50", "untrained", "the paper's (not ours)"]
-    rewrite(DOCS.parent / "README.md", markup.Grid(header, rows, [], 2))
+    rewrite(DOCS.parent / "README.md", markup.Table(header, rows, [], 2))
     with pictures.figure_in(str(DOCS / "papers.png")) as figure:
         pictures.curves(figure, Layout(), drawn)
 

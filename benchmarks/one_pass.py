@@ -17,10 +17,11 @@ import ecc_jax
 from benchmarks import timing
 from benchmarks.pages import DOCS, rewrite
 from benchmarks.pretrained import best_published, measure
-from ecc_jax import Decoder, Result, classical, codes, diagnostics, shipped
+from ecc_jax import Decoder, Result, classical, codes, diagnostics
+from ecc_jax.recipes import shipped
 from ecc_jax.reporting import markup, published
 from ecc_jax.reporting.tables import negative_log
-from ecc_jax.sweeping import code_record
+from ecc_jax.sweeps.sweep import code_record
 from experiments.support.command import Flags, command
 
 _PAGE = DOCS / "pretrained.md"
@@ -147,12 +148,12 @@ def run(_: Flags, *names: str) -> None:
         return
     header = ["code", "ours, 4 dB", "ours, 5 dB", "before training, 4 dB", "min-sum, 4 dB"]
     header += ["its factor", "the papers' best (not ours), 4 / 5 dB"]
-    rewrite(_PAGE, markup.Grid(header, rates, [], 1), "one pass")
+    rewrite(_PAGE, markup.Table(header, rates, [], 1), "one pass")
     plot()
-    rewrite(_PAGE, markup.Grid(["code", "decoder", "3 dB", "4 dB"], recent, []), "recent")
+    rewrite(_PAGE, markup.Table(["code", "decoder", "3 dB", "4 dB"], recent, []), "recent")
     header = ["code", "graph", "most iterations", "minutes of training", "mean iterations"]
     header += ["FLOPs a frame", "microseconds a frame", "near_ml's microseconds"]
-    rewrite(_PAGE, markup.Grid(header, list(map(costs_of, chosen)), [], 1), "costs")
+    rewrite(_PAGE, markup.Table(header, list(map(costs_of, chosen)), [], 1), "costs")
 
 
 if __name__ == "__main__":

@@ -58,7 +58,7 @@ def run(_: Flags) -> None:
     gains = map(Estimate.minus, found["soap"], found["adam"])
     rows.append(["soap less adam", "", "", "", estimates.mean(list(gains)).shown()])
     header = ["optimizer", "steps", "best learning_rate", "best adam_beta2", "-ln(BER) at 4 dB"]
-    grid = markup.Grid(header, rows, [], 1)
+    grid = markup.Table(header, rows, [], 1)
     print(markup.terminal(grid))
     rewrite(DOCS / "training.md", grid, "optimizers")
 

@@ -33,7 +33,7 @@ def run(_: Flags, workdir: str) -> None:
         ]
         for step, theirs in _LOGGED.items()
     ]
-    grid = markup.Grid(["steps", "our loss", "the outside log's", "difference"], rows, [], 1)
+    grid = markup.Table(["steps", "our loss", "the outside log's", "difference"], rows, [], 1)
     print(markup.terminal(grid))
     rewrite(DOCS / "methods" / "ecct.md", grid, "outside log")
 

@@ -12,7 +12,8 @@ import sys
 
 import ecc_jax
 from benchmarks.pages import DOCS, rewrite
-from ecc_jax import Result, classical, shipped
+from ecc_jax import Result, classical
+from ecc_jax.recipes import shipped
 from ecc_jax.reporting import markup, published
 from ecc_jax.reporting.tables import negative_log
 from experiments.support.command import Flags, command
@@ -63,7 +64,7 @@ def run(values: Flags, *papers: str) -> None:
     header += ["min-sum, 4 dB", "the paper's size", "the paper (not ours), 4 / 5 dB"]
     for paper in papers or shipped.PAPERS:
         rows = [row_of(code, paper) for code in _CODES]
-        rewrite(DOCS / "methods" / f"{paper}.md", markup.Grid(header, rows, [], 1))
+        rewrite(DOCS / "methods" / f"{paper}.md", markup.Table(header, rows, [], 1))
 
 
 def _min_sum(code: ecc_jax.Code) -> ecc_jax.Decoder:

@@ -18,12 +18,13 @@ from absl import flags
 import ecc_jax
 from benchmarks import timing
 from benchmarks.pages import DOCS
-from ecc_jax import Decoder, Result, classical, codes, shipped
+from ecc_jax import Decoder, Result, classical, codes
+from ecc_jax.recipes import shipped
 from ecc_jax.reporting import markup, published
 from ecc_jax.reporting.tables import negative_log
 from ecc_jax.runtime import storage
 from ecc_jax.simulation.intervals import Rate
-from ecc_jax.sweeping import code_record
+from ecc_jax.sweeps.sweep import code_record
 from experiments.support.command import Flags, command
 
 _RESULTS = DOCS / "results" / "pretrained"
@@ -146,10 +147,10 @@ def run(values: Flags, *names: str) -> None:
     recipes = [recipe_of(name) for name in chosen]
     header = ["code", *(f"ours, {level} dB" for level in _LEVELS), "untrained, 4 dB"]
     header += ["near-ML, 4 dB", "the papers' best (not ours), 4 / 5 / 6 dB"]
-    print(markup.markdown(markup.Grid(header, rows, [], 1)))
+    print(markup.markdown(markup.Table(header, rows, [], 1)))
     header = ["code", "backbone", "layers", "checks", "minutes", "retries"]
     header += ["without retries, 4 dB", "untrained, without retries"]
-    print(markup.markdown(markup.Grid(header, recipes, [])))
+    print(markup.markdown(markup.Table(header, recipes, [])))
 
 
 if __name__ == "__main__":

@@ -43,7 +43,7 @@ def findings_of(experiment: Experiment, record: dict[str, Any]) -> Findings:
     return findings
 
 
-def counts() -> markup.Grid:
+def counts() -> markup.Table:
     """The experiments by what ran and by their verdict."""
     counted = [record for record in stored().values() if not record["counted_under"]]
     found = Counter((record["scope"], record["verdict"]) for record in counted)
@@ -51,10 +51,10 @@ def counts() -> markup.Grid:
     total = len(declarations.names())
     others = f"{total - len(stored())} have not run, and {len(stored()) - len(counted)}"
     note = f"Of the {total} experiments, {others} would count another's measurements again."
-    return markup.Grid(["what ran", *_VERDICTS], rows, [note], 1)
+    return markup.Table(["what ran", *_VERDICTS], rows, [note], 1)
 
 
-def table() -> markup.Grid:
+def table() -> markup.Table:
     """A row for each experiment."""
     rows, found = [], stored()
     for name in declarations.names():
@@ -68,7 +68,7 @@ def table() -> markup.Grid:
             why = "not yet run" if experiment.codes else "nothing: it needs the paper size"
             rows.append([*shown, why, "", ""])
     header = ["`--experiment`", "what it shows", "what ran", "verdict on the paper", "picture"]
-    return markup.Grid(header, rows, [], 0)
+    return markup.Table(header, rows, [], 0)
 
 
 def run(values: Flags, *workdirs: str) -> None:

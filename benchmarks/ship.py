@@ -13,7 +13,7 @@ from absl import flags
 
 import ecc_jax
 from benchmarks.headline import MAIN_TABLES
-from ecc_jax import shipped
+from ecc_jax.recipes import shipped
 from ecc_jax.runtime import storage
 from ecc_jax.training import metrics
 from experiments import train
@@ -21,7 +21,7 @@ from experiments.reproduction import declarations, planning, scopes
 from experiments.support.command import Flags, command, given, parse, required
 from experiments.support.decoders import NEURAL_OPTIONS, RETRY_OPTIONS
 
-_Recipe = tuple[storage.Path, str, ecc_jax.Settings, dict[str, Any], dict[str, Any]]
+_Recipe = tuple[storage.Location, str, ecc_jax.Settings, dict[str, Any], dict[str, Any]]
 """A run's folder, its preset and settings, and its decoder's retries and options."""
 
 

@@ -9,14 +9,14 @@ from typing import Any
 
 import ecc_jax
 from benchmarks.pages import DOCS
-from ecc_jax.reporting.markup import Grid, markdown
+from ecc_jax.reporting.markup import Table, markdown
 
 # The methods that are promised to users. The classes' others serve the library itself.
 _MEMBERS = {
     "Code": "from_generator encode message syndrome systematic sparse with_hidden_bits "
     "automorphisms with_message_positions has_same_codewords",
     "Decoder": "__call__ fixed_length record",
-    "Grid": "table plot rows",
+    "Table": "table plot rows",
     "Model": "decoder plot",
     "Pieces": "init batch loss with_statistics model",
     "Result": "at rows plot save load",
@@ -41,7 +41,7 @@ def api_page() -> str:
     return "\n".join([*lines, markdown(settings_table())])
 
 
-def settings_table() -> Grid:
+def settings_table() -> Table:
     """A row for each field of `Settings`."""
     rows = []
     for field in dataclasses.fields(ecc_jax.Settings):
@@ -55,7 +55,7 @@ def settings_table() -> Grid:
         shown += f" (or {', '.join(others)})" if others else ""
         summary = rules["summary"].replace("|", "\\|")
         rows.append([f"`{field.name}`", shown, summary, ", ".join(rules.get("only", ()))])
-    return Grid(["setting", "default", "meaning", "only for"], rows, [], text_columns=0)
+    return Table(["setting", "default", "meaning", "only for"], rows, [], text_columns=0)
 
 
 def _public(module: Any) -> dict[str, Any]:

@@ -3,24 +3,24 @@
 The names here, and those in the `__all__` of the modules among them, are the public interface.
 """
 
-from ecc_jax import channels, classical, codes, diagnostics, nn, reporting, testing
+from ecc_jax import channels, classical, codes, decoding, diagnostics, nn, reporting, testing
 from ecc_jax.classical.fallback import with_osd
 from ecc_jax.codes import Code
 from ecc_jax.decoding.decoder import Decoder
+from ecc_jax.decoding.exporting import export
 from ecc_jax.decoding.own import as_decoder
 from ecc_jax.decoding.retry import with_retries
-from ecc_jax.descriptions import make_decoder
 from ecc_jax.errors import DivergedError, EccError, InputError
-from ecc_jax.exporting import export
-from ecc_jax.grids import Grid, grid
 from ecc_jax.methods import solvers
 from ecc_jax.model import Model
 from ecc_jax.receiving.batches import decode
-from ecc_jax.result import Result
+from ecc_jax.recipes.descriptions import make_decoder
+from ecc_jax.recipes.shipped import pretrained
+from ecc_jax.runner.grids import Grid, grid
 from ecc_jax.settings import Settings
-from ecc_jax.shipped import pretrained
 from ecc_jax.simulation.pure import error_rates
-from ecc_jax.sweeping import sweep
+from ecc_jax.sweeps.result import Result
+from ecc_jax.sweeps.sweep import sweep
 from ecc_jax.training.conversion import convert
 from ecc_jax.training.loop import train
 from ecc_jax.training.pieces import Pieces, pieces
@@ -45,6 +45,7 @@ __all__ = [
     "codes",
     "convert",
     "decode",
+    "decoding",
     "diagnostics",
     "error_rates",
     "export",

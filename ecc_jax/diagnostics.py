@@ -13,11 +13,10 @@ from flax import traverse_util
 from jaxtyping import Array, Float, Int, Shaped
 from numpy.typing import ArrayLike
 
-from ecc_jax import channels, tanner
+from ecc_jax import channels
 from ecc_jax.channels.link import Link
-from ecc_jax.codes import Code
-from ecc_jax.decoding.decoder import Decoder
-from ecc_jax.decoding.pool import Pool
+from ecc_jax.codes import Code, tanner
+from ecc_jax.decoding.decoder import Decoder, pool_of
 from ecc_jax.decoding.state import Received, receive
 from ecc_jax.errors import InputError, check_choice, check_count
 from ecc_jax.files import layouts
@@ -166,7 +165,7 @@ def _over_frames(
 ) -> Iterator[Shaped[np.ndarray, "steps frames"]]:
     """`measure(decoder, sent, batch)` on the frames that `sweep` would draw, a few at a time."""
     check_count("frames", frames, 1, 2**31)
-    size, program = Pool.of(decoder).size, _on_drawn_frames(measure)
+    size, program = pool_of(decoder).size, _on_drawn_frames(measure)
     sigma = np.float32(channels.noise_sigma(ebn0_db, decoder.code.rate))
     label, placed = np.array(stream_label(seed, ebn0_db), np.uint32), jax.device_put(decoder)
     for first in range(0, frames, size):

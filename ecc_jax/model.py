@@ -14,7 +14,6 @@ import jax
 import numpy as np
 from jaxtyping import Shaped
 
-from ecc_jax import display
 from ecc_jax.codes import Code, matrices, stored
 from ecc_jax.decoding.decoder import Decoder
 from ecc_jax.errors import InputError
@@ -22,7 +21,7 @@ from ecc_jax.methods import build_network, method_of
 from ecc_jax.networks import own
 from ecc_jax.networks.backbone import Blueprint
 from ecc_jax.networks.network import Network
-from ecc_jax.runtime import storage
+from ecc_jax.runtime import display, storage
 from ecc_jax.settings import Settings
 from ecc_jax.shapes import Tree
 
@@ -111,7 +110,7 @@ def count_parameters(network: Network) -> int:
     return sum(leaf.size for leaf in jax.tree.leaves(weight_shapes(network)["params"]))
 
 
-def write_blueprint(folder: storage.Path, blueprint: Blueprint, **entries: Any) -> None:
+def write_blueprint(folder: storage.Location, blueprint: Blueprint, **entries: Any) -> None:
     """Writes H and then the settings, whose presence marks the folder as ours."""
     code = blueprint.code
     arrays = stored.to_arrays(code)
@@ -126,19 +125,19 @@ def write_blueprint(folder: storage.Path, blueprint: Blueprint, **entries: Any) 
     )
 
 
-def stored_format(folder: storage.Path) -> int | None:
+def stored_format(folder: storage.Location) -> int | None:
     """The format of a workdir; None if the folder is not one."""
     if not (folder / SETTINGS_FILE).exists():
         return None
     return int(read_document(folder)["format"])
 
 
-def read_document(folder: storage.Path) -> dict[str, Any]:
+def read_document(folder: storage.Location) -> dict[str, Any]:
     """A workdir's settings file."""
     return storage.read_json(folder / SETTINGS_FILE, "model", FORMAT)
 
 
-def read_blueprint(folder: storage.Path) -> Blueprint:
+def read_blueprint(folder: storage.Location) -> Blueprint:
     """What `write_blueprint` wrote, without the user's own parts."""
     if not (folder / SETTINGS_FILE).exists():
         raise InputError(f"{folder} is not a workdir: it has no {SETTINGS_FILE}")
@@ -153,7 +152,7 @@ def read_blueprint(folder: storage.Path) -> Blueprint:
     return Blueprint(code, settings, mask)
 
 
-def warn_if_edited(folder: storage.Path, blueprint: Blueprint) -> None:
+def warn_if_edited(folder: storage.Location, blueprint: Blueprint) -> None:
     """Warns if the user's backbone computes something else than when the run began."""
     document = read_document(folder)
     # Another JAX traces the same module to another text.
@@ -166,14 +165,14 @@ def warn_if_edited(folder: storage.Path, blueprint: Blueprint) -> None:
         )
 
 
-def write_arrays(path: storage.Path, arrays: Mapping[str, Any]) -> None:
+def write_arrays(path: storage.Location, arrays: Mapping[str, Any]) -> None:
     """Writes an .npz atomically."""
     buffer = io.BytesIO()
     np.savez_compressed(buffer, **arrays)
     storage.write_bytes(path, buffer.getvalue())
 
 
-def read_arrays(path: storage.Path) -> dict[str, Shaped[np.ndarray, "..."]]:
+def read_arrays(path: storage.Location) -> dict[str, Shaped[np.ndarray, "..."]]:
     """Reads an .npz without unpickling."""
     try:
         with np.lib.npyio.NpzFile(

@@ -11,9 +11,9 @@ from ecc_jax import parts
 from ecc_jax.codes import Code
 from ecc_jax.errors import InputError, check_count
 from ecc_jax.networks import attention
-from ecc_jax.networks.chunked_scan import chunked_scan
-from ecc_jax.networks.dense_attention import dense_attention
-from ecc_jax.networks.selective_scan import plain_scan
+from ecc_jax.networks.kernels.chunked_scan import chunked_scan
+from ecc_jax.networks.kernels.dense_attention import dense_attention
+from ecc_jax.networks.kernels.selective_scan import plain_scan
 from ecc_jax.shapes import Mask
 
 __all__ = ["attention_mask", "masked_attention", "selective_scan"]

@@ -16,10 +16,9 @@ from collections.abc import Callable
 import jax
 from absl import flags
 
-from ecc_jax import device_checks
 from ecc_jax.errors import EccError
 from ecc_jax.runtime import storage
-from experiments.support import cluster, terminal
+from experiments.support import cluster, device_checks, terminal
 from experiments.support.command import Flags, command
 
 _PACKAGES = "ecc-jax", "jax", "jaxlib", "libtpu", "flax", "optax", "orbax-checkpoint", "gcsfs"

@@ -7,9 +7,10 @@ import sys
 
 from absl import flags
 
-from ecc_jax import codes, shipped
-from ecc_jax.codes import Code, catalogue, summary
+from ecc_jax import codes
+from ecc_jax.codes import Code, catalogue
 from ecc_jax.errors import InputError
+from ecc_jax.recipes import shipped
 from ecc_jax.reporting import markup
 from ecc_jax.reporting.comparison import printable
 from experiments.support import code_flags, terminal
@@ -55,7 +56,7 @@ def run(values: Flags, *names: str) -> None:
         ]
         terminal.say(
             markup.terminal(
-                markup.Grid(["name", "n", "k", "rows", "rate", "pretrained"], rows, _NOTES)
+                markup.Table(["name", "n", "k", "rows", "rate", "pretrained"], rows, _NOTES)
             )
         )
     for code in (code_flags.read(values, name) for name in names):
@@ -65,7 +66,7 @@ def run(values: Flags, *names: str) -> None:
 
 
 def _facts(code: Code) -> dict[str, object]:
-    facts = summary.facts_of(code) | {"name": printable(code.name)}
+    facts = code.facts() | {"name": printable(code.name)}
     if (known := catalogue.identify(code)) not in (None, code.name):
         facts["same codewords as"] = known
     return facts

@@ -97,7 +97,7 @@ def _costs(costs: list[diagnostics.Cost], axis: axes.Axis) -> str:
         "latency (microseconds)",
         "throughput (frames/s)",
     ]
-    return markup.terminal(markup.Grid(header, rows, [note]))
+    return markup.terminal(markup.Table(header, rows, [note]))
 
 
 main = command(__doc__, define, run)

@@ -11,14 +11,14 @@ from absl import flags
 
 from ecc_jax import reporting
 from ecc_jax.errors import InputError
-from ecc_jax.grids import Grid, GridRun
 from ecc_jax.model import SETTINGS_FILE
 from ecc_jax.reporting import published
 from ecc_jax.reporting.markup import FORMATS
 from ecc_jax.reporting.plots import checked_suffix
-from ecc_jax.result import Result
+from ecc_jax.runner.grids import Grid, GridRun
 from ecc_jax.runtime import storage
 from ecc_jax.simulation.measurements import METRICS
+from ecc_jax.sweeps.result import Result
 from experiments.support import terminal
 from experiments.support.command import Flags, check_outputs, command, define_overwrite
 

@@ -15,11 +15,11 @@ from typing import Any
 
 from absl import flags
 
-from ecc_jax import grids
 from ecc_jax.errors import DivergedError, InputError, check_choice
 from ecc_jax.networks.network import Network
 from ecc_jax.reporting import markup
 from ecc_jax.reporting.comparison import printable
+from ecc_jax.runner import grids
 from ecc_jax.runtime import processes, storage
 from ecc_jax.training import checkpoints, estimate
 from experiments.reproduction import declarations, pages, pictures, planning, reports, running
@@ -127,7 +127,7 @@ def _changed(experiment: Experiment, values: Flags, settings: dict[str, Any]) ->
     return changed
 
 
-def _reproduce(experiment: Experiment, cases: list[Case], root: storage.Path) -> None:
+def _reproduce(experiment: Experiment, cases: list[Case], root: storage.Location) -> None:
     subjects = running.subjects(experiment, cases)
     if not subjects:
         raise DivergedError(f"every run of {experiment.name} diverged")
@@ -143,7 +143,7 @@ def _listing() -> str:
     for name in declarations.names():
         small = declarations.read(name, "small")
         rows.append([name, "small, paper" if small.codes else "paper", small.title])
-    return markup.terminal(markup.Grid(["experiment", "sizes", "what it shows"], rows, []))
+    return markup.terminal(markup.Table(["experiment", "sizes", "what it shows"], rows, []))
 
 
 def _copy(names: list[str], target: str) -> None:
@@ -192,7 +192,7 @@ def _costs(planned: list[tuple[Experiment, list[Case]]], topology: str | None) -
         rate = estimate.matmul_rate() / 1e9
         notes.append(f"That is at the {rate:,.0f} GFLOP/s that this machine reaches on matmuls.")
         notes.append("Expect 2 to 10 times as long. For a TPU's time, add --compile_for=v5e:2x4.")
-    return markup.terminal(markup.Grid(header, rows, notes))
+    return markup.terminal(markup.Table(header, rows, notes))
 
 
 def _a_step(network: Network, probe: Network, topology: str | None) -> tuple[float, float]:

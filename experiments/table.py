@@ -18,14 +18,16 @@ from typing import Any, NamedTuple
 
 from absl import flags
 
-from ecc_jax import descriptions, grids, presets, reporting
+from ecc_jax import reporting
 from ecc_jax.errors import InputError, check_choice
 from ecc_jax.model import Model
 from ecc_jax.networks.network import Network
+from ecc_jax.recipes import descriptions, presets
 from ecc_jax.reporting import markup
 from ecc_jax.reporting.comparison import printable
-from ecc_jax.result import Result
+from ecc_jax.runner import grids
 from ecc_jax.runtime import processes, storage
+from ecc_jax.sweeps.result import Result
 from ecc_jax.training import loop
 from ecc_jax.training.estimate import training_seconds
 from experiments import evaluate, train
@@ -57,7 +59,7 @@ class Cell(NamedTuple):
     decoder: str
     varied: dict[str, Any]
     """Its seed and varied settings; empty unless the table is a grid."""
-    folder: storage.Path
+    folder: storage.Location
     values: Flags
     network: Network | None
     """What it trains, unless it is classical."""
@@ -126,7 +128,9 @@ def run(values: Flags) -> None:
         raise errors[0]
 
 
-def _cells(values: Flags, rows: list[str], columns: list[str], root: storage.Path) -> list[Cell]:
+def _cells(
+    values: Flags, rows: list[str], columns: list[str], root: storage.Location
+) -> list[Cell]:
     variants = _variants(values)
     if values.vary and not any(map(_trains, columns)):
         raise InputError("--vary changes the training, but none of the decoders is trained")
@@ -180,7 +184,7 @@ def _folder_name(decoder: str, varied: dict[str, Any]) -> str:
 
 
 def _cell(
-    values: Flags, code: str, decoder: str, varied: dict[str, Any], folder: storage.Path
+    values: Flags, code: str, decoder: str, varied: dict[str, Any], folder: storage.Location
 ) -> Cell:
     """A cell with its command's flags, all of them checked."""
     trains = _trains(decoder)
@@ -189,7 +193,9 @@ def _cell(
         if column.after:
             arguments.append(f"--start_from={folder.parent / _folder_name(column.after, varied)}")
     elif trains:
-        is_file = decoder not in presets.names() and storage.resolve(decoder).exists()
+        is_file = (
+            decoder not in presets.names() and storage.resolve(presets.moved(decoder)).exists()
+        )
         arguments = [f"--{'flagfile' if is_file else 'preset'}={decoder}", f"--workdir={folder}"]
     else:
         arguments = [
@@ -274,7 +280,7 @@ def _estimates(cells: list[Cell]) -> str:
         "Each decoder was timed on the first code, and scaled by size to the others.",
         "Sweeps come on top, with up to --max_frames frames a point.",
     ]
-    return markup.terminal(markup.Grid(["code", "decoder", "steps", "training"], rows, notes))
+    return markup.terminal(markup.Table(["code", "decoder", "steps", "training"], rows, notes))
 
 
 main = command(__doc__, define, run)

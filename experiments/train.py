@@ -8,14 +8,14 @@ from typing import Any
 
 from absl import flags
 
-from ecc_jax import presets
 from ecc_jax.channels.link import Link
 from ecc_jax.codes import Code
 from ecc_jax.decoding.decoder import Decoder
 from ecc_jax.errors import check_count
-from ecc_jax.grids import usual_link
 from ecc_jax.model import Model, count_parameters, weight_shapes
 from ecc_jax.networks.network import Network
+from ecc_jax.recipes import presets
+from ecc_jax.runner.grids import usual_link
 from ecc_jax.runtime import processes, storage
 from ecc_jax.settings import SEARCHED_FORMS
 from ecc_jax.simulation.links import checked_link

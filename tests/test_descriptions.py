@@ -4,8 +4,9 @@ import json
 import pytest
 
 import ecc_jax
-from ecc_jax import InputError, descriptions, make_decoder, presets
-from ecc_jax.decoding.decoder import Demands, throughout
+from ecc_jax import InputError, make_decoder
+from ecc_jax.decoding.decoder import LinkTraits, throughout
+from ecc_jax.recipes import descriptions, presets
 from experiments import evaluate, train
 from experiments.support import decoders
 from experiments.support.command import parse
@@ -63,10 +64,10 @@ def test_every_preset_has_one_family_and_only_known_options():
 def test_what_a_link_demands_reaches_every_nested_decoder():
     chain = ecc_jax.with_osd(ecc_jax.with_retries(ecc_jax.classical.near_ml("ldpc_49_24"), 2))
     found = []
-    throughout(chain.bound(erasures=True), lambda part: found.append(part.demands) or part)
-    assert found == [Demands(erasures=True)] * 6
+    throughout(chain.bound(erasures=True), lambda part: found.append(part.link_traits) or part)
+    assert found == [LinkTraits(erasures=True)] * 6
     assert chain.bound(large_llrs=True) == chain
-    assert ecc_jax.with_retries(BP).bound(large_llrs=True).inner.demands.large_llrs
+    assert ecc_jax.with_retries(BP).bound(large_llrs=True).inner.link_traits.large_llrs
 
 
 @pytest.mark.parametrize(

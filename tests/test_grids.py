@@ -18,7 +18,7 @@ from ecc_jax.reporting import estimates
 from ecc_jax.reporting.estimates import Estimate
 from ecc_jax.runtime import devices
 from ecc_jax.simulation.tally import StoppingRule
-from ecc_jax.sweeping import code_record
+from ecc_jax.sweeps.sweep import code_record
 from ecc_jax.training import checkpoints, loop, metrics, optimizers, step
 from ecc_jax.training.workdir import plan
 from tests.helpers import (

@@ -15,8 +15,9 @@ import pytest
 import scipy.stats
 
 import ecc_jax
-from ecc_jax import InputError, Result, channels, classical, codes, presets, testing
+from ecc_jax import InputError, Result, channels, classical, codes, testing
 from ecc_jax.methods import METHODS
+from ecc_jax.recipes import presets
 from ecc_jax.training import checkpoints
 from ecc_jax.training.workdir import plan, settings_and_parts
 from tests.helpers import (

@@ -5,7 +5,8 @@ import numpy as np
 import pytest
 
 import ecc_jax
-from ecc_jax import Result, Settings, classical, codes, presets, shipped
+from ecc_jax import Result, Settings, classical, codes
+from ecc_jax.recipes import presets, shipped
 from tests.helpers import ROOT, THOROUGH, few, network_of, transmit
 
 CODES = [

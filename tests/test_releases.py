@@ -10,9 +10,11 @@ import jax.numpy as jnp
 import pytest
 
 import ecc_jax
-from ecc_jax import InputError, Result, classical, codes, model, releases, shipped
+from ecc_jax import InputError, Result, classical, codes, model
 from ecc_jax.networks import own
-from ecc_jax.sweeping import code_record
+from ecc_jax.recipes import shipped
+from ecc_jax.releases.results import sweep_as_begun, upgraded_result
+from ecc_jax.sweeps.sweep import code_record
 from ecc_jax.training import loop
 from tests.helpers import BCH, BP, ROOT, as_released, counts, exactly
 
@@ -47,7 +49,7 @@ FLAT_RETRIES = {"attempts": 3, "residual_passes": 0, "agreement": 1}
 
 def stored_by_a_release(decoder, flat):
     document = Result(code_record(decoder.code), flat, "awgn", False, "plain", 0).to_json()
-    return Result.from_json(releases.upgraded_result(document | {"format": 2}))
+    return Result.from_json(upgraded_result(document | {"format": 2}))
 
 
 @pytest.mark.parametrize(
@@ -89,7 +91,7 @@ def test_a_sweep_of_a_replaced_decoder_goes_on_with_it(name, weights, attempts):
 
     def goes_on_with(then, now):
         stored = dataclasses.replace(stored_by_a_release(then, {"name": ""}), decoder=then.record())
-        return releases.sweep_as_begun(now, stored, "r.json").record()
+        return sweep_as_begun(now, stored, "r.json").record()
 
     for changes in ({}, {"attempts": 5}, {"iterations": 5, "osd_order": 1}):
         ordering = {"osd_ordering": "last"} if "osd_order" in changes else {}

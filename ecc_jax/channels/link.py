@@ -24,7 +24,7 @@ class Link(NamedTuple):
     """Whether the receiver takes the channel for AWGN, though it is not."""
 
     @property
-    def demands(self) -> dict[str, bool]:
+    def link_traits(self) -> dict[str, bool]:
         """What to bind a decoder to. Our channels' large LLRs are true ones, and never wrong."""
         is_doubtful = self.gaussian_llr or self.channel.part is not None
         return {"erasures": self.channel.erases, "large_llrs": is_doubtful}

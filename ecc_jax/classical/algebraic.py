@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int
 
-from ecc_jax import codes, tanner
-from ecc_jax.codes import Code, fields, gf2
+from ecc_jax import codes
+from ecc_jax.codes import Code, fields, gf2, tanner
 from ecc_jax.decoding.decoder import Decoder, static
 from ecc_jax.decoding.state import State, belief_of
 from ecc_jax.errors import InputError

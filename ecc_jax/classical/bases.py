@@ -11,8 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
-from ecc_jax import tanner
-from ecc_jax.codes import Code
+from ecc_jax.codes import Code, tanner
 from ecc_jax.shapes import Bits, Packed, Tree, Values, Words
 
 _LAST = 2**31 - 1

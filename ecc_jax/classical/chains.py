@@ -13,8 +13,7 @@ from ecc_jax.classical.fallback import Handover
 from ecc_jax.classical.ordered_search import OrderedSearch
 from ecc_jax.classical.successive_cancellation import SuccessiveCancellation, scl
 from ecc_jax.codes import Code
-from ecc_jax.decoding.decoder import Decoder, Traits
-from ecc_jax.decoding.pool import Pool
+from ecc_jax.decoding.decoder import Decoder, Traits, pool_of
 from ecc_jax.decoding.state import Decoded, Received, State, belief_of, discrepancy
 from ecc_jax.errors import InputError
 from ecc_jax.runtime import storage
@@ -56,7 +55,7 @@ class ListChain(Chain):
     def first_try(self, received: Received, wanted: Flags) -> tuple[Decoded, Flags]:
         assert isinstance(self.inner, SuccessiveCancellation)
         n, frames = received.llr.shape
-        width = min(Pool.of(self.inner).size, frames)
+        width = min(pool_of(self.inner).size, frames)
         blocks = jnp.pad(received.llr, ((0, 0), (0, -frames % width))).reshape(n, -1, width)
         bits, is_proved = jax.lax.map(self.inner.likeliest, blocks.swapaxes(0, 1))
         belief = belief_of(bits.swapaxes(0, 1).reshape(n, -1)[:, :frames], received.llr)

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
-from ecc_jax import codes, tanner
-from ecc_jax.codes import Code
+from ecc_jax import codes
+from ecc_jax.codes import Code, tanner
 from ecc_jax.decoding.decoder import Decoder, Traits
 from ecc_jax.decoding.state import State, belief_of
 from ecc_jax.errors import InputError

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from flax import struct
 
 from ecc_jax.classical.ordered_statistics import OrderedStatistics, osd
-from ecc_jax.decoding.decoder import Decoder, Traits, static
+from ecc_jax.decoding.decoder import Decoder, Traits, Tuning, pool_of, static
 from ecc_jax.decoding.pool import Pool
 from ecc_jax.decoding.state import Decoded, Received, State, belief_of, discrepancy
 from ecc_jax.decoding.wrapper import Wrapper
@@ -36,7 +36,7 @@ def _summing(decoder: Decoder) -> Pool:
         return State(belief, own.steps, own.done, (own, total, count + 1))
 
     has_several = decoder.iterations > 1 and not isinstance(decoder, Wrapper)
-    return Pool.of(decoder)._replace(init=init, step=step) if has_several else Pool.of(decoder)
+    return pool_of(decoder)._replace(init=init, step=step) if has_several else pool_of(decoder)
 
 
 class Handover(Wrapper):
@@ -47,11 +47,12 @@ class Handover(Wrapper):
 
     @property
     def traits(self) -> Traits:
+        return super().traits._replace(guesses=True, believes_in_signal=False)
+
+    @property
+    def tuning(self) -> Tuning:
         # Wide, so that the few frames handed over still fill the rescuer's lanes.
-        lanes = 32 * Pool.of(self.rescuer).size
-        return super().traits._replace(
-            lanes=lanes, guesses=True, believes_in_signal=False, draws_in_lanes=True
-        )
+        return super().tuning._replace(lanes=32 * pool_of(self.rescuer).size, draws_in_lanes=True)
 
     def first_try(self, received: Received, wanted: Flags) -> tuple[Decoded, Flags]:
         """The inner decoder's answers, and which of them stand."""
@@ -70,7 +71,7 @@ class Handover(Wrapper):
     def step(self, state: State) -> State:
         received: Received = state.memory
         (belief, steps), stands = self.first_try(received, ~state.done)
-        pool = Pool(lambda pair: self.take_over(*pair), self.rescue, Pool.of(self.rescuer).size)
+        pool = Pool(lambda pair: self.take_over(*pair), self.rescue, pool_of(self.rescuer).size)
         batch = jax.tree.map(jnp.transpose, (received, belief))
         rescued, _ = pool.run(batch, ~state.done & ~stands, (belief.T, steps))
         return State(rescued.T, steps, jnp.ones_like(state.done), received)

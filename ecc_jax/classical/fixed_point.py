@@ -13,10 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int16, Integer
 
-from ecc_jax import tanner
 from ecc_jax.classical.flooding import Flooding
 from ecc_jax.classical.layers import routes_of
-from ecc_jax.decoding.decoder import Traits, static
+from ecc_jax.codes import tanner
+from ecc_jax.decoding.decoder import Traits, Tuning, static
 from ecc_jax.decoding.state import Received, State
 from ecc_jax.errors import InputError, check_count
 from ecc_jax.runtime.devices import materialise
@@ -38,7 +38,11 @@ class FixedFlooding(Flooding):
 
     @property
     def traits(self) -> Traits:
-        return super().traits._replace(needs_sigma=True, patience=1.5)
+        return super().traits._replace(needs_sigma=True)
+
+    @property
+    def tuning(self) -> Tuning:
+        return super().tuning._replace(patience=1.5)
 
     def remember(self, received: Received) -> Tree:
         units = jnp.round(received.llr / self.llr_step)

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
-from ecc_jax import tanner
 from ecc_jax.classical import min_sum
-from ecc_jax.decoding.decoder import Decoder, Traits, static
+from ecc_jax.codes import tanner
+from ecc_jax.decoding.decoder import Decoder, Traits, Tuning, static
 from ecc_jax.decoding.state import LARGE_LLR, LARGEST_LLR, Received, State
 from ecc_jax.runtime import devices
 from ecc_jax.shapes import Flags, Messages, Tree, Words
@@ -29,18 +29,17 @@ class Flooding(Decoder):
 
     @property
     def traits(self) -> Traits:
+        needs_sigma = self.check_rule != "normalized_min_sum"
+        return Traits(needs_sigma, guesses=False, saturates=self.check_rule == "sum_product")
+
+    @property
+    def tuning(self) -> Tuning:
         edges, is_min_sum = tanner.graph(self.code).columns.size, self.check_rule != "sum_product"
         lanes = devices.lanes_for(3 * edges, tanner.LEAST_LANES)
         if is_min_sum and edges <= _MOST_CACHED_EDGES:
             # Its operations are so short that more lanes pay even past the cache.
             lanes = devices.lanes_for(2 * edges, 2 * tanner.LEAST_LANES)
-        return Traits(
-            lanes,
-            needs_sigma=self.check_rule != "normalized_min_sum",
-            guesses=False,
-            saturates=not is_min_sum,
-            draws_in_lanes=is_min_sum,
-        )
+        return Tuning(lanes, draws_in_lanes=is_min_sum)
 
     def remember(self, received: Received) -> Tree:
         shape = *tanner.graph(self.code).columns.shape, len(received.sigma)
@@ -60,7 +59,7 @@ class Flooding(Decoder):
 
     def _saturated(self, received: Received) -> Flags | None:
         """The frames that need sum-product's uncapped form. Having that form costs a third."""
-        is_needed = self.demands.large_llrs
+        is_needed = self.link_traits.large_llrs
         return jnp.any(jnp.abs(received.llr) > LARGE_LLR, axis=0) if is_needed else None
 
     def iterate(self, state: State, saturated: Flags | None) -> tuple[Words, Array]:

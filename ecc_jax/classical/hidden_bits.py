@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from flax import struct
 
-from ecc_jax.decoding.decoder import Decoder, Traits
+from ecc_jax.decoding.decoder import Decoder, Traits, Tuning
 from ecc_jax.decoding.state import Received, State
 
 
@@ -17,6 +17,10 @@ class OnHiddenBits(Decoder):
     @property
     def traits(self) -> Traits:
         return self.inner.traits
+
+    @property
+    def tuning(self) -> Tuning:
+        return self.inner.tuning
 
     def fixed_length(self) -> Decoder:
         return self.replace(early_exit=False, inner=self.inner.fixed_length())

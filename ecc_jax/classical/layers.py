@@ -8,10 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Int
 
-from ecc_jax import tanner
 from ecc_jax.classical import min_sum
 from ecc_jax.classical.flooding import Flooding
-from ecc_jax.codes import Code
+from ecc_jax.codes import Code, tanner
 from ecc_jax.decoding.state import Received, State
 from ecc_jax.runtime.devices import materialise
 from ecc_jax.shapes import Flags, Messages, Tree, Words

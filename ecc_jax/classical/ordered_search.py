@@ -20,7 +20,7 @@ from jaxtyping import Array, Float, Int
 
 from ecc_jax.classical import bases, pair_search
 from ecc_jax.classical.bases import Tableau
-from ecc_jax.decoding.decoder import Decoder, Traits, static
+from ecc_jax.decoding.decoder import Decoder, Traits, Tuning, static
 from ecc_jax.decoding.pool import queue_of
 from ecc_jax.decoding.state import LARGE_LLR, Received, State, belief_of, discrepancy
 from ecc_jax.runtime import devices
@@ -60,7 +60,11 @@ class OrderedSearch(Decoder):
 
     @property
     def traits(self) -> Traits:
-        return Traits(devices.lanes_for(4 * self.code.k**2, least=64), needs_sigma=True)
+        return Traits(needs_sigma=True)
+
+    @property
+    def tuning(self) -> Tuning:
+        return Tuning(devices.lanes_for(4 * self.code.k**2, least=64))
 
     def remember(self, received: Received) -> _Search:
         none = jnp.zeros(received.sigma.shape, jnp.int32)
@@ -142,7 +146,7 @@ class OrderedSearch(Decoder):
             totals += costs.sum(axis=0)
             winner = jnp.argmin(totals)
             slots = jnp.concatenate([slots, prefix])[:, winner, None]
-            # A pattern is credited to the one prefix that holds all but its two dearest flips.
+            # A pattern is credited to the one prefix that holds all but its two costliest flips.
             chances = jnp.exp(log_none - _bounded(costs).sum(axis=0)) * pairs_past[ranks[0]]
             return _Best(
                 jnp.where(totals[winner] < best.cost, slots, best.slots),
@@ -189,7 +193,7 @@ def _sums_past(values: Float[Array, "k"]) -> Float[Array, "k"]:
 
 @functools.lru_cache(maxsize=8)
 def _prefixes(k: int, patterns: int) -> Int[np.ndarray, "blocks flips prefixes"]:
-    """Ranks among the free bits, the dearest first and padded with k; the likeliest come first.
+    """Ranks among the free bits, the costliest first and padded with k; the likeliest come first.
 
     How likely is judged on a frame that is hard for any code: the free bits' LLRs rise evenly.
     """

@@ -14,10 +14,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int
 
-from ecc_jax import codes, tanner
+from ecc_jax import codes
 from ecc_jax.classical import bases
-from ecc_jax.codes import Code
-from ecc_jax.decoding.decoder import Decoder, Traits, static
+from ecc_jax.codes import Code, tanner
+from ecc_jax.decoding.decoder import Decoder, Tuning, static
 from ecc_jax.decoding.state import State, belief_of
 from ecc_jax.errors import InputError, check_count
 from ecc_jax.runtime import devices, storage
@@ -33,8 +33,8 @@ class OrderedStatistics(Decoder):
     order: int = static(2)
 
     @property
-    def traits(self) -> Traits:
-        return Traits(devices.lanes_for(self.code.n * (self.code.m // 32 + 8), least=32))
+    def tuning(self) -> Tuning:
+        return Tuning(devices.lanes_for(self.code.n * (self.code.m // 32 + 8), least=32))
 
     def step(self, state: State) -> State:
         llr = state.memory.llr

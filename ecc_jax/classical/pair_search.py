@@ -13,9 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, UInt32
 
-from ecc_jax import tanner
 from ecc_jax.classical import bases
 from ecc_jax.classical.bases import Tableau
+from ecc_jax.codes import tanner
 from ecc_jax.decoding.state import LARGE_LLR
 from ecc_jax.shapes import Values
 

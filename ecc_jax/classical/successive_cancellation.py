@@ -9,10 +9,10 @@ import numpy as np
 import scipy.special
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
-from ecc_jax import channels, codes, tanner
-from ecc_jax.codes import Code, gf2, polar_codes
+from ecc_jax import channels, codes
+from ecc_jax.codes import Code, gf2, polar_codes, tanner
 from ecc_jax.codes.nr.polar import subblock_order
-from ecc_jax.decoding.decoder import Decoder, Traits, static
+from ecc_jax.decoding.decoder import Decoder, Tuning, static
 from ecc_jax.decoding.state import State, belief_of
 from ecc_jax.errors import InputError, check_count
 from ecc_jax.runtime import devices, storage
@@ -62,8 +62,8 @@ class SuccessiveCancellation(Decoder):
     """Those that come before the last free bit, as 5G's do. Each path sets them as it goes."""
 
     @property
-    def traits(self) -> Traits:
-        return Traits(devices.lanes_for(self.code.n * self.list_size))
+    def tuning(self) -> Tuning:
+        return Tuning(devices.lanes_for(self.code.n * self.list_size))
 
     def step(self, state: State) -> State:
         llr = state.memory.llr

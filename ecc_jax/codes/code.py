@@ -7,7 +7,6 @@ import numpy as np
 from jaxtyping import Bool, Int, UInt8
 from numpy.typing import ArrayLike
 
-from ecc_jax import display
 from ecc_jax.codes import (
     encoders,
     fingerprints,
@@ -22,6 +21,7 @@ from ecc_jax.codes.elimination import Elimination
 from ecc_jax.codes.hidden import graphs, search
 from ecc_jax.codes.matrices import MAX_DENSE, Sparse, binary_matrix, checked_bits
 from ecc_jax.errors import InputError, check_count
+from ecc_jax.runtime import display
 from ecc_jax.shapes import BitMatrix
 
 _MOST_DENSE_ENTRIES = 2**27
@@ -281,13 +281,27 @@ class Code:
     @functools.cached_property
     def fingerprint(self) -> str:
         """A digest of H, the graph, the encoder and what is sent."""
-        return fingerprints.of_code(self)
+        if self.extended is not self:
+            plain = np.frombuffer(self.under(self.checks).fingerprint.encode(), np.uint8)
+            return fingerprints.digest(np.unpackbits(plain), self.graph.toarray())
+        positions = fingerprints.digits(self.information_set)
+        if self.is_long:
+            checks, encoder = fingerprints.of_sparse(self.checks), [positions]
+        else:
+            checks = [self.parity_check]
+            encoder = [np.zeros(0, np.uint8) if self.recovery is None else self.recovery]
+            encoder += [positions] if self.has_own_encoder and not encoder[0].size else []
+        order = fingerprints.of_order(self.transmission)
+        return fingerprints.digest(*checks, self.punctured, *encoder, *order)
 
     @functools.cached_property
     def codeword_fingerprint(self) -> str:
         """A digest that is the same for every form of H; of a long code, for this form alone."""
-        reduced = self._encoder.reduced if isinstance(self._encoder, Elimination) else None
-        return fingerprints.of_codewords(self, reduced)
+        checks = fingerprints.of_sparse(self.checks)
+        if isinstance(self._encoder, Elimination):
+            checks = [self._encoder.reduced]
+        order = fingerprints.of_order(self.transmission)
+        return fingerprints.digest(*checks, self.punctured, *order)
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Code) and self.fingerprint == other.fingerprint
@@ -299,7 +313,16 @@ class Code:
         return f"Code({self.name!r}, n={self.n}, k={self.k}, m={self.m})"
 
     def _repr_html_(self) -> str:
-        return display.facts(summary.facts_of(self)) + display.picture(display.ones(self.graph))
+        return display.facts(self.facts()) + display.picture(display.ones(self.graph))
+
+    def facts(self) -> dict[str, object]:
+        """Its sizes, its weights, where its message is and what is sent."""
+        return (
+            {"name": self.name}
+            | summary.of_checks(self.checks, self.k, self.rate)
+            | summary.of_message(self.information_set, self.n, self.recovery is None)
+            | summary.of_unsent(self.transmission, self.graph.shape[1] - self.n)
+        )
 
     def _like(self, checks: Sparse, **options: Any) -> "Code":
         sent, _, interleaved = self.transmission

@@ -10,9 +10,8 @@ from flax import struct
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float
 
-from ecc_jax import tanner
-from ecc_jax.codes import Code
-from ecc_jax.decoding import pool
+from ecc_jax.codes import Code, tanner
+from ecc_jax.decoding.pool import Pool, step_open_lanes
 from ecc_jax.decoding.state import Decoded, Received, State, receive
 from ecc_jax.errors import InputError
 from ecc_jax.runtime import devices, isolation
@@ -26,10 +25,8 @@ def static(default: Any = ..., **options: Any) -> Any:
 
 
 class Traits(NamedTuple):
-    """All that the library needs to know of a decoder to drive it."""
+    """What a decoder reads, and what its beliefs mean."""
 
-    lanes: int
-    """The size of the pool that suits it on this device."""
     needs_sigma: bool = False
     """Whether its decisions depend on knowing the noise level."""
     reads_signal: bool = False
@@ -40,10 +37,6 @@ class Traits(NamedTuple):
     """Whether it may decide an erased bit that the checks leave open."""
     saturates: bool = False
     """Whether it needs a slower form to overrule an LLR past `LARGE_LLR`."""
-    draws_in_lanes: bool = False
-    """Whether a sweep skips its queue: for cheap steps, or a step with a queue of its own."""
-    patience: float = 0.7
-    """There, the idle steps a lane that are worth a refill. Cheaper steps are worth more."""
 
     def needs_noise_level(self, has_signal: bool, has_llr: bool) -> bool:
         """Whether sigma matters: to the decoder itself, or to make the input that it reads."""
@@ -52,7 +45,18 @@ class Traits(NamedTuple):
         return self.needs_sigma and not has_llr
 
 
-class Demands(NamedTuple):
+class Tuning(NamedTuple):
+    """How a decoder is driven fastest. None of it changes a decision."""
+
+    lanes: int
+    """The size of the pool that suits it on this device."""
+    draws_in_lanes: bool = False
+    """Whether a sweep skips its queue: for cheap steps, or a step with a queue of its own."""
+    patience: float = 0.7
+    """There, the idle steps a lane that are worth a refill. Cheaper steps are worth more."""
+
+
+class LinkTraits(NamedTuple):
     """What a link asks of a decoder, and of every decoder inside it."""
 
     erasures: bool = False
@@ -64,7 +68,8 @@ class Demands(NamedTuple):
 class Decoder(struct.PyTreeNode):
     """A decoder for one code: a pytree whose leaves are its weights.
 
-    A subclass gives `step` and `describe`, and `remember` if it keeps more than the input.
+    A subclass gives `step` and `describe`, `remember` if it keeps more than the input, and
+    `traits` if they are not the usual ones. Its `State` has the frames on the last axis.
     Calling it is pure, so it composes with `jax.jit`, `jax.vmap` and `jax.export`.
     """
 
@@ -72,10 +77,10 @@ class Decoder(struct.PyTreeNode):
     iterations: int = static(1)
     """The most steps that a frame may take."""
     lanes: int = static(0)
-    """The size of the pool; 0 leaves it to the traits."""
+    """The size of the pool; 0 leaves it to the tuning."""
     early_exit: bool = static(True, kw_only=True)
     """Whether a frame stops at a codeword; see `fixed_length`."""
-    demands: Demands = static(Demands(), kw_only=True)
+    link_traits: LinkTraits = static(LinkTraits(), kw_only=True)
 
     def __init_subclass__(cls, **options: Any) -> None:
         # JAX 0.10 takes dataclasses with equal fields for the same tree, whatever their classes,
@@ -110,17 +115,21 @@ class Decoder(struct.PyTreeNode):
 
     @property
     def traits(self) -> Traits:
-        """The usual ones, but for any that a subclass has as an attribute of its own."""
-        own = [name for name in Traits._field_defaults if hasattr(type(self), name)]
-        return Traits(
-            devices.lanes_for(8 * self.code.n), **{name: getattr(self, name) for name in own}
-        )
+        """What it reads, and what its beliefs mean."""
+        return Traits(**_given_singly(self, Traits))
+
+    @property
+    def tuning(self) -> Tuning:
+        """How it is driven fastest."""
+        return Tuning(devices.lanes_for(8 * self.code.n), **_given_singly(self, Tuning))
 
     if not TYPE_CHECKING:
 
         def __getattr__(self, name: str) -> Any:
-            is_trait = name in Traits._field_defaults and not hasattr(type(self), name)
-            return getattr(self.traits, name) if is_trait else object.__getattribute__(self, name)
+            for record, kind in (("traits", Traits), ("tuning", Tuning)):
+                if name in kind._field_defaults and not hasattr(type(self), name):
+                    return getattr(getattr(self, record), name)
+            return object.__getattribute__(self, name)
 
     def fixed_length(self) -> "Decoder":
         """This decoder without early exit: every frame takes every step, even a codeword.
@@ -130,12 +139,12 @@ class Decoder(struct.PyTreeNode):
         return self.replace(early_exit=False)
 
     def bound(self, *, erasures: bool = False, large_llrs: bool = False) -> "Decoder":
-        """This decoder, and each one inside it, under these further `Demands`."""
+        """This decoder, and each one inside it, under these further `LinkTraits`."""
 
         def bind(part: Decoder) -> Decoder:
             # One that never saturates stays equal, and so keeps its compiled programs.
             added = erasures, large_llrs and part.traits.saturates
-            return part.replace(demands=Demands(*map(operator.or_, part.demands, added)))
+            return part.replace(link_traits=LinkTraits(*map(operator.or_, part.link_traits, added)))
 
         return throughout(self, bind)
 
@@ -148,12 +157,12 @@ class Decoder(struct.PyTreeNode):
 
     def leaves_open(self, belief: Float[Array, "*shape"]) -> Bool[Array, "*shape"]:
         """The bits that a belief does not decide. Without erasures, a belief of 0 decides 0."""
-        return ~(jnp.abs(belief) > 0) if self.demands.erasures else jnp.isnan(belief)
+        return ~(jnp.abs(belief) > 0) if self.link_traits.erasures else jnp.isnan(belief)
 
     def is_settled(self, belief: Words) -> Flags:
         """Whether each lane may stop with this belief."""
         is_settled = tanner.is_codeword(self.code, belief < 0) & self.early_exit
-        if self.demands.erasures:
+        if self.link_traits.erasures:
             is_settled &= ~jnp.any(self.leaves_open(belief), axis=0)
         return is_settled
 
@@ -165,7 +174,15 @@ class Decoder(struct.PyTreeNode):
 
     def trajectory(self, received: Received) -> Float[Array, "steps n frames"]:
         """The belief after each step, for diagnostics; a frame that is done keeps its last."""
-        return pool.trajectory(self, received)
+
+        def step(old: State, _: None) -> tuple[State, Words]:
+            new = jax.lax.cond(
+                jnp.all(old.done), lambda: old, lambda: step_open_lanes(self.step, old)
+            )
+            return new, new.belief
+
+        start = self.init(received)._replace(done=self.is_settled(received.llr))
+        return jax.lax.scan(step, start, length=self.iterations)[1]
 
     @isolation.usual_arithmetic()
     def __call__(
@@ -201,9 +218,40 @@ class Decoder(struct.PyTreeNode):
             sigmas.reshape(-1),
             None if llr is None else rows[-1],
         )
-        run = pool.decode_batch if self.early_exit else pool.take_every_step
+        run = decode_batch if self.early_exit else _take_every_step
         decoded = run(self.bound(large_llrs=True), batch)
         return Decoded(decoded.belief.reshape(shape), decoded.steps.reshape(shape[:-1]))
+
+
+def pool_of(decoder: Decoder) -> Pool:
+    """The pool that drives a decoder."""
+    return Pool(decoder.init, decoder.step, decoder.lanes or decoder.tuning.lanes)
+
+
+def decode_batch(
+    decoder: Decoder, batch: Received, wanted: Flags | bool = True, pool: Pool | None = None
+) -> Decoded:
+    """Decodes the wanted frames of a batch, in the decoder's own pool unless given another."""
+    hard = Decoded(batch.llr, jnp.zeros(batch.sigma.shape, jnp.int32))
+    if decoder.iterations == 0:
+        return hard
+    pending = wanted & needs_steps(decoder, batch)
+    return Decoded(*(pool or pool_of(decoder)).run(batch, pending, hard))
+
+
+def needs_steps(decoder: Decoder, batch: Received) -> Flags:
+    """`is_settled`, negated, for a batch as it arrives: a codeword keeps its hard decisions."""
+    needs = ~(tanner.rows_are_codewords(decoder.code, batch.llr < 0) & decoder.early_exit)
+    if decoder.link_traits.erasures:
+        needs |= jnp.any(decoder.leaves_open(batch.llr), axis=1)
+    return needs
+
+
+def _take_every_step(decoder: Decoder, batch: Received) -> Decoded:
+    """Decodes a batch in a loop of known length, which has a gradient."""
+    start = decoder.init(jax.tree.map(jnp.transpose, batch))
+    end = jax.lax.fori_loop(0, decoder.iterations, lambda _, state: decoder.step(state), start)
+    return Decoded(end.belief.T, end.steps)
 
 
 def throughout(decoder: Decoder, change: Callable[[Decoder], Decoder]) -> Decoder:
@@ -220,6 +268,12 @@ def version_of(decoder: Decoder) -> tuple[str, ...]:
     An object that is kept, while a global that it reads changes, would else meet its old program.
     """
     return tuple(str(value) for name, value in decoder.record().items() if name.endswith("digest"))
+
+
+def _given_singly(decoder: Decoder, kind: Any) -> dict[str, Any]:
+    """Released programs give and read each trait as an attribute of the decoder."""
+    names = [name for name in kind._field_defaults if hasattr(type(decoder), name)]
+    return {name: getattr(decoder, name) for name in names}
 
 
 def _is_same(decoder: Decoder, other: object) -> bool:

@@ -5,20 +5,17 @@ together, and a lane whose frame is done hands in its result and takes the next 
 """
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from ecc_jax.decoding.state import Decoded, Received, State
+from ecc_jax.codes.tanner import take
+from ecc_jax.decoding.state import State
 from ecc_jax.runtime import devices
-from ecc_jax.shapes import Counts, Flags, Tree, Words
-from ecc_jax.tanner import rows_are_codewords, take
-
-if TYPE_CHECKING:
-    from ecc_jax.decoding.decoder import Decoder
+from ecc_jax.shapes import Counts, Flags, Tree
 
 Outcome: TypeAlias = tuple[Float[Array, "frames n"], Counts]
 """Each frame's belief and steps."""
@@ -40,11 +37,6 @@ class Pool(NamedTuple):
     init: Callable[[Tree], Tree]
     step: Callable[[Tree], Tree]
     size: int
-
-    @classmethod
-    def of(cls, decoder: "Decoder") -> "Pool":
-        """The pool that drives a decoder."""
-        return cls(decoder.init, decoder.step, decoder.lanes or decoder.traits.lanes)
 
     def run(self, batch: Tree, pending: Flags, outcome: Outcome) -> Outcome:
         """Steps each pending frame until it is done, and writes it into `outcome`."""
@@ -109,50 +101,11 @@ class Pool(NamedTuple):
         )
 
 
-def decode_batch(
-    decoder: "Decoder", batch: Received, wanted: Flags | bool = True, pool: Pool | None = None
-) -> Decoded:
-    """Decodes the wanted frames of a batch, in the decoder's own pool unless given another."""
-    hard = Decoded(batch.llr, jnp.zeros(batch.sigma.shape, jnp.int32))
-    if decoder.iterations == 0:
-        return hard
-    pending = wanted & needs_steps(decoder, batch)
-    return Decoded(*(pool or Pool.of(decoder)).run(batch, pending, hard))
-
-
-def needs_steps(decoder: "Decoder", batch: Received) -> Flags:
-    """`is_settled`, negated, for a batch as it arrives: a codeword keeps its hard decisions."""
-    needs = ~(rows_are_codewords(decoder.code, batch.llr < 0) & decoder.early_exit)
-    if decoder.demands.erasures:
-        needs |= jnp.any(decoder.leaves_open(batch.llr), axis=1)
-    return needs
-
-
-def take_every_step(decoder: "Decoder", batch: Received) -> Decoded:
-    """Decodes a batch in a loop of known length, which has a gradient."""
-    start = decoder.init(jax.tree.map(jnp.transpose, batch))
-    end = jax.lax.fori_loop(0, decoder.iterations, lambda _, state: decoder.step(state), start)
-    return Decoded(end.belief.T, end.steps)
-
-
 def step_open_lanes(step: Callable[[State], State], old: State) -> State:
     """A step in which the finished lanes keep their outcome. Their memory is not worth keeping."""
     new = step(old)
     belief, steps = (jnp.where(old.done, *pair) for pair in zip(old[:2], new[:2], strict=True))
     return State(belief, steps, old.done | new.done, new.memory)
-
-
-def trajectory(decoder: "Decoder", received: Received) -> Float[Array, "steps n frames"]:
-    """The belief after each step."""
-
-    def step(old: State, _: None) -> tuple[State, Words]:
-        new = jax.lax.cond(
-            jnp.all(old.done), lambda: old, lambda: step_open_lanes(decoder.step, old)
-        )
-        return new, new.belief
-
-    start = decoder.init(received)._replace(done=decoder.is_settled(received.llr))
-    return jax.lax.scan(step, start, length=decoder.iterations)[1]
 
 
 def _queue(pending: Flags) -> tuple[Callable[[Counts], Counts], Array]:

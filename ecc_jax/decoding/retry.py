@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ecc_jax.codes import light_checks
-from ecc_jax.decoding.decoder import Decoder, Traits, static
+from ecc_jax.decoding.decoder import Decoder, Tuning, pool_of, static
 from ecc_jax.decoding.pool import Pool
 from ecc_jax.decoding.state import (
     LARGE_LLR,
@@ -45,8 +45,8 @@ class Retry(Wrapper):
     """The code's minimum distance, or 0 if it is not known."""
 
     @property
-    def traits(self) -> Traits:
-        return super().traits._replace(lanes=self._pool().size * (4 if self.residual_passes else 1))
+    def tuning(self) -> Tuning:
+        return super().tuning._replace(lanes=self._pool().size * (4 if self.residual_passes else 1))
 
     def remember(self, received: Received) -> _Search:
         none = jnp.zeros(received.sigma.shape, jnp.int32)
@@ -86,7 +86,7 @@ class Retry(Wrapper):
 
     def _pool(self) -> Pool:
         """The last hopeless frame takes every pass of every attempt, each at a pool's price."""
-        pool = Pool.of(self.inner)
+        pool = pool_of(self.inner)
         if self.inner.lanes or not (self.residual_passes and devices.on_cpu()):
             return pool
         return pool._replace(size=max(pool.size // 4, min(pool.size, 32)))
@@ -108,7 +108,9 @@ class Retry(Wrapper):
 
     def _still_erased(self, values: Words, before: Words) -> Words:
         """The values, with 0 where a bit was open; any other value there would be a guess."""
-        return jnp.where(self.leaves_open(before), 0, values) if self.demands.erasures else values
+        return (
+            jnp.where(self.leaves_open(before), 0, values) if self.link_traits.erasures else values
+        )
 
 
 def _perturbed(signal: Words, llr: Words, attempts: Counts, size: float) -> list[Words]:

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from flax import struct
 
-from ecc_jax.decoding.decoder import Decoder, Traits
-from ecc_jax.decoding.pool import Pool, decode_batch
+from ecc_jax.decoding.decoder import Decoder, Traits, Tuning, decode_batch, pool_of
+from ecc_jax.decoding.pool import Pool
 from ecc_jax.decoding.state import Decoded, Received
 from ecc_jax.errors import InputError
 from ecc_jax.shapes import Flags
@@ -20,7 +20,11 @@ class Wrapper(Decoder):
 
     @property
     def traits(self) -> Traits:
-        return self.inner.traits._replace(lanes=Pool.of(self.inner).size, draws_in_lanes=False)
+        return self.inner.traits
+
+    @property
+    def tuning(self) -> Tuning:
+        return self.inner.tuning._replace(lanes=pool_of(self.inner).size, draws_in_lanes=False)
 
     def fixed_length(self) -> Decoder:
         raise InputError(

@@ -8,6 +8,7 @@ import re
 import shlex
 import warnings
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 from ecc_jax.errors import InputError
 from ecc_jax.files import arrays, text
@@ -16,8 +17,17 @@ from ecc_jax.runtime import storage
 _DEEPEST = 16
 
 
+class Finder(NamedTuple):
+    """Where the files are."""
+
+    preset: Callable[[str], str]
+    """A preset's path, by its name."""
+    moved: Callable[[str], str]
+    """Today's place of a file, by the path that was given."""
+
+
 def expand(
-    arguments: Sequence[str], preset_path: Callable[[str], str], beside: str = "", depth: int = 0
+    arguments: Sequence[str], finder: Finder, beside: str = "", depth: int = 0
 ) -> tuple[list[str], list[str]]:
     """The flags that --preset and --flagfile bring in, and the other arguments."""
     included: list[str] = []
@@ -30,12 +40,13 @@ def expand(
             continue
         value = next(remaining, "") if match[2] is None else match[2]
         if match[1] == "preset":
-            value = preset_path(value)
-        elif beside and (storage.resolve(beside).parent / value).exists():
-            value = str(storage.resolve(beside).parent / value)
+            value = finder.preset(value)
+        else:
+            near = finder.moved(str(storage.resolve(beside).parent / value)) if beside else None
+            value = near if near and storage.resolve(near).exists() else finder.moved(value)
         if depth == _DEEPEST:
             raise InputError(f"the flagfile {value} includes itself")
-        nested, own = expand(_read(value), preset_path, value, depth + 1)
+        nested, own = expand(_read(value), finder, value, depth + 1)
         included += nested + own
     return included, others
 

@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ecc_jax import channels, tanner
-from ecc_jax.codes import Code
+from ecc_jax import channels
+from ecc_jax.codes import Code, tanner
 from ecc_jax.decoding.decoder import Traits, static
 from ecc_jax.decoding.state import Received, State
 from ecc_jax.errors import InputError, check_count

@@ -7,9 +7,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from ecc_jax import channels, tanner
+from ecc_jax import channels
+from ecc_jax.codes import tanner
 from ecc_jax.decoding import blocks
-from ecc_jax.decoding.decoder import Decoder, Traits, static
+from ecc_jax.decoding.decoder import Decoder, Traits, Tuning, static
 from ecc_jax.decoding.state import Received, State
 from ecc_jax.errors import InputError, check_count
 from ecc_jax.methods.method import (
@@ -99,8 +100,8 @@ class BlockByBlock(OneShot):
     """ECCM's equation 29: a frame stops at the first block whose flips explain its syndrome."""
 
     @property
-    def traits(self) -> Traits:
-        usual = super().traits
+    def tuning(self) -> Tuning:
+        usual = super().tuning
         if self.network.kind.has_light_blocks:
             return usual
         return usual._replace(lanes=usual.lanes * (16 if devices.on_cpu() else 8))
@@ -112,7 +113,7 @@ class BlockByBlock(OneShot):
         )
         if self.network.kind.has_light_blocks:
             return blocks.in_lockstep(stack, start)._replace(memory=signal)
-        return blocks.in_stages(stack, start, super().traits.lanes)._replace(memory=signal)
+        return blocks.in_stages(stack, start, super().tuning.lanes)._replace(memory=signal)
 
     def embedded(self, signal: Words) -> tuple[Tree, Words]:
         """The memory that `block` works on."""

@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ecc_jax import channels, tanner
-from ecc_jax.codes import Code
+from ecc_jax import channels
+from ecc_jax.codes import Code, tanner
 from ecc_jax.decoding.decoder import Traits
 from ecc_jax.decoding.state import Received, State, seeds_of
 from ecc_jax.errors import check_count

@@ -11,11 +11,12 @@ import optax
 from flax import struct
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from ecc_jax import channels, tanner
+from ecc_jax import channels
 from ecc_jax.channels import axes
 from ecc_jax.channels.channel import Output
 from ecc_jax.channels.link import Link
-from ecc_jax.decoding.decoder import Decoder, Traits, static
+from ecc_jax.codes import tanner
+from ecc_jax.decoding.decoder import Decoder, Traits, Tuning, static
 from ecc_jax.decoding.state import belief_of
 from ecc_jax.errors import InputError
 from ecc_jax.networks import own
@@ -125,8 +126,11 @@ class NeuralDecoder(Decoder):
 
     @property
     def traits(self) -> Traits:
-        micro_batch = devices.lanes_for(self.network.footprint, self.network.kind.least_lanes)
-        return Traits(micro_batch, reads_signal=True)
+        return Traits(reads_signal=True)
+
+    @property
+    def tuning(self) -> Tuning:
+        return Tuning(devices.lanes_for(self.network.footprint, self.network.kind.least_lanes))
 
     def describe(self) -> dict[str, Any]:
         settings = self.network.blueprint.settings

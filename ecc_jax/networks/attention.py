@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ecc_jax.networks import forms
-from ecc_jax.networks.dense_attention import attention_weights
 from ecc_jax.networks.dropout import Dropout
+from ecc_jax.networks.kernels import platforms
+from ecc_jax.networks.kernels.dense_attention import attention_weights
 from ecc_jax.networks.layers import FeedForward, LayerNorm, Linear, gelu
 from ecc_jax.shapes import BitMatrix, Mask, Tokens
 
@@ -57,7 +57,7 @@ class Attending(nn.Module):
         groups = []
         for group, mask in enumerate(masks):
             heads = queries[group], keys[group], values[group]
-            groups.append(forms.here().attention(*heads, mask, dropout.at(group)))
+            groups.append(platforms.here().attention(*heads, mask, dropout.at(group)))
             if self.is_mutable_collection("attention") and not self.is_initializing():
                 self.sow("attention", "maps", attention_weights(*heads[:2], mask))
         return self.linear(width, "output")(jnp.stack(groups).reshape(tokens.shape))

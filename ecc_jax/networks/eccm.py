@@ -12,10 +12,10 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from ecc_jax.errors import InputError
-from ecc_jax.networks import forms
 from ecc_jax.networks.attention import TransformerBlock, partitioned_masks, self_attention_mask
 from ecc_jax.networks.backbone import Blueprint, TokenBackbone
 from ecc_jax.networks.dropout import Dropout
+from ecc_jax.networks.kernels import platforms
 from ecc_jax.networks.layers import LayerNorm, Linear, xavier
 from ecc_jax.shapes import Mask, Tokens, Tree, Words
 
@@ -65,7 +65,7 @@ class MambaBlock(nn.Module):
         else:
             write = jnp.where(allowed, write, 0)  # (13)
         sequences = (part.swapaxes(0, 1) for part in (delta, write, into, out_of))
-        scanned = forms.here().scan(-jnp.exp(log_rates), *sequences)  # (11), (15)
+        scanned = platforms.here().scan(-jnp.exp(log_rates), *sequences)  # (11), (15)
 
         skip = self.param("skip", nn.initializers.ones, (width,), jnp.float32)[:, None, None]
         both = skip * inputs + jnp.pad(
@@ -99,7 +99,7 @@ class ECCM(TokenBackbone):
         settings = blueprint.settings
         checks = settings.scan_checks or blueprint.code.m
         channels = settings.width if settings.scan_mask == "lines" else checks
-        states = forms.here().held_states * blueprint.tokens * checks * channels
+        states = platforms.here().held_states * blueprint.tokens * checks * channels
         return super().footprint(blueprint) + states
 
     def setup(self) -> None:

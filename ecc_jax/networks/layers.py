@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ecc_jax.networks import forms
+from ecc_jax.networks.kernels import platforms
 from ecc_jax.shapes import Tokens
 
 xavier = nn.initializers.xavier_uniform()
@@ -26,7 +26,7 @@ class Linear(nn.Module):
     def __call__(self, inputs: Float[Array, "inputs ..."]) -> Float[Array, "features ..."]:
         kernel = self.param("kernel", self.kernel_init, (self.features, len(inputs)), jnp.float32)
         product = _product if self.dtype == "float32" else _bfloat16_product
-        outputs = product(kernel, forms.here().spread(inputs))
+        outputs = product(kernel, platforms.here().spread(inputs))
         if self.use_bias:
             outputs += _by_feature(self, "bias", nn.initializers.zeros, outputs)
         return outputs.reshape(self.features, *inputs.shape[1:])
@@ -39,7 +39,7 @@ class LayerNorm(nn.Module):
     def __call__(self, inputs: Float[Array, "features ..."]) -> Float[Array, "features ..."]:
         scale = _by_feature(self, "scale", nn.initializers.ones, inputs)
         bias = _by_feature(self, "bias", nn.initializers.zeros, inputs)
-        return forms.here().standardise(inputs, scale) + bias
+        return platforms.here().standardise(inputs, scale) + bias
 
 
 def _by_feature(module: nn.Module, name: str, start: Callable[..., Any], like: Array) -> Array:
@@ -60,7 +60,7 @@ class FeedForward(nn.Module):
 
     @nn.compact
     def __call__(self, tokens: Tokens) -> Tokens:
-        flat = forms.here().spread(LayerNorm(name="norm")(tokens))
+        flat = platforms.here().spread(LayerNorm(name="norm")(tokens))
         inner = self.activation(Linear(4 * len(tokens), self.dtype, name="expand")(flat))
         update = Linear(len(tokens), self.dtype, name="contract")(inner)
         return tokens + update.reshape(tokens.shape)

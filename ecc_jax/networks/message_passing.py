@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ecc_jax import channels, tanner
-from ecc_jax.codes import Code
+from ecc_jax import channels
+from ecc_jax.codes import Code, tanner
 from ecc_jax.networks.backbone import Backbone, Blueprint
 from ecc_jax.networks.dropout import Dropout
 from ecc_jax.runtime.devices import materialise

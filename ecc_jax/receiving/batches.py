@@ -16,9 +16,8 @@ from numpy.typing import ArrayLike
 from ecc_jax import channels
 from ecc_jax.channels.channel import Channel
 from ecc_jax.codes import Code
-from ecc_jax.decoding.decoder import Decoder, version_of
+from ecc_jax.decoding.decoder import Decoder, decode_batch, version_of
 from ecc_jax.decoding.own import as_decoder
-from ecc_jax.decoding.pool import decode_batch
 from ecc_jax.decoding.state import LARGE_LLR, Decoded, receive
 from ecc_jax.errors import check_choice
 from ecc_jax.files import layouts

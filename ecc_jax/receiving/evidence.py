@@ -5,8 +5,7 @@ import functools
 import numpy as np
 from jaxtyping import Float, Int
 
-from ecc_jax import tanner
-from ecc_jax.codes import Code, gf2
+from ecc_jax.codes import Code, gf2, tanner
 from ecc_jax.files.layouts import Block
 from ecc_jax.receiving.reading import sent_part, usable
 

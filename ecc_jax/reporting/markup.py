@@ -1,4 +1,4 @@
-"""A grid of plain text as a terminal, Markdown, CSV, LaTeX or HTML table. Text stays text."""
+"""A table of plain text as a terminal, Markdown, CSV, LaTeX or HTML table. Text stays text."""
 
 import csv
 import io
@@ -6,12 +6,12 @@ import re
 from collections.abc import Callable
 from typing import NamedTuple
 
+import rich.table
 from rich import box
 from rich.console import Console
-from rich.table import Column, Table
 from rich.text import Text
 
-from ecc_jax import display
+from ecc_jax.runtime import display
 
 _LATEX = {character: f"\\{character}" for character in "&%$#_{}"} | {
     "\\": r"\textbackslash{}",
@@ -26,7 +26,7 @@ _LATEX = {character: f"\\{character}" for character in "&%$#_{}"} | {
 }
 
 
-class Grid(NamedTuple):
+class Table(NamedTuple):
     """Cells, of which the first `text_columns` in a row may hold a user's own words."""
 
     header: list[str]
@@ -35,16 +35,16 @@ class Grid(NamedTuple):
     text_columns: int = 2
 
 
-def terminal(grid: Grid) -> str:
+def terminal(table: Table) -> str:
     """Aligned columns, never wrapped or cut."""
-    columns = [Column(Text(cell)) for cell in grid.header]
-    table = Table(*columns, box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
-    for row in grid.rows:
-        table.add_row(*map(Text, row))
+    columns = [rich.table.Column(Text(cell)) for cell in table.header]
+    drawn = rich.table.Table(*columns, box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
+    for row in table.rows:
+        drawn.add_row(*map(Text, row))
     text = io.StringIO()
-    Console(file=text, width=100_000, color_system=None).print(table)
+    Console(file=text, width=100_000, color_system=None).print(drawn)
     lines = [line.rstrip().replace("─", "-") for line in text.getvalue().splitlines()]
-    return "\n".join([*lines, *grid.notes, ""])
+    return "\n".join([*lines, *table.notes, ""])
 
 
 def escaped(text: str) -> str:
@@ -52,33 +52,33 @@ def escaped(text: str) -> str:
     return re.sub(r"([\\`*\[\]<>|~$&!]|(?<!\w)_+|_+(?!\w))", _backslashed, text)
 
 
-def markdown(grid: Grid) -> str:
+def markdown(table: Table) -> str:
     """A GitHub table."""
 
     def line(cells: list[str]) -> str:
-        words = list(map(escaped, cells[: grid.text_columns]))
-        return "| " + " | ".join(words + cells[grid.text_columns :]) + " |"
+        words = list(map(escaped, cells[: table.text_columns]))
+        return "| " + " | ".join(words + cells[table.text_columns :]) + " |"
 
-    notes = [part for note in grid.notes for part in ("", note)]
+    notes = [part for note in table.notes for part in ("", note)]
     return "\n".join(
-        [line(grid.header), "|---" * len(grid.header) + "|", *map(line, grid.rows), *notes, ""]
+        [line(table.header), "|---" * len(table.header) + "|", *map(line, table.rows), *notes, ""]
     )
 
 
-def comma_separated(grid: Grid) -> str:
+def comma_separated(table: Table) -> str:
     """CSV in which a spreadsheet finds no formula; the notes are left out."""
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
-    for row in [grid.header, *grid.rows]:
+    for row in [table.header, *table.rows]:
         words = [
             "'" + cell if re.match(r"\s*[=+@-]", cell) else cell
-            for cell in row[: grid.text_columns]
+            for cell in row[: table.text_columns]
         ]
-        writer.writerow(words + row[grid.text_columns :])
+        writer.writerow(words + row[table.text_columns :])
     return text.getvalue()
 
 
-def latex(grid: Grid) -> str:
+def latex(table: Table) -> str:
     """A tabular that needs no package."""
 
     def plain(text: str) -> str:
@@ -87,9 +87,9 @@ def latex(grid: Grid) -> str:
     def line(cells: list[str]) -> str:
         return " & ".join(map(plain, cells)) + r" \\"
 
-    columns = "l" * grid.text_columns + "r" * (len(grid.header) - grid.text_columns)
-    body = [r"\hline", line(grid.header), r"\hline", *map(line, grid.rows), r"\hline"]
-    notes = [rf"\par{{\footnotesize {plain(note)}}}" for note in grid.notes]
+    columns = "l" * table.text_columns + "r" * (len(table.header) - table.text_columns)
+    body = [r"\hline", line(table.header), r"\hline", *map(line, table.rows), r"\hline"]
+    notes = [rf"\par{{\footnotesize {plain(note)}}}" for note in table.notes]
     return "\n".join([rf"\begin{{tabular}}{{{columns}}}", *body, r"\end{tabular}", *notes, ""])
 
 
@@ -97,10 +97,10 @@ def _backslashed(match: re.Match[str]) -> str:
     return "".join("\\" + character for character in match[0])
 
 
-FORMATS: dict[str, Callable[[Grid], str]] = {
+FORMATS: dict[str, Callable[[Table], str]] = {
     "terminal": terminal,
     "markdown": markdown,
     "csv": comma_separated,
     "latex": latex,
-    "html": lambda grid: display.table(*grid[:3]),
+    "html": lambda table: display.table(*table[:3]),
 }

@@ -7,11 +7,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ecc_jax import display
 from ecc_jax.channels.axes import EBN0
 from ecc_jax.errors import InputError
 from ecc_jax.reporting import comparison
-from ecc_jax.runtime import storage
+from ecc_jax.runtime import display, storage
 from ecc_jax.simulation.measurements import Measurements, Point
 
 if TYPE_CHECKING:

@@ -8,7 +8,7 @@ from typing import Any
 from ecc_jax.errors import InputError, check_choice
 from ecc_jax.reporting import comparison, estimates
 from ecc_jax.reporting.estimates import Estimate
-from ecc_jax.reporting.markup import FORMATS, Grid
+from ecc_jax.reporting.markup import FORMATS, Table
 from ecc_jax.simulation.intervals import Rate
 from ecc_jax.simulation.measurements import METRICS, Measurements, Point
 
@@ -122,7 +122,7 @@ def differences(
     )
     alone = "With one seed, an interval covers the frames alone, and not the training."
     notes = [note] + [alone] * any(mean.runs == 1 for mean in means)
-    return FORMATS[format](Grid(header, rows, notes, text_columns=3))
+    return FORMATS[format](Table(header, rows, notes, text_columns=3))
 
 
 def _but_weights(result: Measurements) -> tuple[Any, ...]:

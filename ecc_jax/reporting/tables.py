@@ -3,12 +3,12 @@
 import math
 from collections.abc import Collection, Sequence
 
-from ecc_jax import display
 from ecc_jax.channels import axes
 from ecc_jax.errors import InputError, check_choice
 from ecc_jax.reporting import comparison
-from ecc_jax.reporting.markup import FORMATS, Grid
+from ecc_jax.reporting.markup import FORMATS, Table
 from ecc_jax.reporting.seeds import Mean
+from ecc_jax.runtime import display
 from ecc_jax.simulation.intervals import Rate
 from ecc_jax.simulation.measurements import METRICS, Measurements
 
@@ -96,7 +96,7 @@ def table(
     if not published:
         for row in [header, *rows]:
             del row[2]
-    return FORMATS[format](Grid(header, rows, notes, text_columns=2 + bool(published)))
+    return FORMATS[format](Table(header, rows, notes, text_columns=2 + bool(published)))
 
 
 def summary(result: Measurements, format: str = "terminal") -> str:
@@ -134,8 +134,8 @@ def summary(result: Measurements, format: str = "terminal") -> str:
     )
     header = [axis.title, "frames", "errors", "message BER", "ML bound", "steps", "stopped by"]
     grids = (
-        Grid([axis.title, "BER [95%]", "-ln BER", "FER [95%]"], rates, []),
-        Grid(header, counts, [speed]),
+        Table([axis.title, "BER [95%]", "-ln BER", "FER [95%]"], rates, []),
+        Table(header, counts, [speed]),
     )
     title = comparison.printable(title)
     heading = display.table([], [], [title]) if format == "html" else title

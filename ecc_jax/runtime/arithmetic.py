@@ -55,9 +55,9 @@ def _of_equation(equation: Any) -> Arithmetic:
     inner = [
         _of_program(each) for each in jax.tree.leaves(equation.params) if hasattr(each, "eqns")
     ]
-    dearest = max(
+    costliest = max(
         inner,
         key=lambda part: math.inf if math.isnan(part.flops) else part.flops,
         default=Arithmetic(0, 0),
     )
-    return Arithmetic(*(equation.params.get("length", 1) * part for part in dearest))
+    return Arithmetic(*(equation.params.get("length", 1) * part for part in costliest))

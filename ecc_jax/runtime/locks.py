@@ -18,7 +18,7 @@ LEASE_SECONDS = 120.0
 
 
 @contextlib.contextmanager
-def exclusive(lock: storage.Path, what: str) -> Iterator[Callable[[], None]]:
+def exclusive(lock: storage.Location, what: str) -> Iterator[Callable[[], None]]:
     """Holds a lock that dies with the process, or refuses because another run has it.
 
     Yields a check to make before each write, which raises if the lock has been lost.

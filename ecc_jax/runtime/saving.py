@@ -49,7 +49,7 @@ class Saver:
 
 
 @contextlib.contextmanager
-def saver(lock: storage.Path, what: str) -> Iterator[Saver]:
+def saver(lock: storage.Location, what: str) -> Iterator[Saver]:
     """Holds the lock, or refuses because another run is using `what`."""
     with contextlib.ExitStack() as stack:
         check = processes.by_leader(lambda: stack.enter_context(locks.exclusive(lock, what)))

@@ -13,7 +13,7 @@ from ecc_jax.errors import InputError
 from ecc_jax.runtime.buckets import BucketPath, patiently
 
 PathLike: TypeAlias = str | os.PathLike[str]
-Path: TypeAlias = pathlib.Path | BucketPath
+Location: TypeAlias = pathlib.Path | BucketPath
 
 LOCK_NAME = ".lock"
 _PARTIAL = ".partial"
@@ -25,7 +25,7 @@ def is_remote(path: PathLike) -> bool:
     return "://" in str(path)
 
 
-def resolve(path: PathLike) -> Path:
+def resolve(path: PathLike) -> Location:
     """An absolute local path, as Orbax needs, or a remote one untouched."""
     if not str(path):
         raise InputError("a path is empty")
@@ -40,7 +40,7 @@ def read_bytes(path: PathLike) -> bytes:
     return patiently(source.read_bytes, path, 1 if is_remote(path) else _LOCAL_ATTEMPTS)
 
 
-def files_below(folder: Path) -> list[str]:
+def files_below(folder: Location) -> list[str]:
     """The relative paths of the files at any depth; none if there is no such folder."""
     if isinstance(folder, BucketPath):
         return folder.files()
@@ -60,7 +60,7 @@ def files_below(folder: Path) -> list[str]:
     return patiently(walk, folder, _LOCAL_ATTEMPTS)
 
 
-def is_scratch(path: Path) -> bool:
+def is_scratch(path: Location) -> bool:
     """Whether a file is only a lock, or what a killed writer left behind."""
     return path.name == LOCK_NAME or path.name.endswith(_PARTIAL)
 

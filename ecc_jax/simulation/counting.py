@@ -11,13 +11,13 @@ from jaxtyping import Array, Int, PRNGKeyArray
 
 from ecc_jax import channels
 from ecc_jax.channels.link import Link
-from ecc_jax.decoding.decoder import Decoder
-from ecc_jax.decoding.pool import Lanes, Pool, needs_steps, step_open_lanes
+from ecc_jax.decoding.decoder import Decoder, needs_steps, pool_of
+from ecc_jax.decoding.pool import Lanes, step_open_lanes
 from ecc_jax.decoding.state import Received, State
 from ecc_jax.runtime import bitwise, devices
 from ecc_jax.shapes import Counts, Flags, Tree, Words
 from ecc_jax.simulation import judging
-from ecc_jax.simulation.frames import Request, Supply, stream_key
+from ecc_jax.simulation.frames import FrameSource, Request, stream_key
 from ecc_jax.simulation.judging import Histograms
 
 MAX_FRAMES_A_DEVICE = 2**23
@@ -30,14 +30,14 @@ _FEWEST_JUDGED, _LANES_A_SUSPECT = 8, 64
 def chunk_size(decoder: Decoder) -> int:
     """Frames that a device draws at once: on a CPU, about what stays in its cache."""
     values = 2**17 if devices.on_cpu() else 2**25
-    n, lanes = decoder.code.n, min(Pool.of(decoder).size, 1024)
+    n, lanes = decoder.code.n, min(pool_of(decoder).size, 1024)
     # Many pools' worth, since the frames in flight are drawn twice; but few of a long code.
     return max(values // n // 64 * 64, int(np.clip(32 * values // (n * lanes), 2, 16)) * lanes)
 
 
 def draws_in_lanes(decoder: Decoder) -> bool:
     """Whether each lane draws its own frames, in place of a chunk and a queue."""
-    return decoder.traits.draws_in_lanes and decoder.iterations > 0
+    return decoder.tuning.draws_in_lanes and decoder.iterations > 0
 
 
 @functools.lru_cache(maxsize=32)
@@ -67,48 +67,48 @@ def count_share(
     sharers: int = 1,
 ) -> Histograms:
     """One device's share of the request, whose streams have these keys. Pure."""
-    decoder = decoder.bound(**link.demands)
+    decoder = decoder.bound(**link.link_traits)
     # Or else XLA works the keys out again with every draw.
     words = devices.materialise(jax.random.key_data(keys))
-    supply = Supply(decoder.code, link, request, words, device, sharers)
+    source = FrameSource(decoder.code, link, request, words, device, sharers)
     if draws_in_lanes(decoder):
-        return _in_lanes(decoder, supply)
-    return _in_chunks(decoder, supply, chunk)
+        return _in_lanes(decoder, source)
+    return _in_chunks(decoder, source, chunk)
 
 
-def _in_chunks(decoder: Decoder, supply: Supply, chunk: int) -> Histograms:
+def _in_chunks(decoder: Decoder, source: FrameSource, chunk: int) -> Histograms:
     """Draws a chunk at a time, and queues those of its frames that need steps.
 
     The pool never drains between chunks: the frames still in flight are drawn again, as the first
     rows of the next chunk, and counted when they finish.
     """
-    pool, nowhere = Pool.of(decoder), supply.frames
-    chunks, rows = (supply.frames + chunk - 1) // chunk, pool.size + chunk
+    pool, nowhere = pool_of(decoder), source.frames
+    chunks, rows = (source.frames + chunk - 1) // chunk, pool.size + chunk
 
     def add_chunk(number: Array, carry: Tree) -> Tree:
         totals, state, in_flight = carry
         places = jnp.concatenate([in_flight, number * chunk + jnp.arange(chunk)])
-        streams, sent, received = supply.draw(places)
+        streams, sent, received = source.draw(places)
         belief, steps = received.llr, jnp.zeros(rows, jnp.int32)
         if decoder.iterations:
-            pending = (streams < supply.streams) & (jnp.arange(rows) >= pool.size)
+            pending = (streams < source.streams) & (jnp.arange(rows) >= pool.size)
             pending &= needs_steps(decoder, received)
             owners = jnp.where(in_flight == nowhere, rows, jnp.arange(pool.size))
             (state, owners), (belief, steps) = pool.feed(
                 Lanes(state, owners), received, pending, (belief, steps), number == chunks - 1
             )
             in_flight = jnp.where(owners < rows, places.at[owners].get(mode="clip"), nowhere)
-            streams = streams.at[owners].set(supply.streams, mode="drop")
+            streams = streams.at[owners].set(source.streams, mode="drop")
         # At low error rates, most chunks hold nothing to judge.
         suspects = judging.needs_judging(decoder, channels.modulate(sent), belief)
         verdicts = jax.lax.cond(
-            jnp.all(~suspects | (streams == supply.streams)[:, None]),
+            jnp.all(~suspects | (streams == source.streams)[:, None]),
             lambda: (jnp.zeros_like(steps),) * 3,
-            lambda: judging.judge(decoder, supply.link, sent, belief, received.llr),
+            lambda: judging.judge(decoder, source.link, sent, belief, received.llr),
         )
         return judging.add(totals, streams, steps, *verdicts), state, in_flight
 
-    empty = judging.no_counts(decoder.code, supply.streams)
+    empty = judging.no_counts(decoder.code, source.streams)
     start = empty, _idle(decoder), jnp.full(pool.size, nowhere, jnp.int32)
     return jax.lax.fori_loop(0, chunks, add_chunk, start)[0]
 
@@ -120,40 +120,40 @@ class _Frames(NamedTuple):
     llr: Words
 
 
-def _in_lanes(decoder: Decoder, supply: Supply) -> Histograms:
+def _in_lanes(decoder: Decoder, source: FrameSource) -> Histograms:
     """Lets each lane draw its own next frame, so that none is ever queued or transposed.
 
     All lanes pay for each draw. That suits a decoder whose steps are about as cheap, or whose
     lanes all finish at once.
     """
-    size = Pool.of(decoder).size
+    size = pool_of(decoder).size
 
     def turn(carry: Tree) -> Tree:
         totals, places, old = carry
-        streams, sent, batch = supply.draw(places)
+        streams, sent, batch = source.draw(places)
         received = jax.tree.map(jnp.transpose, batch)
-        is_done = (streams == supply.streams) | decoder.is_settled(received.llr)
+        is_done = (streams == source.streams) | decoder.is_settled(received.llr)
         state = decoder.init(received)._replace(done=is_done)
         frames = _Frames(state, streams, channels.modulate(sent.T), received.llr)
         if decoder.iterations > 1:  # or else no lane is ever left under way
             frames = jax.tree.map(lambda *pair: jnp.where(old.state.done, *pair), frames, old)
         frames = frames._replace(state=_until_worth_refilling(decoder, frames.state))
-        finished = jnp.where(frames.state.done, frames.streams, supply.streams)
-        verdicts = _judge_suspects(decoder, supply.link, frames, finished < supply.streams)
+        finished = jnp.where(frames.state.done, frames.streams, source.streams)
+        verdicts = _judge_suspects(decoder, source.link, frames, finished < source.streams)
         totals = judging.add(totals, finished, frames.state.steps, *verdicts)
-        return totals, jnp.minimum(places + size * old.state.done, supply.frames), frames
+        return totals, jnp.minimum(places + size * old.state.done, source.frames), frames
 
     def has_work(carry: Tree) -> Array:
-        return jnp.any((carry[1] < supply.frames) | ~carry[2].state.done)
+        return jnp.any((carry[1] < source.frames) | ~carry[2].state.done)
 
     state = _idle(decoder)._replace(done=jnp.ones(size, bool))
     idle = _Frames(state, state.steps, state.belief, state.belief)
-    start = judging.no_counts(decoder.code, supply.streams), jnp.arange(size), idle
+    start = judging.no_counts(decoder.code, source.streams), jnp.arange(size), idle
     return jax.lax.while_loop(has_work, turn, start)[0]
 
 
 def _idle(decoder: Decoder) -> State:
-    ones = jnp.ones((decoder.code.n, Pool.of(decoder).size), jnp.float32)
+    ones = jnp.ones((decoder.code.n, pool_of(decoder).size), jnp.float32)
     return decoder.init(Received(ones, ones, ones[0]))
 
 
@@ -162,7 +162,7 @@ def _until_worth_refilling(decoder: Decoder, state: State) -> State:
 
     def goes_on(carry: Tree) -> Array:
         done, wasted = carry[0].done, carry[1]
-        return (wasted < decoder.traits.patience * len(done)) & ~jnp.all(done)
+        return (wasted < decoder.tuning.patience * len(done)) & ~jnp.all(done)
 
     def step(carry: Tree) -> Tree:
         new = step_open_lanes(decoder.step, carry[0])

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, UInt32
 
-from ecc_jax import channels, tanner
+from ecc_jax import channels
 from ecc_jax.channels.channel import Output
 from ecc_jax.channels.link import Link
-from ecc_jax.codes import Code
+from ecc_jax.codes import Code, tanner
 from ecc_jax.decoding.state import Received, receive
 from ecc_jax.runtime import bitwise, devices, isolation, threefry
 from ecc_jax.shapes import Bits, Counts, Values
@@ -32,7 +32,7 @@ class Request(NamedTuple):
     tables: strata.Tables | None
 
 
-class Supply(NamedTuple):
+class FrameSource(NamedTuple):
     """One device's share of a request. Its frames are numbered through, and known by that place.
 
     A place from `frames` on is padding, in the stream past the last.

@@ -8,10 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from ecc_jax import tanner
 from ecc_jax.channels.link import Link
 from ecc_jax.classical import bases
-from ecc_jax.codes import Code
+from ecc_jax.codes import Code, tanner
 from ecc_jax.decoding.decoder import Decoder
 from ecc_jax.shapes import Counts
 from ecc_jax.simulation import forms
@@ -105,7 +104,7 @@ def add(
 
 
 def _may_guess(decoder: Decoder) -> bool:
-    return decoder.demands.erasures and decoder.traits.guesses
+    return decoder.link_traits.erasures and decoder.traits.guesses
 
 
 def _guessed(code: Code, erased: Bool[Array, "frames n"]) -> tuple[Array, Array]:

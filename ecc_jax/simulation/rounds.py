@@ -9,8 +9,7 @@ import jax
 import numpy as np
 
 from ecc_jax.channels.link import Link
-from ecc_jax.decoding.decoder import Decoder, version_of
-from ecc_jax.decoding.pool import Pool
+from ecc_jax.decoding.decoder import Decoder, pool_of, version_of
 from ecc_jax.runtime import devices, processes, programs
 from ecc_jax.runtime.pacing import Pacer
 from ecc_jax.simulation import counting, strata
@@ -24,7 +23,7 @@ from ecc_jax.simulation.tally import Tally
 _SECONDS_A_SAVE = 2.0
 
 
-class Job(NamedTuple):
+class Quota(NamedTuple):
     """The next frames of a tally."""
 
     ebn0_db: float
@@ -45,7 +44,7 @@ def simulate(
     should_stop: Callable[[], bool],
 ) -> None:
     """Adds frames to the points. After each call, `report` is told whether a save is due."""
-    if not _next_jobs(points, target_fer, 1):
+    if not _next_quotas(points, target_fer, 1):
         return
     result.note_versions()
     programs.make_room()
@@ -62,24 +61,24 @@ def simulate(
     result.compile_seconds += time.monotonic() - began
 
     pacer = Pacer(
-        4 * Pool.of(decoder).size * mesh.size, most, has_fixed_cost=decoder.iterations > 1
+        4 * pool_of(decoder).size * mesh.size, most, has_fixed_cost=decoder.iterations > 1
     )
     saved, stop = time.monotonic(), False
-    while not stop and (jobs := _next_jobs(points, target_fer, pacer.size)):
+    while not stop and (quotas := _next_quotas(points, target_fer, pacer.size)):
         began = time.monotonic()
-        record(jobs, count(placed, request(jobs, result.seed, slots, tables)))
+        record(quotas, count(placed, request(quotas, result.seed, slots, tables)))
         took, stop, overdue = processes.largest_of_all(
             time.monotonic() - began, should_stop(), time.monotonic() - saved > _SECONDS_A_SAVE
         )
         result.seconds += float(took)
-        pacer.record(sum(job.frames for job in jobs), took)
+        pacer.record(sum(quota.frames for quota in quotas), took)
         report(bool(overdue))
         saved = time.monotonic() if overdue else saved
 
 
-def _next_jobs(points: list[Point], target_fer: float | None, size: int) -> list[Job]:
+def _next_quotas(points: list[Point], target_fer: float | None, size: int) -> list[Quota]:
     """Plans each point that has ended a round, and shares up to `size` frames among the rest."""
-    jobs = []
+    quotas = []
     for row, point in enumerate(points):
         if all(tally.frames >= tally.planned for tally in point.tallies):
             point.stop_reason = point.estimator.plan(point.tallies, point.rule) or UNFINISHED
@@ -87,42 +86,48 @@ def _next_jobs(points: list[Point], target_fer: float | None, size: int) -> list
             # A call stays within one run of 2^32 frames, so that its indices fit a word.
             left = min(tally.planned - tally.frames, 2**32 - tally.frames % 2**32)
             if left > 0:
-                jobs.append(Job(point.ebn0_db, point.estimator.sigma, tally, left, row))
-        if target_fer is not None and (jobs or point.fer.estimate < target_fer):
+                quotas.append(Quota(point.ebn0_db, point.estimator.sigma, tally, left, row))
+        if target_fer is not None and (quotas or point.fer.estimate < target_fer):
             break
-    wanted = np.array([job.frames for job in jobs], float)
+    wanted = np.array([quota.frames for quota in quotas], float)
     if wanted.sum() <= size:
-        return jobs
+        return quotas
     shares = apportion(size, wanted)
     return [
-        job._replace(frames=min(share, job.frames)) for job, share in zip(jobs, shares, strict=True)
+        quota._replace(frames=min(share, quota.frames))
+        for quota, share in zip(quotas, shares, strict=True)
     ]
 
 
-def request(jobs: Sequence[Job], seed: int, slots: int, tables: Tables | None = None) -> Request:
-    """The jobs as arrays, padded to a fixed number of slots so that nothing recompiles."""
-    jobs = [*jobs, *[Job(0.0, 1.0, Tally(), 0)] * (slots - len(jobs))]
+def request(
+    quotas: Sequence[Quota], seed: int, slots: int, tables: Tables | None = None
+) -> Request:
+    """The quotas as arrays, padded to a fixed number of slots so that nothing recompiles."""
+    quotas = [*quotas, *[Quota(0.0, 1.0, Tally(), 0)] * (slots - len(quotas))]
     labels = [
-        stream_label(seed, job.ebn0_db, job.tally.least_score, job.tally.pilot, job.tally.frames)
-        for job in jobs
+        stream_label(
+            seed, quota.ebn0_db, quota.tally.least_score, quota.tally.pilot, quota.tally.frames
+        )
+        for quota in quotas
     ]
     return Request(
         np.array(labels, np.uint32),
-        np.array([job.sigma for job in jobs], np.float32),
+        np.array([quota.sigma for quota in quotas], np.float32),
         np.array(
-            [[job.point, job.tally.least_score, job.tally.most_score] for job in jobs], np.int32
+            [[quota.point, quota.tally.least_score, quota.tally.most_score] for quota in quotas],
+            np.int32,
         ),
-        np.array([job.tally.frames % 2**32 for job in jobs], np.uint32),
-        np.array([job.frames for job in jobs], np.int32),
+        np.array([quota.tally.frames % 2**32 for quota in quotas], np.uint32),
+        np.array([quota.frames for quota in quotas], np.int32),
         tables,
     )
 
 
-def record(jobs: Sequence[Job], by_device: Histograms) -> None:
-    """Adds a call's counts to the jobs' tallies."""
+def record(quotas: Sequence[Quota], by_device: Histograms) -> None:
+    """Adds a call's counts to the quotas' tallies."""
     totals = Histograms(*(np.asarray(part).sum(axis=0, dtype=np.int64) for part in by_device))
-    for slot, job in enumerate(jobs):
-        tally = job.tally
+    for slot, quota in enumerate(quotas):
+        tally = quota.tally
         tally.frames += int(totals.bursts[slot].sum())
         *step_bytes, ml_errors = totals.sums[slot].tolist()
         tally.steps += sum(

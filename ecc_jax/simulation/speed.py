@@ -14,8 +14,7 @@ from jaxtyping import Array, Int
 
 from ecc_jax import channels
 from ecc_jax.channels.link import Link
-from ecc_jax.decoding.decoder import Decoder
-from ecc_jax.decoding.pool import decode_batch
+from ecc_jax.decoding.decoder import Decoder, decode_batch
 from ecc_jax.decoding.state import Decoded, Received
 from ecc_jax.runtime import devices, processes
 from ecc_jax.simulation import counting
@@ -36,7 +35,7 @@ class Speed(NamedTuple):
 
 def measure(decoder: Decoder, ebn0_db: float, link: Link, seed: int, latency: bool = True) -> Speed:
     """Times the decoder on the first frames that a sweep would draw; alone only if `latency`."""
-    decoder = decoder.bound(**link.demands)
+    decoder = decoder.bound(**link.link_traits)
     mesh, size = devices.mesh(), _CHUNKS * counting.chunk_size(decoder)
     label, indices = (
         np.array(stream_label(seed, ebn0_db), np.uint32),

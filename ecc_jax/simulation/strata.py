@@ -20,9 +20,9 @@ from jax.scipy.special import ndtri
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from ecc_jax import channels
+from ecc_jax.codes.tanner import take
 from ecc_jax.errors import InputError
 from ecc_jax.shapes import Tree
-from ecc_jax.tanner import take
 
 LONGEST_CODE = 4096
 """The tables grow as n squared."""

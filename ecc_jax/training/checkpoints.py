@@ -31,7 +31,7 @@ _REQUESTS_AT_ONCE = 8
 _COMMITTED = "checksum"
 
 
-def save(workdir: storage.Path, state: TrainState) -> None:
+def save(workdir: storage.Location, state: TrainState) -> None:
     """Writes a checkpoint of host arrays, and only then drops the oldest."""
     folder, name = workdir / FOLDER, str(int(state.step))
     stored = _listing(folder)
@@ -58,12 +58,12 @@ def save(workdir: storage.Path, state: TrainState) -> None:
             _remove(folder / entry, files)
 
 
-def saved_steps(workdir: storage.Path) -> list[int]:
+def saved_steps(workdir: storage.Location) -> list[int]:
     """The steps of the checkpoints that were written to the end, oldest first."""
     return _committed(_listing(workdir / FOLDER))
 
 
-def restore(workdir: storage.Path, network: Network) -> TrainState | None:
+def restore(workdir: storage.Location, network: Network) -> TrainState | None:
     """The newest checkpoint that is whole, as host arrays; None if none was ever saved.
 
     One that cannot be read is an error. Only one that is read, and is wrong, counts as damaged.
@@ -89,7 +89,7 @@ def restore(workdir: storage.Path, network: Network) -> TrainState | None:
     raise InputError(f"every checkpoint in {workdir} is damaged{other}")
 
 
-def _template(workdir: storage.Path, network: Network) -> TrainState:
+def _template(workdir: storage.Location, network: Network) -> TrainState:
     """The workdir lists the state of a user's optimiser, so a model loads without that."""
     blueprint, settings = network.blueprint, network.blueprint.settings
     if parts.is_reference(settings.optimizer):
@@ -111,7 +111,7 @@ def _template(workdir: storage.Path, network: Network) -> TrainState:
 
 
 @contextlib.contextmanager
-def _on_disk(path: storage.Path) -> Iterator[pathlib.Path]:
+def _on_disk(path: storage.Location) -> Iterator[pathlib.Path]:
     """Where Orbax works: in place, or for a bucket in a temporary folder."""
     if isinstance(path, pathlib.Path):
         yield path
@@ -130,7 +130,7 @@ def _verified(path: pathlib.Path, template: TrainState) -> TrainState:
     return state
 
 
-def _listing(folder: storage.Path) -> dict[str, list[str]]:
+def _listing(folder: storage.Location) -> dict[str, list[str]]:
     """The files of each entry."""
     entries: dict[str, list[str]] = collections.defaultdict(list)
     for path in storage.files_below(folder):
@@ -145,7 +145,7 @@ def _committed(stored: dict[str, list[str]]) -> list[int]:
     )
 
 
-def _copy(source: storage.Path, target: storage.Path, files: list[str]) -> None:
+def _copy(source: storage.Location, target: storage.Location, files: list[str]) -> None:
     """Onto itself, it only shows that every file can be read."""
 
     def copy(name: str) -> None:
@@ -157,7 +157,7 @@ def _copy(source: storage.Path, target: storage.Path, files: list[str]) -> None:
         list(threads.map(copy, files))
 
 
-def _remove(path: storage.Path, files: list[str]) -> None:
+def _remove(path: storage.Location, files: list[str]) -> None:
     """The checksum goes first, so that what a kill leaves behind does not count as saved."""
     if _COMMITTED in files:
         (path / _COMMITTED).unlink(missing_ok=True)

@@ -10,12 +10,14 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from ecc_jax import codes, presets, releases
+from ecc_jax import codes
 from ecc_jax.codes import Code
 from ecc_jax.errors import DivergedError, InputError
 from ecc_jax.model import Model
 from ecc_jax.networks.network import Network
 from ecc_jax.parts import Own, Part
+from ecc_jax.recipes import presets
+from ecc_jax.releases.workdirs import code_as_begun, preset_as_begun
 from ecc_jax.runtime import isolation, processes, programs, storage
 from ecc_jax.runtime.pacing import Pacer
 from ecc_jax.runtime.progress import bar as progress_bar
@@ -23,7 +25,7 @@ from ecc_jax.settings import OF_THE_NETWORK
 from ecc_jax.training import checkpoints, optimizers, step, warm_start
 from ecc_jax.training.metrics import Progress
 from ecc_jax.training.run import Run
-from ecc_jax.training.warm_start import Source
+from ecc_jax.training.warm_start import Start
 from ecc_jax.training.workdir import check_free, claimed, plan, settings_and_parts
 
 _SECONDS_A_FLUSH = 60.0
@@ -35,8 +37,8 @@ class Job(NamedTuple):
     """A run to train."""
 
     network: Network
-    folder: storage.Path | None = None
-    start_from: Source | None = None
+    folder: storage.Location | None = None
+    start_from: Start | None = None
     name: str = ""
     """What messages call it, where there are several."""
     keeps: tuple[int, ...] = ()
@@ -58,7 +60,7 @@ def train(
     workdir: storage.PathLike | None = None,
     *,
     preset: str | None = None,
-    start_from: Source | None = None,
+    start_from: Start | None = None,
     callback: Callable[[Progress, Model], Any] | None = None,
     progress: bool | None = None,
     on_progress: Callable[[Progress], None] = lambda progress: None,
@@ -106,9 +108,9 @@ def planned(
     code: Code | storage.PathLike | None,
     preset: str | dict[str, Any] | None,
     given: dict[str, Any],
-    folder: storage.Path | None = None,
+    folder: storage.Location | None = None,
     searches: bool = True,
-    start_from: Source | None = None,
+    start_from: Start | None = None,
 ) -> Network:
     """The network of a preset with some settings changed, as the folder's run began it.
 
@@ -131,7 +133,7 @@ def planned(
         return plan(code, *settings_and_parts(chosen), searches)
 
     chosen = presets.overridden(usual, given)
-    network = releases.preset_as_begun(build, chosen, usual.keys() - given.keys(), folder)
+    network = preset_as_begun(build, chosen, usual.keys() - given.keys(), folder)
     unused = given.keys() & set(optimizers.SCHEDULE)
     if unused and searches and not optimizers.follows_schedule(network.blueprint):
         warnings.warn(
@@ -151,7 +153,7 @@ def train_all(jobs: Sequence[Job], hooks: Hooks) -> list[Model | DivergedError |
     shapes: dict[Network, dict[int, Job]] = {}
     known: dict[tuple[str, int], Part] = {}
     for index, job in enumerate(jobs):
-        network = releases.code_as_begun(job.folder, job.network) if job.folder else job.network
+        network = code_as_begun(job.folder, job.network) if job.folder else job.network
         # A part equals only itself, so jobs that were each given the same object must share one.
         own = [
             part and known.setdefault((part.name, id(part.value)), part)

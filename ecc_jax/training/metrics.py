@@ -29,7 +29,7 @@ Row: TypeAlias = dict[str, float]
 class MetricsLog:
     """Rows up to a checkpoint's step, and those added since."""
 
-    def __init__(self, workdir: storage.Path | None, step: int) -> None:
+    def __init__(self, workdir: storage.Location | None, step: int) -> None:
         self._workdir = workdir
         self.rows = [row for row in read_rows(workdir) if row["step"] <= step] if workdir else []
         self._on_board = len(self.rows)
@@ -51,7 +51,7 @@ class MetricsLog:
             self._on_board = len(rows)
 
 
-def read(workdir: storage.Path) -> list[Progress]:
+def read(workdir: storage.Location) -> list[Progress]:
     """The rows of a workdir's metrics file, without the loss's parts."""
     return [
         Progress(int(row["step"]), row["loss"], row["learning_rate"], row["seconds"])
@@ -59,7 +59,7 @@ def read(workdir: storage.Path) -> list[Progress]:
     ]
 
 
-def read_rows(workdir: storage.Path) -> list[Row]:
+def read_rows(workdir: storage.Location) -> list[Row]:
     """The rows of a workdir's metrics file; a damaged line is no reason to stop training."""
     path, rows = workdir / FILE, []
     text = storage.read_bytes(path).decode(errors="replace") if path.exists() else ""

@@ -24,7 +24,7 @@ class Run:
         self,
         network: Network,
         state: TrainState,
-        folder: storage.Path | None,
+        folder: storage.Location | None,
         saver: Saver | None,
         name: str = "",
         keeps: tuple[int, ...] = (),

@@ -14,19 +14,19 @@ from ecc_jax.shapes import Tree
 _FORMAT = 1
 
 
-def path_of(workdir: storage.Path, step: int) -> storage.Path:
+def path_of(workdir: storage.Location, step: int) -> storage.Location:
     """Where a job that `keeps` this step has its weights."""
     return workdir / "snapshots" / f"{step}.npz"
 
 
-def save(path: storage.Path, weights: Tree, **facts: float) -> None:
+def save(path: storage.Location, weights: Tree, **facts: float) -> None:
     """Writes the weights, and some numbers about them."""
     flat = traverse_util.flatten_dict(weights, sep="/")
     arrays = {name: np.asarray(value, np.float32) for name, value in flat.items()}
     model.write_arrays(path, arrays | {"format": _FORMAT} | facts)
 
 
-def restore(path: storage.Path, network: Network, *facts: str) -> tuple[Any, ...]:
+def restore(path: storage.Location, network: Network, *facts: str) -> tuple[Any, ...]:
     """The weights that `save` wrote, and then each of the named numbers."""
     arrays = model.read_arrays(path)
     shapes = traverse_util.flatten_dict(model.weight_shapes(network), sep="/")

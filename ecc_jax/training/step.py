@@ -25,7 +25,7 @@ from ecc_jax.training import optimizers
 
 # Folded into the seed. Sweeps fold in 0, so they never meet a training frame.
 _WEIGHT_STREAM, _DATA_STREAM = 1, 2
-_TEAMS = "teams"
+_GROUPS = "groups"
 
 _Parts: TypeAlias = Float[Array, "parts"]
 
@@ -68,30 +68,32 @@ def training_mesh(settings: Settings, runs: int = 1) -> Mesh:
     """All devices; on one CPU, as many cores as can share the runs and the batch evenly."""
     everything = devices.mesh()
     if devices.on_cpu() and jax.process_count() == 1:
-        teams = math.gcd(runs, everything.size)
-        return devices.mesh(teams * _largest_divisor(settings.batch_size, everything.size // teams))
+        groups = math.gcd(runs, everything.size)
+        return devices.mesh(
+            groups * _largest_divisor(settings.batch_size, everything.size // groups)
+        )
     return everything
 
 
 class Split(NamedTuple):
-    """How the devices share some runs: in teams, each with its own runs and all of their frames."""
+    """How the devices share some runs: in groups, each with its own runs and all their frames."""
 
-    teams: int
+    groups: int
     frames: int
     """A device's share of one run's batch,"""
     micro_batch: int
     """and how many of those it takes at once."""
     runs_at_once: int
-    """How many of a team's runs fit side by side under `vmap`. The others wait their turn."""
+    """How many of a group's runs fit side by side under `vmap`. The others wait their turn."""
 
 
 def split_work(network: Network, mesh: Mesh, runs: int = 1) -> Split:
     """Gives whole runs to devices where it can, since those need not talk to each other."""
-    settings, teams = network.blueprint.settings, math.gcd(runs, mesh.size)
-    share, remainder = divmod(settings.batch_size, mesh.size // teams)
+    settings, groups = network.blueprint.settings, math.gcd(runs, mesh.size)
+    share, remainder = divmod(settings.batch_size, mesh.size // groups)
     if remainder:
         raise InputError(
-            f"batch_size {settings.batch_size} must divide among {mesh.size // teams} devices"
+            f"batch_size {settings.batch_size} must divide among {mesh.size // groups} devices"
         )
     lanes = settings.micro_batch or devices.lanes_for(network.footprint, network.kind.least_lanes)
     micro_batch = _largest_divisor(share, lanes)
@@ -103,7 +105,7 @@ def split_work(network: Network, mesh: Mesh, runs: int = 1) -> Split:
         raise InputError(
             "batch statistics need 2 frames or more at once; raise batch_size or micro_batch"
         )
-    return Split(teams, share, micro_batch, _largest_divisor(runs // teams, lanes // micro_batch))
+    return Split(groups, share, micro_batch, _largest_divisor(runs // groups, lanes // micro_batch))
 
 
 @functools.lru_cache(maxsize=8)
@@ -135,24 +137,24 @@ def compiled_steps(network: Network, mesh: Mesh, runs: int = 1) -> Any:
         return state, jnp.where(jnp.all(finite), total, jnp.nan)
 
     def steps(*arguments: Tree) -> tuple[TrainState, Float[Array, "runs parts"]]:
-        team = jax.lax.axis_index(_TEAMS)
+        group = jax.lax.axis_index(_GROUPS)
         own = jax.tree.map(
-            lambda leaf: leaf.reshape(split.teams, -1, *leaf.shape[1:])[team], arguments
+            lambda leaf: leaf.reshape(split.groups, -1, *leaf.shape[1:])[group], arguments
         )
         side_by_side = split.runs_at_once if split.runs_at_once > 1 else None
         outcome = jax.lax.map(one_run, own, batch_size=side_by_side)
-        return jax.lax.all_gather(outcome, _TEAMS, tiled=True) if split.teams > 1 else outcome
+        return jax.lax.all_gather(outcome, _GROUPS, tiled=True) if split.groups > 1 else outcome
 
-    return devices.spread(steps, _in_teams(mesh, runs))
+    return devices.spread(steps, _in_groups(mesh, runs))
 
 
 def placed(runs: list[tuple[TrainState, Numbers]], mesh: Mesh) -> Tree:
     """The runs on the devices as the program returns them, or else it would compile twice."""
-    return devices.replicate(stacked(runs), _in_teams(mesh, len(runs)))
+    return devices.replicate(stacked(runs), _in_groups(mesh, len(runs)))
 
 
-def _in_teams(mesh: Mesh, runs: int) -> Mesh:
-    return Mesh(mesh.devices.reshape(math.gcd(runs, mesh.size), -1), (_TEAMS, devices.AXIS))
+def _in_groups(mesh: Mesh, runs: int) -> Mesh:
+    return Mesh(mesh.devices.reshape(math.gcd(runs, mesh.size), -1), (_GROUPS, devices.AXIS))
 
 
 def stacked(trees: list[Tree]) -> Tree:

@@ -7,7 +7,7 @@ from ecc_jax.networks.network import Network
 from ecc_jax.runtime import storage
 from ecc_jax.settings import Settings
 from ecc_jax.shapes import Tree
-from ecc_jax.sweeping import sweep
+from ecc_jax.sweeps.sweep import sweep
 from ecc_jax.training import snapshots
 
 SEED = 2**32 - 1
@@ -46,12 +46,12 @@ def measure(trained: Model) -> dict[str, float]:
     return {"validation_ber": point.ber.estimate, "validation_fer": point.fer.estimate}
 
 
-def save(workdir: storage.Path, best: Best) -> None:
+def save(workdir: storage.Location, best: Best) -> None:
     """Replaces the workdir's best weights."""
     snapshots.save(workdir / FILE, best.weights, step=best.step, ber=best.ber)
 
 
-def restore(workdir: storage.Path, network: Network) -> Best | None:
+def restore(workdir: storage.Location, network: Network) -> Best | None:
     """What `save` wrote, if anything."""
     if not network.blueprint.settings.keep_best or not (workdir / FILE).exists():
         return None

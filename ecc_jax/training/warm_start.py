@@ -9,7 +9,7 @@ from typing import Any, TypeAlias
 import jax
 from flax import traverse_util
 
-from ecc_jax import model, shipped
+from ecc_jax import model
 from ecc_jax.codes import Code
 from ecc_jax.codes.matrices import are_equal
 from ecc_jax.decoding.decoder import Decoder
@@ -19,17 +19,18 @@ from ecc_jax.methods.method import NeuralDecoder
 from ecc_jax.model import Model
 from ecc_jax.networks.backbone import Blueprint
 from ecc_jax.networks.network import Network
+from ecc_jax.recipes import shipped
 from ecc_jax.runtime import processes, storage
 from ecc_jax.settings import OF_THE_NETWORK
 from ecc_jax.shapes import Tree
 from ecc_jax.training import step, workdir
 
-Source: TypeAlias = Model | Decoder | storage.PathLike
+Start: TypeAlias = Model | Decoder | storage.PathLike
 """A model, a decoder that holds one, a workdir, or `pretrained[:NAME]`."""
 
 
 def blueprint_of(
-    source: Source, code: Code | storage.PathLike | None, folder: storage.Path | None
+    source: Start, code: Code | storage.PathLike | None, folder: storage.Location | None
 ) -> Blueprint:
     """The source's; or once the run has begun, its own, since the source may be gone by then."""
     if (
@@ -62,7 +63,7 @@ def on_its_graph(network: Network, code: Code, source: Blueprint) -> Network:
     return build_network(blueprint)
 
 
-def inherited_weights(network: Network, source: Source | None) -> Tree | None:
+def inherited_weights(network: Network, source: Start | None) -> Tree | None:
     """All of the source's weights, and fresh ones for any that only the new network has."""
     if source is None:
         if network.blueprint.settings.ternary:
@@ -96,7 +97,7 @@ def inherited_weights(network: Network, source: Source | None) -> Tree | None:
     return traverse_util.unflatten_dict(fresh | given, sep="/")
 
 
-def _in_memory(source: Source, code: Code | storage.PathLike | None) -> Model | None:
+def _in_memory(source: Start, code: Code | storage.PathLike | None) -> Model | None:
     """The source's model, unless it is a workdir."""
     while isinstance(source, Decoder):
         if isinstance(source, NeuralDecoder):

@@ -86,14 +86,14 @@ def in_form(code: Code, form: str, num_checks: int = 0) -> Code:
     return code.systematic() if form == "systematic" else code
 
 
-def check_free(workdir: storage.Path, network: Network) -> None:
+def check_free(workdir: storage.Location, network: Network) -> None:
     """Refuses a workdir that is neither new nor this same run's, and leaves no trace."""
     processes.check_joined()
     processes.by_leader(lambda: _holds_run(workdir, network))
 
 
 @contextlib.contextmanager
-def claimed(workdir: storage.Path, network: Network) -> Iterator[saving.Saver]:
+def claimed(workdir: storage.Location, network: Network) -> Iterator[saving.Saver]:
     """Locks a workdir that has passed `check_free`, and describes the run in it if it is new."""
 
     def describe() -> None:
@@ -155,7 +155,7 @@ def model_of(
     return Model(network, *(best[:2] if best else (weights, int(state.step))), tuple(rows))
 
 
-def _holds_run(workdir: storage.Path, network: Network) -> bool:
+def _holds_run(workdir: storage.Location, network: Network) -> bool:
     """True if the folder holds this run, False if it is free; an error if it is neither."""
     blueprint = network.blueprint
     if not workdir.exists():
@@ -187,7 +187,7 @@ def _holds_run(workdir: storage.Path, network: Network) -> bool:
     return True
 
 
-def _other_optimizer(workdir: storage.Path, name: str, network: Network) -> list[str]:
+def _other_optimizer(workdir: storage.Location, name: str, network: Network) -> list[str]:
     """One of the user's is known by what it computes, as its name may say nothing."""
     then, now = model.read_document(workdir).get("optimizer"), optimizers.record(network)
     is_named_alike = name == network.blueprint.settings.optimizer
@@ -209,7 +209,7 @@ def _other_optimizer(workdir: storage.Path, name: str, network: Network) -> list
     return [f"another optimizer ({name}{', as it was then' * is_named_alike})"]
 
 
-def _is_our_code_file(workdir: storage.Path, blueprint: Blueprint) -> bool:
+def _is_our_code_file(workdir: storage.Location, blueprint: Blueprint) -> bool:
     """Whether this same run was killed between writing H and writing its settings."""
     arrays, wanted = model.read_arrays(workdir / model.CODE_FILE), to_arrays(blueprint.code)
     key = next(iter(wanted))

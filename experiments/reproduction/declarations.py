@@ -108,7 +108,7 @@ def chosen(requests: Iterable[str]) -> list[str]:
     return list(dict.fromkeys(found))
 
 
-def path_of(name: str) -> storage.Path:
+def path_of(name: str) -> storage.Location:
     """The file of a bundled experiment, or of the user's own."""
     return storage.resolve(name) if name.endswith(".toml") else FOLDER / f"{name}.toml"
 
@@ -145,7 +145,7 @@ def read(name: str, size: str) -> Experiment:
         raise InputError(f"{name}: {detail}") from None
 
 
-def _parsed(path: storage.Path) -> dict[str, Any]:
+def _parsed(path: storage.Location) -> dict[str, Any]:
     try:
         return tomllib.loads(storage.read_bytes(path).decode("utf-8-sig"))
     except OSError as error:

@@ -16,11 +16,11 @@ from ecc_jax.model import Model
 from ecc_jax.reporting import estimates
 from ecc_jax.reporting.estimates import Estimate
 from ecc_jax.reporting.published import BER
-from ecc_jax.result import Result
 from ecc_jax.simulation import costs, speed
 from ecc_jax.simulation.intervals import Sample, plain_rate
 from ecc_jax.simulation.links import checked_link
 from ecc_jax.simulation.measurements import Point
+from ecc_jax.sweeps.result import Result
 from ecc_jax.training import metrics, snapshots
 from experiments.reproduction.declarations import Experiment
 from experiments.reproduction.findings import LEARNING

@@ -70,7 +70,7 @@ def _remarks(experiment: Experiment, findings: Findings) -> Iterator[str]:
     yield from findings.notes
 
 
-def _tables(experiment: Experiment, findings: Findings) -> list[markup.Grid]:
+def _tables(experiment: Experiment, findings: Findings) -> list[markup.Table]:
     """One for each quantity, with the others' rows under each of ours."""
     grids = []
     for quantity in dict.fromkeys(key.quantity for key in findings.ours):
@@ -94,7 +94,7 @@ def _tables(experiment: Experiment, findings: Findings) -> list[markup.Grid]:
     return grids
 
 
-def _claims(judged: Sequence[Judged]) -> markup.Grid:
+def _claims(judged: Sequence[Judged]) -> markup.Table:
     rows = [
         [each.claim.says, _test(each.claim), _evidence(each), each.scope, each.verdict]
         for each in judged
@@ -142,7 +142,7 @@ def _test(claim: Claim) -> str:
     return f"{' '.join(filter(None, words))} is {limits}"
 
 
-def _runs(findings: Findings) -> markup.Grid:
+def _runs(findings: Findings) -> markup.Table:
     rows = [
         [code, " / ".join(filter(None, label)), arm.scope, str(arm.seeds), arm.differences]
         for (code, *label), arm in findings.arms.items()
@@ -152,9 +152,9 @@ def _runs(findings: Findings) -> markup.Grid:
     return _grid(["code", "decoder", "network", "seeds", differs], rows)
 
 
-def _grid(header: list[str], rows: list[list[str]]) -> markup.Grid:
+def _grid(header: list[str], rows: list[list[str]]) -> markup.Table:
     header, *rows = [list(map(printable, row)) for row in (header, *rows)]
-    return markup.Grid(header, rows, [], text_columns=len(header))
+    return markup.Table(header, rows, [], text_columns=len(header))
 
 
 def _form(found: Estimate) -> str:

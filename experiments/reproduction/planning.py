@@ -9,14 +9,14 @@ from typing import Any, NamedTuple
 from ecc_jax import codes
 from ecc_jax.codes import Code
 from ecc_jax.decoding.decoder import Decoder
-from ecc_jax.descriptions import make_decoder
 from ecc_jax.errors import InputError
 from ecc_jax.model import Model
 from ecc_jax.networks.network import Network
+from ecc_jax.recipes.descriptions import make_decoder
 from ecc_jax.reporting import published
 from ecc_jax.runtime import storage
 from ecc_jax.settings import Settings, inapplicable
-from ecc_jax.sweeping import check_sweep, code_record
+from ecc_jax.sweeps.sweep import check_sweep, code_record
 from ecc_jax.training import loop
 from experiments.reproduction.declarations import Arm, Experiment
 
@@ -35,7 +35,7 @@ class Case(NamedTuple):
     code: Code
     arm: Arm
     seed: int
-    folder: storage.Path
+    folder: storage.Location
     network: Network | None
     jobs: list[loop.Job]
     """The trainings that lead to it, in their order."""
@@ -56,7 +56,7 @@ class Case(NamedTuple):
         """What it has in common with the same training under other seeds."""
         return self.folder.name.rpartition(",")[0] if self.jobs else ""
 
-    def result_file(self, decoder: Decoder, channel: str, kind: str = "result") -> storage.Path:
+    def result_file(self, decoder: Decoder, channel: str, kind: str = "result") -> storage.Location:
         """Where a sweep of one of its decoders is kept."""
         folder = self.folder if self.jobs or not self.network else self.folder.parent / "untrained"
         return (
@@ -71,7 +71,7 @@ class Case(NamedTuple):
 
 
 def cases(
-    experiment: Experiment, changes: dict[str, Any], root: storage.Path, **trimming: str
+    experiment: Experiment, changes: dict[str, Any], root: storage.Location, **trimming: str
 ) -> list[Case]:
     """All of the experiment's, checked, but for the codes that need a file."""
     found = [codes.get(name, **trimming) for name in experiment.codes if name not in NEED_FILES]
@@ -133,7 +133,7 @@ def on_code(arm: Arm, code: Code) -> Arm:
 
 
 def _of_arm(
-    experiment: Experiment, code: Code, arm: Arm, changes: dict[str, Any], home: storage.Path
+    experiment: Experiment, code: Code, arm: Arm, changes: dict[str, Any], home: storage.Location
 ) -> Iterator[Case]:
     if not is_among(code, arm.codes or ["*"]):
         return
@@ -169,7 +169,7 @@ def _network(
     return loop.planned(code, preset, wanted)
 
 
-def _folder_name(network: Network, start: storage.Path | None) -> str:
+def _folder_name(network: Network, start: storage.Location | None) -> str:
     """Only what differs from the defaults counts, so a new setting renames no folder."""
     settings = network.blueprint.settings
     changed = sorted({*settings.differences(Settings())} - {"seed"})

@@ -7,11 +7,12 @@ from typing import Any
 import jax
 
 import ecc_jax
-from ecc_jax import classical, grids
+from ecc_jax import classical
 from ecc_jax.errors import DivergedError, InputError, check_choice
 from ecc_jax.model import Model
 from ecc_jax.reporting.estimates import Estimate
-from ecc_jax.result import Result
+from ecc_jax.runner import grids
+from ecc_jax.sweeps.result import Result
 from ecc_jax.training import loop, step
 from experiments.reproduction import planning, reports
 from experiments.reproduction.declarations import Experiment
@@ -47,7 +48,7 @@ def subjects(experiment: Experiment, cases: Sequence[Case]) -> list[Subject]:
     for index, subject in enumerate(ready):
         sweeps_alike = by_rule.setdefault(repr(subject.case.arm.stopping), {})
         sweeps_alike[index] = functools.partial(_sweep, subject)
-    results = {}
+    results: dict[int, Result] = {}
     for group in by_rule.values():
         results |= dict(zip(group, grids.on_equal_frames(list(group.values())), strict=True))
     return [subject._replace(result=results[index]) for index, subject in enumerate(ready)]
@@ -82,9 +83,8 @@ def _notes_on(experiment: Experiment, case: Case) -> Iterator[str]:
         yield f"The experiment has no target loss for {code.name}, so no steps to it are given."
     if {"ber", "ber_by_step"} & set(experiment.measure):
         frames: dict[str, Any] = dict.fromkeys(("min_frames", "max_frames"), _CONTROL_FRAMES)
-        keywords = (
-            planning.sweep_keywords(experiment, case) | {"seed": experiment.seeds[0]} | frames
-        )
+        keywords = planning.sweep_keywords(experiment, case) | frames
+        keywords["seed"] = experiment.seeds[0]
         points = ecc_jax.sweep(classical.hard(code), **keywords).points
         shown = [
             f"{Estimate.of_rate(point.ber).value:.2f} at {point.level:g} dB" for point in points

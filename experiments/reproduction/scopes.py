@@ -3,8 +3,8 @@
 import functools
 from typing import Any
 
-from ecc_jax import presets
 from ecc_jax.codes import Code
+from ecc_jax.recipes import presets
 from ecc_jax.settings import OF_THE_NETWORK, Settings
 from ecc_jax.training import workdir
 from experiments.reproduction import declarations, planning

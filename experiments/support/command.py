@@ -11,8 +11,8 @@ from typing import Any
 import jax
 from absl import flags
 
-from ecc_jax import presets
 from ecc_jax.errors import EccError, InputError
+from ecc_jax.recipes import presets
 from ecc_jax.runtime import isolation, storage
 from experiments.support import signals
 

@@ -68,7 +68,7 @@ def total(chosen: list[Operation]) -> int:
     return sum((each.cycles or 0) * each.times for each in chosen)
 
 
-def dearest(chosen: list[Operation]) -> Counter[str]:
+def costliest(chosen: list[Operation]) -> Counter[str]:
     """The cycles by place in the program, with a network's blocks taken together."""
     cycles: Counter[str] = Counter()
     for each in chosen:

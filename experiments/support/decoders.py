@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 from absl import flags
 
 import ecc_jax
-from ecc_jax import codes, descriptions, parts, shipped
+from ecc_jax import codes, parts
 from ecc_jax.classical.belief_propagation import CHECK_RULES, SCHEDULES
 from ecc_jax.classical.fallback import ORDERINGS
 from ecc_jax.codes import Code
@@ -18,13 +18,14 @@ from ecc_jax.codes.placement import POSITIONS
 from ecc_jax.decoding.decoder import Decoder
 from ecc_jax.decoding.retry import OPTIONS as RETRY_OPTIONS
 from ecc_jax.decoding.retry import check_retries
-from ecc_jax.descriptions import CLASSICAL, WRAPPER_OPTIONS
 from ecc_jax.errors import InputError, check_count
 from ecc_jax.methods.solvers import SOLVERS
 from ecc_jax.model import Model
-from ecc_jax.result import Result
+from ecc_jax.recipes import descriptions, shipped
+from ecc_jax.recipes.descriptions import CLASSICAL, WRAPPER_OPTIONS
 from ecc_jax.runtime import processes, storage
 from ecc_jax.settings import PARITY_FORMS, SIZED_FORMS
+from ecc_jax.sweeps.result import Result
 from ecc_jax.training.workdir import in_form, load_on_every_host
 from experiments.support import code_flags
 from experiments.support.command import Flags, given, heading, required

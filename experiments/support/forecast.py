@@ -7,8 +7,7 @@ from typing import NamedTuple
 from jax.sharding import Mesh
 
 from ecc_jax.channels.link import Link
-from ecc_jax.decoding.decoder import Decoder
-from ecc_jax.decoding.pool import Pool
+from ecc_jax.decoding.decoder import Decoder, pool_of
 from ecc_jax.errors import InputError
 from ecc_jax.networks.network import Network
 from ecc_jax.runtime import devices
@@ -61,10 +60,10 @@ def seconds_a_step(network: Network, topology: str) -> float:
 
 def sweep_parts(cost: ahead.Cost) -> Counter[str]:
     """The cycles of a chunk, less its decoding."""
-    parts = Counter(dict.fromkeys([*_SWEEP_PARTS, "sifting"], 0))
+    parts = Counter(dict.fromkeys([*_SWEEP_PARTS, "queueing"], 0))
     for each in cost.at_depth(1):
         scopes = (name for name in _SWEEP_PARTS if f"/{name}/" in each.source)
-        parts[next(scopes, "sifting")] += cycles.total([each])
+        parts[next(scopes, "queueing")] += cycles.total([each])
     return parts
 
 
@@ -97,7 +96,7 @@ def _of_training(network: Network, mesh: Mesh) -> list[str]:
 
 
 def _of_sweep(decoder: Decoder, link: Link, mesh: Mesh) -> list[str]:
-    cost, lanes = ahead.cost(ahead.lower_sweep(decoder, link, mesh, "tpu")), Pool.of(decoder).size
+    cost, lanes = ahead.cost(ahead.lower_sweep(decoder, link, mesh, "tpu")), pool_of(decoder).size
     frames = lanes if counting.draws_in_lanes(decoder) else counting.chunk_size(decoder)
     parts, pool = sweep_parts(cost), [each for each in cost.operations if each.depth > 1]
     return [
@@ -113,9 +112,9 @@ def _of_sweep(decoder: Decoder, link: Link, mesh: Mesh) -> list[str]:
 
 def _details(operations: list[cycles.Operation]) -> list[str]:
     total, missing = max(cycles.total(operations), 1), cycles.unestimated(operations)
-    dearest = cycles.dearest(operations).most_common(_LISTED)
+    costliest = cycles.costliest(operations).most_common(_LISTED)
     return [
-        "  dearest: " + ", ".join(f"{name} {count / total:.0%}" for name, count in dearest),
+        "  costliest: " + ", ".join(f"{name} {count / total:.0%}" for name, count in costliest),
         f"  {missing.total()} operations carry no estimate: "
         + ", ".join(f"{count} {kind}" for kind, count in missing.most_common()),
     ]

@@ -11,12 +11,12 @@ from ecc_jax.channels import axes
 from ecc_jax.channels.channel import Channel
 from ecc_jax.decoding.decoder import Decoder
 from ecc_jax.errors import InputError
-from ecc_jax.result import Result
 from ecc_jax.runtime import progress
 from ecc_jax.simulation.estimators import ESTIMATORS
 from ecc_jax.simulation.measurements import UNFINISHED, Point
 from ecc_jax.simulation.tally import StoppingRule
-from ecc_jax.sweeping import check_target
+from ecc_jax.sweeps.result import Result
+from ecc_jax.sweeps.sweep import check_target
 from experiments.support import terminal
 from experiments.support.command import Flags, heading
 from experiments.support.signals import stoppable

@@ -5,7 +5,8 @@ import numpy as np
 import pytest
 
 import ecc_jax
-from ecc_jax import InputError, classical, codes, tanner
+from ecc_jax import InputError, classical, codes
+from ecc_jax.codes import tanner
 from ecc_jax.codes.nr import polar
 from tests.helpers import THOROUGH, few, thorough
 

@@ -4,8 +4,9 @@ import pytest
 import scipy.sparse
 
 import ecc_jax
-from ecc_jax import Code, InputError, classical, codes, releases
+from ecc_jax import Code, InputError, classical, codes
 from ecc_jax.codes import gf2, stored, substitution
+from ecc_jax.releases.results import first_readings
 from tests.helpers import thorough
 
 
@@ -83,7 +84,7 @@ def test_the_dense_reading_remains():
     long = codes.quasi_cyclic(staircase(350).tolist(), 350)
     dense = Code(long.checks, dense=True)
     assert np.array_equal(long.information_set, np.arange(long.k))
-    assert list(releases.first_readings(long)) == [dense]
+    assert list(first_readings(long)) == [dense]
     assert dense.has_same_codewords(long)
     moved = long.with_message_positions(dense.information_set)
     assert np.array_equal(moved.generator, dense.generator)

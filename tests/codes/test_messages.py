@@ -6,8 +6,9 @@ import numpy as np
 import pytest
 
 import ecc_jax
-from ecc_jax import Code, InputError, Result, classical, codes, releases
+from ecc_jax import Code, InputError, Result, classical, codes
 from ecc_jax.model import SETTINGS_FILE
+from ecc_jax.releases.results import first_readings
 from tests.helpers import TINY, as_released, counts, exactly, frames_of, same_weights
 
 PARITY = [[1, 1, 0], [0, 1, 1], [1, 1, 1], [1, 0, 1]]
@@ -69,7 +70,7 @@ def test_the_user_chooses_first_or_last_and_codes_says_where(run):
     ],
 )
 def test_a_result_with_the_old_positions_extends_under_them(tmp_path, code, former, fingerprint):
-    old, path = classical.hard(list(releases.first_readings(code))[former]), tmp_path / "r.json"
+    old, path = classical.hard(list(first_readings(code))[former]), tmp_path / "r.json"
     assert exactly(old, 6, 100, output=path).code["fingerprint"] == fingerprint
     as_released(path)
     with pytest.warns(UserWarning, match="from the back"):

@@ -10,7 +10,7 @@ from ecc_jax import codes
 from ecc_jax.reporting import published
 from ecc_jax.reporting.estimates import Estimate
 from ecc_jax.runtime import storage
-from ecc_jax.sweeping import code_record
+from ecc_jax.sweeps.sweep import code_record
 from experiments.reproduction import declarations, pictures, planning, records, scopes, verdicts
 from experiments.reproduction.findings import FULL, LEARNING, NARROWER, TOY, Findings, Key, Standing
 from experiments.reproduction.measurements import MEASUREMENTS

@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 
 import ecc_jax
-from ecc_jax import InputError, codes, diagnostics, solvers, tanner
+from ecc_jax import InputError, codes, diagnostics, solvers
+from ecc_jax.codes import tanner
 from ecc_jax.methods import METHODS, direct
 from ecc_jax.methods.method import draw
 from ecc_jax.networks.network import Network

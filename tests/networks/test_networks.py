@@ -6,17 +6,18 @@ import numpy as np
 import pytest
 
 import ecc_jax
-from ecc_jax import InputError, Settings, channels, classical, codes, diagnostics, tanner
+from ecc_jax import InputError, Settings, channels, classical, codes, diagnostics
+from ecc_jax.codes import tanner
 from ecc_jax.methods.method import magnitude_inputs
 from ecc_jax.model import count_parameters
 from ecc_jax.networks.attention import self_attention_mask
-from ecc_jax.networks.chunked_scan import chunked_scan
-from ecc_jax.networks.dense_attention import dense_attention, late_attention
 from ecc_jax.networks.dropout import Dropout
 from ecc_jax.networks.eccm import MambaBlock
-from ecc_jax.networks.selective_scan import plain_scan, sequential_scan
-from ecc_jax.networks.shallow_attention import shallow_attention
-from ecc_jax.networks.sparse_attention import sparse_attention
+from ecc_jax.networks.kernels.chunked_scan import chunked_scan
+from ecc_jax.networks.kernels.dense_attention import dense_attention, late_attention
+from ecc_jax.networks.kernels.selective_scan import plain_scan, sequential_scan
+from ecc_jax.networks.kernels.shallow_attention import shallow_attention
+from ecc_jax.networks.kernels.sparse_attention import sparse_attention
 from ecc_jax.networks.ternary import TernaryLinear, magnitude_quantile
 from ecc_jax.runtime import devices
 from ecc_jax.training.workdir import plan

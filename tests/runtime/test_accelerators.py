@@ -13,14 +13,14 @@ import pytest
 from jax.flatten_util import ravel_pytree
 
 import ecc_jax
-from ecc_jax import classical, device_checks
+from ecc_jax import classical
 from ecc_jax.channels.link import Link
-from ecc_jax.decoding.pool import Pool
+from ecc_jax.decoding.decoder import pool_of
 from ecc_jax.methods import method_of
 from ecc_jax.methods.method import draw
 from ecc_jax.runtime import devices
 from ecc_jax.simulation import counting
-from experiments.support import ahead, cycles, forecast
+from experiments.support import ahead, cycles, device_checks, forecast
 from tests.helpers import PAPERS, THOROUGH, counts, exactly, few, network_of, random_model, transmit
 
 CLASSICAL = {
@@ -135,7 +135,7 @@ def test_an_accelerators_sweep_takes_no_index_for_each_frame_drawn():
     pattern = r'(?s)"stablehlo\.(?:gather|scatter)".*?: \(tensor<[^>]*>, tensor<([\dx]*)i32>'
     sizes = [math.prod(map(int, shape.split("x")[:-1])) for shape in re.findall(pattern, text)]
     with devices.targeting("tpu"):
-        assert 0 < max(sizes) <= Pool.of(decoder).size < counting.chunk_size(decoder)
+        assert 0 < max(sizes) <= pool_of(decoder).size < counting.chunk_size(decoder)
 
 
 COMPILED = """

@@ -76,7 +76,7 @@ def test_the_pool_stays_full_until_the_frames_run_out():
             jax.debug.callback(lambda count: busy.append(int(count)), jnp.sum(~state.done))
             return super().step(state)
 
-    job = rounds.Job(2.0, 0.8, Tally(), 1000)
+    job = rounds.Quota(2.0, 0.8, Tally(), 1000)
     count = counting.compiled_count(Link(), 20, devices.mesh(1))
     rounds.record([job], count(Watched(BCH, 5, lanes=16), rounds.request([job], 0, 1)))
     jax.effects_barrier()

@@ -1,0 +1,1 @@
+"""Attention, the scan and LayerNorm, in the form that suits each platform."""

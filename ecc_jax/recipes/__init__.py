@@ -1,0 +1,1 @@
+"""Runs and decoders by name: presets, descriptions and the pretrained cards."""

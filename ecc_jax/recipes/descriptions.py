@@ -1,0 +1,138 @@
+"""Decoders from their descriptions. Flags, presets, pretrained cards and records all come here.
+
+A description is a dict with a `kind` and that kind's options. A wrapper's has the description of
+its `inner` decoder too. A record is a description with a name and digests, which building ignores.
+"""
+
+import inspect
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple, TypeAlias
+
+from ecc_jax import classical, codes
+from ecc_jax.classical.fallback import with_osd
+from ecc_jax.codes import Code
+from ecc_jax.decoding import retry
+from ecc_jax.decoding.decoder import Decoder
+from ecc_jax.errors import InputError, check_choice
+from ecc_jax.methods import method_of
+from ecc_jax.model import Model
+from ecc_jax.recipes import presets
+from ecc_jax.runtime import storage
+
+Description: TypeAlias = Mapping[str, Any]
+Source: TypeAlias = Code | Model | Decoder
+"""What the innermost decoder is made of."""
+
+
+class Wrapping(NamedTuple):
+    """A row of the table of wrappers."""
+
+    make: Callable[..., Decoder]
+    options: tuple[str, ...]
+    """Any of these asks for the wrapper."""
+
+
+def _retries(inner: Decoder, attempts: int = 1, **options: Any) -> Decoder:
+    return retry.with_retries(inner, attempts, **options)
+
+
+def _fallback(
+    inner: Decoder, osd_order: int | None = None, osd_ordering: str = "summed"
+) -> Decoder:
+    if osd_order is None:
+        raise InputError("osd_ordering does not apply to a decoder without osd_order")
+    return with_osd(inner, osd_order, ordering=osd_ordering)
+
+
+CLASSICAL: dict[str, Callable[..., Decoder]] = {
+    "bp": classical.bp,
+    "osd": classical.osd,
+    "ml": classical.ml,
+    "near_ml": classical.near_ml,
+    "bm": classical.berlekamp_massey,
+    "scl": classical.scl,
+    "hard": classical.hard,
+}
+WRAPPERS = {
+    "retries": Wrapping(_retries, retry.OPTIONS),
+    "fallback": Wrapping(_fallback, ("osd_order", "osd_ordering")),
+}
+"""From the inside out, where options ask for several."""
+WRAPPER_OPTIONS = tuple(name for row in WRAPPERS.values() for name in row.options)
+_INNERMOST: dict[str, Any] = CLASSICAL | {"network": Model.decoder, "own": lambda decoder: decoder}
+
+
+def make_decoder(
+    source: Source | storage.PathLike,
+    description: str | Description | None = None,
+    *,
+    preset: str | None = None,
+    **options: Any,
+) -> Decoder:
+    """The decoder that the commands' flags, a preset or a result's record describe.
+
+    >>> decoder = make_decoder("bch_15_7", "bp", iterations=5, osd_order=1)
+    >>> decoder.record()["name"], decoder.record()["inner"]["name"]
+    ('BP-5 + OSD-1', 'BP-5')
+
+    Args:
+        source: A `Model`, a code for a classical decoder, or a `Decoder` to wrap.
+        description: A classical decoder's name, as `--decoder` takes it. Or a result's `decoder`,
+            which is built again as it was measured, and refused if the weights are others.
+        preset: Takes its options for decoding, such as `attempts`.
+        **options: Any of a decoder's flags, such as `iterations`, `attempts` or `early_exit`.
+    """
+    source = source if isinstance(source, Model | Decoder) else codes.get(source)
+    if not isinstance(description, Mapping):
+        usual = {} if preset is None else presets.decoding(preset)
+        return build(nested(description, source, usual | options), source)
+    if preset or options:
+        raise InputError("a record is a whole description, and takes no preset or other option")
+    decoder = build(description, source)
+    if decoder.record() != description:
+        raise InputError(f"that record is of another {description.get('name')} than this one")
+    return decoder
+
+
+def nested(kind: str | None, source: Source, options: Mapping[str, Any]) -> Description:
+    """The description that some options stand for, as flags, presets and cards list them."""
+    if kind is None and not isinstance(source, Code):
+        [kind] = _kinds_of(source)
+    own = {name: value for name, value in options.items() if name not in WRAPPER_OPTIONS}
+    for name in own.keys() - {*options_of(kind, source), "early_exit"}:
+        whose = source.settings.method if isinstance(source, Model) else kind
+        raise InputError(f"{name} does not apply to the {whose} decoder")
+    description = {"kind": kind} | own
+    for wrapper, row in WRAPPERS.items():
+        if chosen := {name: options[name] for name in row.options if name in options}:
+            description = {"kind": wrapper, **chosen, "inner": description}
+    return description
+
+
+def build(description: Description, source: Source) -> Decoder:
+    """The decoder of a description."""
+
+    def among(names: tuple[str, ...]) -> dict[str, Any]:
+        return {name: description[name] for name in names if name in description}
+
+    kind = description.get("kind", "own")
+    if row := WRAPPERS.get(kind):
+        return row.make(build(description.get("inner", {}), source), **among(row.options))
+    options = among(options_of(kind, source))
+    decoder = _INNERMOST[kind](source, **options)
+    return decoder if description.get("early_exit", True) else decoder.fixed_length()
+
+
+def options_of(kind: str | None, source: Source) -> tuple[str, ...]:
+    """The options that an innermost decoder takes."""
+    check_choice("kind of decoder", kind, _kinds_of(source))
+    if isinstance(source, Model):
+        make = method_of(source.network.blueprint).decoder
+        return "compute_dtype", *list(inspect.signature(make).parameters)[2:]
+    return tuple(inspect.signature(_INNERMOST[str(kind)]).parameters)[1:]
+
+
+def _kinds_of(source: Source) -> list[str]:
+    if isinstance(source, Code):
+        return list(CLASSICAL)
+    return ["network" if isinstance(source, Model) else "own"]

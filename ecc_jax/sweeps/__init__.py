@@ -1,0 +1,1 @@
+"""The sweep that users call, and its result."""

@@ -1,0 +1,188 @@
+"""Error rates over a list of SNRs: one compiled call, repeated until every point stops."""
+
+import contextlib
+import dataclasses
+import functools
+import inspect
+import warnings
+from collections.abc import Callable, Iterable
+from typing import Any
+
+from ecc_jax.channels import axes, own
+from ecc_jax.channels.link import Link
+from ecc_jax.codes import Code
+from ecc_jax.decoding.decoder import Decoder
+from ecc_jax.decoding.own import as_decoder
+from ecc_jax.errors import InputError, check_choice, check_count
+from ecc_jax.releases.results import sweep_as_begun
+from ecc_jax.reporting import comparison
+from ecc_jax.runtime import isolation, processes, saving, storage
+from ecc_jax.simulation import rounds
+from ecc_jax.simulation.links import checked_link
+from ecc_jax.simulation.measurements import Point
+from ecc_jax.simulation.tally import StoppingRule
+from ecc_jax.sweeps.result import Result
+
+
+@isolation.usual_settings()
+def sweep(
+    decoder: Any,
+    ebn0_db: float | Iterable[float] | None = None,
+    *,
+    esn0_db: float | Iterable[float] | None = None,
+    probability: float | Iterable[float] | None = None,
+    min_frame_errors: int = 200,
+    min_frames: int = 10_000,
+    max_frames: int = 10_000_000,
+    target_fer: float | None = None,
+    code: Code | storage.PathLike | None = None,
+    channel: Any = "awgn",
+    modulation: str = "bpsk",
+    fading_known: bool = False,
+    gaussian_llr: bool = False,
+    estimator: str = "plain",
+    seed: int = 0,
+    output: storage.PathLike | None = None,
+    on_progress: Callable[[Result], None] = lambda result: None,
+    should_stop: Callable[[], bool] = lambda: False,
+) -> Result:
+    """Measures a decoder on random codewords, on every device.
+
+    Args:
+        decoder: Any decoder, or whatever `as_decoder` takes.
+        ebn0_db: The points, in dB; 4, 5 and 6 unless some are given.
+        esn0_db: The points as the SNR of a symbol instead,
+        probability: or as the chance of a flip (bsc) or an erasure (bec).
+        min_frame_errors: A point goes on until it has this many errors; under the stratified
+            estimator, until its interval is as tight as that many would make it.
+        min_frames: It also goes on until it has this many frames,
+        max_frames: but never past this many.
+        target_fer: Takes the points in turn, the noisiest first, and skips those after the first
+            whose FER is below this.
+        code: Needed only for a decoder of your own.
+        channel: One of `channels.NAMES`, or a pure function `(key, bits, sigma)` that returns
+            one frame's signal, or its signal and LLRs.
+        modulation: "bpsk", "qpsk", "qam16" or "qam64".
+        fading_known: Gives a classical decoder the Rayleigh gains.
+        gaussian_llr: Gives the decoder the LLRs of AWGN in place of the channel's own.
+        estimator: "plain", or "stratified" by how bad the noise is, for rare errors.
+        seed: With the Eb/N0, it fixes every frame.
+        output: A result file, kept up to date. If it holds this same sweep, that is resumed
+            or extended; if it holds anything else, it is refused and left alone.
+        on_progress: Called every couple of seconds.
+        should_stop: Polled as often; when it is true, the sweep returns unfinished.
+    """
+    decoder = as_decoder(decoder, code)
+    rule = StoppingRule(min_frame_errors, min_frames, max_frames)
+    link = checked_link(decoder, channel, fading_known, estimator, gaussian_llr, modulation)
+    axis, levels = _points(decoder, link, ebn0_db=ebn0_db, esn0_db=esn0_db, probability=probability)
+    check_count("seed", seed, 0, 2**32 - 1)
+    check_target(target_fer)
+    width = link.channel.width(decoder.code)
+    result = Result(
+        code_record(decoder.code),
+        decoder.record(),
+        link.channel.name,
+        link.fading_known,
+        estimator,
+        int(seed),
+        gaussian_llr=gaussian_llr or not own.knows_llr(link.channel, width),
+        channel_digest=own.digest(link.channel, width),
+        modulation=modulation,
+        axis=axis.name,
+    )
+    with contextlib.ExitStack() as stack:
+        if output is not None:
+            path = storage.resolve(output)
+            lock = path.parent / f".{path.name}{storage.LOCK_NAME}"
+            saver = stack.enter_context(saving.saver(lock, str(output)))
+            if stored := processes.from_leader(
+                lambda: Result.load(output) if path.exists() else None
+            ):
+                decoder = sweep_as_begun(decoder, stored, output)
+                result.code, result.decoder = code_record(decoder.code), decoder.record()
+                result = _continued(stored, result, output)
+        points = [_point_for(result, level, rule) for level in levels]
+
+        def save() -> None:
+            if output is not None:
+                saver.save(
+                    "result", functools.partial(storage.write_json, output, result.to_json())
+                )
+
+        def report(is_overdue: bool) -> None:
+            if is_overdue:
+                save()
+            on_progress(result)
+
+        rounds.simulate(decoder, link, result, points, target_fer, report, should_stop)
+        if target_fer is not None:
+            result.points = [point for point in result.points if point.frames]
+        save()
+    if doubt := comparison.doubt_about_ml(result):
+        warnings.warn(doubt, stacklevel=3)
+    return result
+
+
+def check_sweep(decoder: Decoder, **keywords: Any) -> None:
+    """Refuses what `sweep` would, without needing the weights; for use before a long training."""
+    parameters = inspect.signature(sweep).parameters
+    for name in keywords:
+        check_choice("keyword of sweep", name, list(parameters)[1:])
+    given = {name: each.default for name, each in parameters.items()} | keywords
+
+    def among(names: Iterable[str]) -> dict[str, Any]:
+        return {name: given[name] for name in names}
+
+    StoppingRule(**among(field.name for field in dataclasses.fields(StoppingRule)))
+    link = checked_link(decoder, **among(list(inspect.signature(checked_link).parameters)[1:]))
+    _points(decoder, link, **among(axes.AXES))
+    check_count("seed", given["seed"], 0, 2**32 - 1)
+    check_target(given["target_fer"])
+
+
+def _points(decoder: Decoder, link: Link, **given: Any) -> tuple[axes.Axis, list[float]]:
+    axis, values = axes.chosen(link.channel, decoder.code.rate, **given)
+    return axis, axes.checked_levels(values, axis, link.channel)
+
+
+def check_target(target_fer: float | None) -> None:
+    """Refuses a target that is no error rate."""
+    if target_fer is not None and not 0 < target_fer <= 1:
+        raise InputError(f"target_fer must be above 0 and at most 1, not {target_fer}")
+
+
+def _point_for(result: Result, level: float, rule: StoppingRule) -> Point:
+    """The result's point at this level, added if it is new, under the rule now in force."""
+    try:
+        point = result.at(level)
+    except KeyError:
+        point = result.new_point(level, rule)
+        result.points = sorted([*result.points, point], key=lambda point: point.ebn0_db)
+    if point.rule != rule:
+        point.rule = rule
+        for tally in point.tallies:
+            tally.planned = tally.frames
+    return point
+
+
+def code_record(code: Code) -> dict[str, object]:
+    """What a result file says of its code."""
+    names = "name", "n", "k", "m", "rate", "fingerprint", "codeword_fingerprint"
+    return {name: getattr(code, name) for name in names}
+
+
+def _continued(stored: Result, fresh: Result, path: storage.PathLike) -> Result:
+    """The stored result, if adding frames to it would measure the same thing."""
+    link = "channel", "modulation", "axis", "fading_known", "gaussian_llr"
+    names = "decoder", *link, "estimator", "seed"
+    changed = [name for name in names if getattr(stored, name) != getattr(fresh, name)]
+    if stored.channel == fresh.channel and stored.channel_digest != fresh.channel_digest:
+        changed.append("version of the channel")
+    if stored.code.get("fingerprint") != fresh.code["fingerprint"]:
+        changed.insert(0, "code")
+    if changed:
+        raise InputError(
+            f"{path} holds a sweep with another {' and '.join(changed)}; choose a new output file"
+        )
+    return stored

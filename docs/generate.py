@@ -16,7 +16,7 @@ _MEMBERS = {
     "Code": "from_generator encode message syndrome systematic sparse with_hidden_bits "
     "automorphisms with_message_positions has_same_codewords",
     "Decoder": "__call__ fixed_length record",
-    "Table": "table plot rows",
+    "Grid": "table plot rows",
     "Model": "decoder plot",
     "Pieces": "init batch loss with_statistics model",
     "Result": "at rows plot save load",

@@ -11,7 +11,7 @@ import torch
 from flax import traverse_util
 from torch.nn import functional
 
-from ecc_jax import Model
+from ecc_jax import Model, nn
 
 Tensor = Any
 
@@ -27,7 +27,7 @@ class EagerModel:
         }
         self.settings, self.code = model.settings, model.code
         self.checks = torch.tensor(self.code.parity_check, dtype=torch.float32)
-        self.forbidden = ~torch.tensor(model.network.blueprint.mask)
+        self.forbidden = ~torch.tensor(nn.attention_mask(model.code))
 
     def syndrome(self, signal: Tensor) -> Tensor:
         """The failed checks of `[..., n]`."""

@@ -68,7 +68,7 @@ def training() -> Iterator[list[str]]:
             peer = EagerModel(model_of(network, state))
             _, signal, _ = timing.transmission(peer.code, 4, 8)
             outputs = jax.jit(network.apply)(
-                state.weights, *magnitude_inputs(network, jnp.asarray(signal.T))
+                state.weights, *magnitude_inputs(network.blueprint.code, jnp.asarray(signal.T))
             )
             difference = np.abs(outputs.T - peer(torch.tensor(signal)).detach().numpy()).max()
             ours, theirs = timing.interleave(
@@ -79,7 +79,7 @@ def training() -> Iterator[list[str]]:
                 rounds=_TRAINING_ROUNDS,
             )
             # Twelve width x width matrices a token and layer; 2 FLOPs forward and 4 backward.
-            flops = 6 * 12 * width**2 * layers * network.blueprint.tokens * _BATCH * ours.median
+            flops = 6 * 12 * width**2 * layers * (peer.code.n + peer.code.m) * _BATCH * ours.median
             check = (
                 f"outputs within {difference:.0e}; {flops / peak:.0%} of {peak / 1e9:.0f} GFLOP/s"
             )

@@ -3,7 +3,18 @@
 The names here, and those in the `__all__` of the modules among them, are the public interface.
 """
 
-from ecc_jax import channels, classical, codes, decoding, diagnostics, nn, reporting, testing
+from ecc_jax import (
+    channels,
+    classical,
+    codes,
+    decoding,
+    diagnostics,
+    methods,
+    networks,
+    nn,
+    reporting,
+    testing,
+)
 from ecc_jax.classical.fallback import with_osd
 from ecc_jax.codes import Code
 from ecc_jax.decoding.decoder import Decoder
@@ -52,6 +63,8 @@ __all__ = [
     "grid",
     "load",
     "make_decoder",
+    "methods",
+    "networks",
     "nn",
     "pieces",
     "pretrained",

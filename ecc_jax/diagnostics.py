@@ -20,8 +20,11 @@ from ecc_jax.decoding.decoder import Decoder, pool_of
 from ecc_jax.decoding.state import Received, receive
 from ecc_jax.errors import InputError, check_choice, check_count
 from ecc_jax.files import layouts
-from ecc_jax.methods import method_of
-from ecc_jax.methods.ddecc import ReverseDiffusion
+from ecc_jax.methods.building import method_of
+from ecc_jax.methods.calls import BoundNetwork
+from ecc_jax.methods.ddecc import DDECC
+from ecc_jax.methods.decoder import NeuralDecoder
+from ecc_jax.methods.own import OwnMethod
 from ecc_jax.model import Model
 from ecc_jax.runtime import devices, isolation, storage
 from ecc_jax.simulation.costs import Cost, cost
@@ -83,7 +86,8 @@ def step_lengths(
     decoder: Decoder, ebn0_db: float, frames: int = 10_000, seed: int = 0
 ) -> dict[float, int]:
     """How often DDECC's line search chooses each length, over all steps of so many AWGN frames."""
-    if not (isinstance(decoder, ReverseDiffusion) and decoder.line_search):
+    method = decoder.method if isinstance(decoder, NeuralDecoder) else None
+    if not (isinstance(method, DDECC) and method.line_search):
         raise InputError("only DDECC's decoder with its line search chooses step lengths")
     chosen: Counter[float] = Counter()
     for lengths in _over_frames(_lengths, decoder, ebn0_db, frames, seed):
@@ -137,12 +141,14 @@ def attention_maps(
 
     Where the layers repeat, these are of the first pass.
     """
-    if model.network.blueprint.own.method:
-        raise InputError("attention maps need to know the method's inputs, so it must be built in")
+    if isinstance(method := method_of(model.network.blueprint), OwnMethod):
+        raise InputError(
+            "attention maps need the method's inputs: a built-in one's or a subclass's"
+        )
     code = model.code
     rows, leading = _rows(signal, code)
     sigma = jnp.full(len(rows), channels.noise_sigma(ebn0_db, code.rate), jnp.float32)
-    inputs = method_of(model.network.blueprint).inputs(model.network, rows.T, sigma)
+    inputs = method.inputs(rows.T, sigma)
     apply = devices.jit(functools.partial(model.network.apply, mutable=["attention"]))
     _, sown = apply(model.weights, *inputs)
     layers = traverse_util.flatten_dict(sown)
@@ -185,14 +191,17 @@ def _wrong_bits(decoder: Decoder, sent: Array, batch: Received) -> Int[Array, "s
     return jnp.sum((_beliefs(decoder, batch) < 0) != sent.T[None], axis=1)
 
 
-def _lengths(decoder: ReverseDiffusion, _: Array, batch: Received) -> Float[Array, "steps frames"]:
+def _lengths(decoder: NeuralDecoder, _: Array, batch: Received) -> Float[Array, "steps frames"]:
     """Each step's length; 0 once a frame is done."""
+    method, network = decoder.method, BoundNetwork(decoder.network, decoder.weights)
+    assert isinstance(method, DDECC)
 
     def step(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         index, signal, lengths = carry
-        move, length = decoder.move(signal)
-        length = jnp.where(decoder.is_settled(signal), 0, length)
-        return index + 1, signal - length * move, lengths.at[index].set(length)
+        length = method.step_length(signal, method.move(network, signal))
+        is_done = decoder.is_settled(signal)
+        signal = jnp.where(is_done, signal, method.step(network, signal)[1])
+        return index + 1, signal, lengths.at[index].set(jnp.where(is_done, 0, length))
 
     def goes_on(carry: tuple[Array, Array, Array]) -> Array:
         return (carry[0] < decoder.iterations) & ~jnp.all(decoder.is_settled(carry[1]))

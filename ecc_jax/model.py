@@ -2,33 +2,32 @@
 
 import dataclasses
 import functools
-import inspect
 import io
-import warnings
 import zipfile
 import zlib
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Shaped
+from jax.typing import ArrayLike
+from jaxtyping import Array, Float, Shaped
 
 from ecc_jax.codes import Code, matrices, stored
 from ecc_jax.decoding.decoder import Decoder
 from ecc_jax.errors import InputError
-from ecc_jax.methods import build_network, method_of
-from ecc_jax.networks import own
-from ecc_jax.networks.backbone import Blueprint
-from ecc_jax.networks.network import Network
-from ecc_jax.runtime import display, storage
-from ecc_jax.settings import Settings
+from ecc_jax.methods.building import decoder_of
+from ecc_jax.networks.blueprint import Blueprint
+from ecc_jax.networks.network import Network, weight_shapes
+from ecc_jax.runtime import display, isolation, storage
+from ecc_jax.settings import DEFAULTS, Settings
 from ecc_jax.shapes import Tree
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-FORMAT = 3
+FORMAT = 4
 SETTINGS_FILE = "settings.json"
 CODE_FILE = "code.npz"
 
@@ -54,6 +53,44 @@ class Model:
         """How the model was built and trained."""
         return self.network.blueprint.settings
 
+    @isolation.usual_arithmetic()
+    def __call__(
+        self,
+        values: Float[ArrayLike, "... n"],
+        checks: Float[ArrayLike, "... m"],
+        condition: Float[ArrayLike, "..."] | None = None,
+    ) -> Float[Array, "... n"]:
+        """The network's outputs: each bit's logit of a flip, or under SB-ECC its noise.
+
+        Args:
+            values: What the method shows of the signal, which is |y|, or under SB-ECC y itself.
+            checks: 1 - 2s for the syndrome s, so +1 where a check holds and -1 where it fails.
+            condition: A number for each frame, if the method has one, such as ECCFM's soft
+                syndrome. DDECC's is counted from the checks unless it is given.
+        """
+        code, kind, leading = self.code, self.network.condition, np.shape(values)[:-1]
+        shapes, wanted = (
+            (np.shape(values), np.shape(checks)),
+            ((*leading, code.n), (*leading, code.m)),
+        )
+        if shapes != wanted:
+            raise InputError(f"values and checks must have the shapes {wanted}, not {shapes}")
+        is_known = not isinstance(checks, jax.core.Tracer)
+        if jnp.asarray(checks).dtype == bool or (is_known and (np.abs(checks) != 1).any()):
+            raise InputError("checks must be +1 or -1; for a syndrome s, pass 1 - 2.0 * s")
+        syndrome = jnp.asarray(checks).reshape(-1, code.m).T < 0
+        if condition is not None and kind != "none":
+            condition = jnp.broadcast_to(jnp.asarray(condition), leading).reshape(-1)
+            condition = condition.astype(jnp.int32 if kind == "count" else jnp.float32)
+        elif kind == "count":
+            condition = jnp.sum(syndrome, axis=0, dtype=jnp.int32)
+        elif (condition is None) != (kind == "none"):
+            needs = "needs a" if condition is None else "takes no"
+            raise InputError(f"this {self.settings.method} model {needs} condition")
+        rows = jnp.asarray(values, jnp.float32).reshape(-1, code.n)
+        outputs = _outputs(self.network.shape(), self.weights, rows.T, syndrome, condition)
+        return outputs.T.reshape(*leading, code.n)
+
     def with_code(self, code: Code) -> "Model":
         """The same network for a code that has the same H, and perhaps another encoder."""
         if not matrices.are_equal(code.graph, self.code.graph):
@@ -73,11 +110,11 @@ class Model:
             "parameters": count_parameters(self.network),
             "step": self.step,
         }
-        settings = self.settings.applicable().items()
+        settings = self.settings.applicable(self.network.blueprint.own).items()
         facts |= {
             name: value
             for name, value in settings
-            if name in ("method", "backbone") or value != getattr(Settings, name)
+            if name in ("method", "backbone") or value != DEFAULTS.get(name)
         }
         return display.facts(facts) + (display.picture(self.plot()) if self.metrics else "")
 
@@ -87,22 +124,18 @@ class Model:
         Args:
             compute_dtype: "float32" or "bfloat16" matmuls; the default is as trained.
             **options: `iterations`; `line_search`, `longest_step` and `search_points` for
-                ddecc; `solver` for sbecc; `step_size` for both.
+                ddecc; `solver` for sbecc, which is a name or a function like `solvers.heun`;
+                `step_size` for both.
         """
-        build = method_of(self.network.blueprint).decoder
-        for name in options.keys() - list(inspect.signature(build).parameters)[2:]:
-            raise InputError(f"{name} does not apply to the {self.settings.method} decoder")
         dtype = compute_dtype or self.settings.compute_dtype
         # Without its seed and optimiser, so that the decoders of a grid compile once.
-        settings = dataclasses.replace(self.settings.shape(of_decoder=True), compute_dtype=dtype)
-        network = build_network(dataclasses.replace(self.network.blueprint, settings=settings))
-        return build(network, self.weights, **options)
+        settings = self.settings.shape(of_decoder=True).changed(compute_dtype=dtype)
+        return decoder_of(self.network.with_settings(settings), self.weights, options)
 
 
-@functools.lru_cache(maxsize=8)
-def weight_shapes(network: Network) -> Tree:
-    """The weights' shapes and dtypes, without allocating them."""
-    return jax.eval_shape(lambda: network.initial_weights(jax.random.key(0)))
+@functools.partial(jax.jit, static_argnums=0)
+def _outputs(network: Network, weights: Tree, *inputs: Any) -> Any:
+    return network.apply(weights, *inputs)
 
 
 def count_parameters(network: Network) -> int:
@@ -118,11 +151,8 @@ def write_blueprint(folder: storage.Location, blueprint: Blueprint, **entries: A
         arrays["packed_mask"] = np.frombuffer(blueprint.packed_mask, np.uint8)
     write_arrays(folder / CODE_FILE, arrays)
     document = {"kind": "model", "format": FORMAT, "code": code.name} | entries
-    if blueprint.own.backbone:
-        document |= {"backbone_digest": own.digest(blueprint), "jax": jax.__version__}
-    storage.write_json(
-        folder / SETTINGS_FILE, document | {"settings": dataclasses.asdict(blueprint.settings)}
-    )
+    settings = vars(blueprint.settings) | {"own_settings": dict(blueprint.settings.own_settings)}
+    storage.write_json(folder / SETTINGS_FILE, document | {"settings": settings})
 
 
 def stored_format(folder: storage.Location) -> int | None:
@@ -150,19 +180,6 @@ def read_blueprint(folder: storage.Location) -> Blueprint:
         raise InputError(f"the workdir {folder} is damaged: {error!r}") from None
     mask = arrays["packed_mask"].tobytes() if "packed_mask" in arrays else None
     return Blueprint(code, settings, mask)
-
-
-def warn_if_edited(folder: storage.Location, blueprint: Blueprint) -> None:
-    """Warns if the user's backbone computes something else than when the run began."""
-    document = read_document(folder)
-    # Another JAX traces the same module to another text.
-    comparable = blueprint.own.backbone and document.get("jax") == jax.__version__
-    if comparable and document.get("backbone_digest") != own.digest(blueprint):
-        warnings.warn(
-            f"{blueprint.own.backbone} has changed since {folder} was begun, "
-            "so the weights may not suit it",
-            stacklevel=3,
-        )
 
 
 def write_arrays(path: storage.Location, arrays: Mapping[str, Any]) -> None:

@@ -1,4 +1,9 @@
-"""Building blocks for your own backbones: pure functions on `[..., tokens, features]`."""
+"""Building blocks for networks and losses of your own.
+
+The layers are for the hooks of `ecc_jax.networks`, and act on the first axis of
+`[features, ..., frames]`. The functions are for a batch-first module, and take
+`[..., tokens, features]`.
+"""
 
 from typing import Any
 
@@ -7,16 +12,23 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float
 
-from ecc_jax import parts
-from ecc_jax.codes import Code
+from ecc_jax.codes import Code, tanner
 from ecc_jax.errors import InputError, check_count
-from ecc_jax.networks import attention
+from ecc_jax.networks.ecct import self_attention_mask
 from ecc_jax.networks.kernels.chunked_scan import chunked_scan
 from ecc_jax.networks.kernels.dense_attention import dense_attention
-from ecc_jax.networks.kernels.selective_scan import plain_scan
+from ecc_jax.networks.layers import FeedForward, LayerNorm, Linear
 from ecc_jax.shapes import Mask
 
-__all__ = ["attention_mask", "masked_attention", "selective_scan"]
+__all__ = [
+    "FeedForward",
+    "LayerNorm",
+    "Linear",
+    "attention_mask",
+    "masked_attention",
+    "selective_scan",
+    "soft_syndrome",
+]
 
 
 def attention_mask(code: Code) -> Mask:
@@ -24,7 +36,7 @@ def attention_mask(code: Code) -> Mask:
 
     CrossMPT's masks are `code.parity_check.T` and `code.parity_check`.
     """
-    return attention.self_attention_mask(code.parity_check)
+    return self_attention_mask(code.parity_check)
 
 
 def masked_attention(
@@ -98,9 +110,24 @@ def selective_scan(
     )
     if a.ndim != 2:
         raise InputError(f"rates must have shape [features, states], not {a.shape}")
-    scan = plain_scan if parts.digesting.value else chunked_scan
-    outputs = scan(a, *(_frames_last(each, leading) for each in (steps, steps * u, b, c)))
+    outputs = chunked_scan(a, *(_frames_last(each, leading) for each in (steps, steps * u, b, c)))
     return jnp.moveaxis(outputs, -1, 0).reshape(*leading, sizes["l"], sizes["f"])
+
+
+def soft_syndrome(
+    code: Code, llr: Float[ArrayLike, "... n"], axis: int = -1
+) -> Float[Array, "..."]:
+    """ECCFM's equations 7 and 9: the mean over the checks of -ln P(the check holds).
+
+    The bits lie along `axis`, which is 0 inside a hook. A check counts for at most 13.8.
+
+    >>> round(float(soft_syndrome(Code([[1, 1]]), jnp.zeros(2))), 4)
+    0.6931
+    """
+    words = jnp.moveaxis(jnp.asarray(llr) * 1.0, axis, 0)
+    if len(words) != code.n:
+        raise InputError(f"axis {axis} of {jnp.shape(llr)} must hold the code's {code.n} bits")
+    return tanner.soft_syndrome(code, words.reshape(code.n, -1)).reshape(words.shape[1:])
 
 
 def _sizes(**arguments: tuple[Array, str]) -> tuple[tuple[int, ...], dict[str, int]]:

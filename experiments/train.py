@@ -12,8 +12,8 @@ from ecc_jax.channels.link import Link
 from ecc_jax.codes import Code
 from ecc_jax.decoding.decoder import Decoder
 from ecc_jax.errors import check_count
-from ecc_jax.model import Model, count_parameters, weight_shapes
-from ecc_jax.networks.network import Network
+from ecc_jax.model import Model, count_parameters
+from ecc_jax.networks.network import Network, weight_shapes
 from ecc_jax.recipes import presets
 from ecc_jax.runner.grids import usual_link
 from ecc_jax.runtime import processes, storage
@@ -112,7 +112,10 @@ def run(values: Flags) -> None:
         f"code: {code.name} (n = {code.n}, k = {code.k}, {network.blueprint.code.m} checks)"
     )
     if values.dry_run:
-        for name, value in {"workdir": workdir, **settings.applicable()}.items():
+        for name, value in {
+            "workdir": workdir,
+            **settings.applicable(network.blueprint.own),
+        }.items():
             terminal.say(f"{name}: {value}")
     terminal.say(f"parameters: {count_parameters(network)}")
     if values.compile_for:

@@ -15,7 +15,7 @@ import pytest
 import ecc_jax
 from ecc_jax import Model, Settings, channels, classical, codes
 from ecc_jax.channels.link import Link
-from ecc_jax.model import weight_shapes
+from ecc_jax.networks.network import weight_shapes
 from ecc_jax.recipes import presets
 from ecc_jax.simulation.frames import draw_frames, stream_label
 from ecc_jax.training.workdir import plan

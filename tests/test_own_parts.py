@@ -18,8 +18,9 @@ import ecc_jax
 from ecc_jax import InputError, Result, channels, classical, codes, testing
 from ecc_jax.methods import METHODS
 from ecc_jax.recipes import presets
+from ecc_jax.recipes.choices import settings_and_parts
 from ecc_jax.training import checkpoints
-from ecc_jax.training.workdir import plan, settings_and_parts
+from ecc_jax.training.workdir import plan
 from tests.helpers import (
     ROOT,
     THOROUGH,

@@ -1,15 +1,18 @@
 """A user's function as a channel."""
 
 import dataclasses
+from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from ecc_jax import parts
 from ecc_jax.channels.channel import Channel, Output
 from ecc_jax.errors import InputError
-from ecc_jax.parts import Part
+from ecc_jax.parts import Part, fingerprints
+
+_FINGERPRINTED_BITS = 2**16
 
 
 @dataclasses.dataclass(frozen=True)
@@ -42,9 +45,20 @@ def knows_llr(channel: Channel, n: int) -> bool:
     return not channel.part or jax.eval_shape(channel.send, *_example(n)).llr is not None
 
 
-def digest(channel: Channel, n: int) -> str | None:
-    """What tells a user's channel from an edited one of the same name."""
-    return parts.digest(channel.send, *_example(n)) if channel.part else None
+def fingerprint(channel: Channel, n: int) -> dict[str, Any]:
+    """What tells a user's channel from an edited one of the same name; nothing for one of ours."""
+    if not channel.part:
+        return {}
+
+    def outputs(keys: Array, bits: Array, sigma: Array) -> Output:
+        return jax.vmap(channel.send)(jax.random.wrap_key_data(keys.T), bits.T, sigma)
+
+    frames = int(np.clip(_FINGERPRINTED_BITS // n, 8, 1024))
+    keys = np.arange(2 * frames, dtype=np.uint32).reshape(2, frames)
+    bits = np.random.RandomState(0).uniform(size=(n, frames)) < 0.5
+    sigma = np.linspace(0.1, 1.5, frames, dtype=np.float32)
+    known_as = fingerprints.digest(channel.send, *_example(n))
+    return fingerprints.take("channel_", outputs, keys, bits, sigma, known_as=known_as)
 
 
 def _example(n: int) -> tuple[jax.ShapeDtypeStruct, ...]:

@@ -10,64 +10,23 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
 
 from ecc_jax import channels
 from ecc_jax.codes import Code, tanner
-from ecc_jax.decoding.decoder import Traits, static
-from ecc_jax.decoding.state import Received, State
 from ecc_jax.errors import InputError, check_count
-from ecc_jax.methods.method import (
-    Draw,
-    Inputs,
-    Method,
-    NeuralDecoder,
-    check_step_size,
-    flip_loss,
-    magnitude_inputs,
-    predict,
-)
-from ecc_jax.networks.backbone import Blueprint
-from ecc_jax.networks.network import Network
-from ecc_jax.shapes import Counts, Tree, Values, Words
+from ecc_jax.methods.batches import Draw
+from ecc_jax.methods.calls import BoundNetwork, Inputs
+from ecc_jax.methods.method import Method, check_step_size, flip_loss
+from ecc_jax.parts.fields import option, setting
+from ecc_jax.shapes import Counts, Values, Words
 
 VARIANCE_STEP = 0.01
-_LONGEST_STEP, _SEARCH_POINTS = 20.0, 20
+_USUAL_SEARCH = 20.0, 20
 
 
 def failed_checks(code: Code, signal: Words) -> Counts:
     """Section 4.3's e: how many checks the hard decisions fail, which stands in for the time."""
     return jnp.sum(tanner.syndrome(code, signal < 0), axis=0, dtype=jnp.int32)
-
-
-def build(blueprint: Blueprint) -> Network:
-    """A network conditioned on the number of failed checks."""
-    return Network(blueprint, "count")
-
-
-def inputs(network: Network, signal: Words, sigma: Values | None = None) -> Inputs:
-    """|y|, the syndrome and its weight."""
-    return magnitude_inputs(network, signal)._replace(
-        condition=failed_checks(network.blueprint.code, signal)
-    )
-
-
-def diffusion_time(code: Code, level: Values) -> Values:
-    """A whole number of steps t, uniform on 1 .. m + 5; the paper stops at n - k."""
-    return 1 + jnp.floor(level * (code.m + 5))
-
-
-def variance_step(draw: Draw, published: float = VARIANCE_STEP) -> Float[Array, ""]:
-    """(7): beta, the variance that a step of the forward process adds."""
-    chosen = draw.numbers["variance_step"]
-    return jnp.where(chosen > 0, chosen, published)
-
-
-def loss(network: Network, weights: Tree, draw: Draw) -> Values:
-    """Algorithm 1: the cross-entropy against the flips, at a random time."""
-    time = diffusion_time(network.blueprint.code, draw.level)
-    signal = draw.of_zero_codeword(jnp.sqrt(variance_step(draw) * time))  # (8)
-    return flip_loss(predict(network, weights, inputs(network, signal)), signal)  # (13)
 
 
 def step_share(failed: Counts, beta: float) -> Values:
@@ -76,88 +35,114 @@ def step_share(failed: Counts, beta: float) -> Values:
     return jnp.sqrt(cumulative) * beta / (cumulative + beta)
 
 
-class ReverseDiffusion(NeuralDecoder):
-    """Algorithm 2: moves the signal towards the predicted codeword until no check fails."""
+class Diffusion(Method):
+    """The forward process, which ECCFM trains on too."""
 
-    line_search: bool = static(True)
-    longest_step: float = static(_LONGEST_STEP)
-    search_points: int = static(_SEARCH_POINTS)
-    step_size: float | None = static(None)
+    variance_step: float = setting(
+        0.0,
+        "Noise variance added a diffusion step; 0 is the paper's choice for the code.",
+        least=0,
+        traced=True,
+    )
+
+    lacks = "train_ebn0", "train_probability"
 
     @property
-    def traits(self) -> Traits:
-        return super().traits._replace(believes_in_signal=True)
+    def beta(self) -> Any:
+        """(7): the variance that a step adds."""
+        if isinstance(self.variance_step, float):
+            return self.variance_step or self.published_beta
+        return jnp.where(self.variance_step > 0, self.variance_step, self.published_beta)
 
-    def init(self, received: Received) -> State:
-        return super().init(received)._replace(belief=received.signal, memory=())
+    @property
+    def published_beta(self) -> float:
+        """What a `variance_step` of 0 stands for."""
+        return VARIANCE_STEP
 
-    def step(self, state: State) -> State:
-        move, length = self.move(state.belief)
-        return self.advance(state, state.belief - length * move, ())
+    def noise_level(self, batch: Draw) -> Values:
+        """(8), after a whole number of steps t, uniform on 1 .. m + 5; the paper stops at n - k."""
+        time = 1 + jnp.floor(batch.level * (self.code.m + 5))
+        return jnp.sqrt(self.beta * time)
 
-    def move(self, signal: Words) -> tuple[Words, Values]:
-        """The fixed step, and how many times as far to go."""
-        noise = signal - self._predicted(signal)  # (14)
-        beta = self.step_size or self.network.blueprint.settings.variance_step or VARIANCE_STEP
-        move = step_share(failed_checks(self.code, signal), beta) * noise  # (15)
+
+class DDECC(Diffusion):
+    """Predicts the flips given the number of failed checks, and moves the signal to undo them.
+
+    Its decoder takes at most `iterations` steps, by default one for each check. The line search
+    tries `search_points` lengths, evenly spaced from 1 to `longest_step`. `step_size` is the
+    variance that a step undoes, which is by default the training's.
+    """
+
+    line_search: bool = option(True)
+    longest_step: float = option(_USUAL_SEARCH[0])
+    search_points: int = option(_USUAL_SEARCH[1])
+    step_size: float | None = option(None)
+
+    condition = "count"
+    believes_in_signal = True
+
+    def inputs(self, signal: Words, sigma: Values | None = None) -> Inputs:
+        """|y|, the syndrome and its weight. The decoder passes no sigma."""
+        syndrome = tanner.syndrome(self.code, signal < 0)
+        return Inputs(jnp.abs(signal), syndrome, failed_checks(self.code, signal))
+
+    def loss_terms(self, network: BoundNetwork, batch: Draw) -> dict[str, Values]:
+        """Algorithm 1: the term `flips`, which is the cross-entropy (13) at a random time."""
+        signal = batch.of_zero_codeword(self.noise_level(batch))
+        return {"flips": flip_loss(network(*self.inputs(signal, None)), signal)}
+
+    def start(self, signal: Words, sigma: Values) -> Words:
+        """The state is the signal itself."""
+        return signal
+
+    def step(self, network: BoundNetwork, signal: Words) -> tuple[Words, Words]:
+        """One turn of algorithm 2."""
+        move = self.move(network, signal)
+        signal = signal - self.step_length(signal, move) * move
+        return signal, signal
+
+    def move(self, network: BoundNetwork, signal: Words) -> Words:
+        """(15): what a step of length 1 subtracts from the signal."""
+        share = step_share(failed_checks(self.code, signal), self.step_size or self.beta)
+        return share * self.predicted_noise(network, signal)
+
+    def predicted_noise(self, network: BoundNetwork, signal: Words) -> Words:
+        """(14): the signal less the predicted codeword."""
+        logits = network(*self.inputs(signal, None))
+        predicted = channels.modulate((signal < 0) != (logits > 0))
+        if not self.early_exit:
+            # Adds 0, so that the hard prediction takes the gradient of a soft one.
+            soft = -channels.modulate(signal < 0) * jnp.tanh(logits / 2)
+            predicted += soft - jax.lax.stop_gradient(soft)
+        return signal - predicted
+
+    def step_length(self, signal: Words, move: Words) -> Values:
+        """(16): the multiple of the move that leaves the fewest checks failed."""
         if not self.line_search:
-            return move, jnp.ones(signal.shape[1], jnp.float32)
+            return jnp.ones(signal.shape[1], jnp.float32)
         lengths = jnp.asarray(np.linspace(1, self.longest_step, self.search_points), jnp.float32)
         trials = signal[:, None] - lengths[:, None] * move[:, None]
         failures = failed_checks(self.code, trials.reshape(self.code.n, -1))
-        return move, lengths[jnp.argmin(failures.reshape(len(lengths), -1), axis=0)]  # (16)
+        return lengths[jnp.argmin(failures.reshape(len(lengths), -1), axis=0)]
 
-    def _predicted(self, signal: Words) -> Words:
-        logits = predict(self.network, self.weights, inputs(self.network, signal))
-        predicted = channels.modulate((signal < 0) != (logits > 0))
-        if self.early_exit:
-            return predicted
-        # Adds 0, so that the hard prediction takes the gradient of a soft one.
-        soft = -channels.modulate(signal < 0) * jnp.tanh(logits / 2)
-        return predicted + (soft - jax.lax.stop_gradient(soft))
+    @property
+    def usual_iterations(self) -> int:
+        return self.code.m
 
-    def describe(self) -> dict[str, Any]:
-        search = {"longest_step": self.longest_step, "search_points": self.search_points}
-        is_usual = (*search.values(),) == (_LONGEST_STEP, _SEARCH_POINTS)
+    def check_options(self) -> None:
+        super().check_options()
+        check_count("search_points", self.search_points, 2, 4096)
+        if not 1 <= self.longest_step < math.inf:
+            raise InputError(f"longest_step must be finite and at least 1, not {self.longest_step}")
+        if not self.line_search and (self.longest_step, self.search_points) != _USUAL_SEARCH:
+            raise InputError("longest_step and search_points apply only to the line search")
+        check_step_size(self.step_size)
+
+    def recorded_options(self) -> dict[str, Any]:
+        search = {
+            "longest_step": float(self.longest_step),
+            "search_points": int(self.search_points),
+        }
         size = {} if self.step_size is None else {"step_size": self.step_size}
-        options = {"line_search": self.line_search} | size | ({} if is_usual else search)
-        return super().describe() | options
-
-
-def decoder(
-    network: Network,
-    weights: Tree,
-    *,
-    line_search: bool = True,
-    iterations: int | None = None,
-    longest_step: float = _LONGEST_STEP,
-    search_points: int = _SEARCH_POINTS,
-    step_size: float | None = None,
-) -> NeuralDecoder:
-    """At most `iterations` steps, by default one for each check.
-
-    The line search tries `search_points` lengths, evenly spaced from 1 to `longest_step`.
-    `step_size` is the variance that a step undoes; by default the training's `variance_step`.
-    """
-    code = network.blueprint.code
-    iterations = code.m if iterations is None else iterations
-    check_count("iterations", iterations, 0)
-    check_count("search_points", search_points, 2, 4096)
-    if not 1 <= longest_step < math.inf:
-        raise InputError(f"longest_step must be finite and at least 1, not {longest_step}")
-    if not line_search and (longest_step, search_points) != (_LONGEST_STEP, _SEARCH_POINTS):
-        raise InputError("longest_step and search_points apply only to the line search")
-    check_step_size(step_size)
-    return ReverseDiffusion(
-        code,
-        iterations,
-        network=network,
-        weights=weights,
-        line_search=line_search,
-        longest_step=float(longest_step),
-        search_points=int(search_points),
-        step_size=step_size,
-    )
-
-
-METHOD = Method(build, inputs, loss, decoder)
+        is_usual = (*search.values(),) == _USUAL_SEARCH
+        return {"line_search": self.line_search} | size | ({} if is_usual else search)

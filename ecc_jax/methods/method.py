@@ -1,154 +1,100 @@
-"""What every training method is: a network's inputs, a loss, and a decoder."""
+"""What every training method is: the network's inputs, a loss, and a decoder's step."""
 
-import hashlib
-from collections.abc import Callable
-from typing import Any, NamedTuple
+import dataclasses
+from typing import Any, ClassVar
 
-import jax
 import jax.numpy as jnp
-import numpy as np
 import optax
-from flax import struct
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float
 
 from ecc_jax import channels
 from ecc_jax.channels import axes
-from ecc_jax.channels.channel import Output
-from ecc_jax.channels.link import Link
-from ecc_jax.codes import tanner
-from ecc_jax.decoding.decoder import Decoder, Traits, Tuning, static
+from ecc_jax.codes import Code, tanner
 from ecc_jax.decoding.state import belief_of
-from ecc_jax.errors import InputError
-from ecc_jax.networks import own
-from ecc_jax.networks.backbone import Blueprint
-from ecc_jax.networks.network import Network
-from ecc_jax.runtime import devices
-from ecc_jax.settings import Numbers
-from ecc_jax.shapes import Bits, Checks, Counts, Tree, Values, Words
+from ecc_jax.errors import InputError, check_count
+from ecc_jax.methods.batches import Draw
+from ecc_jax.methods.calls import BoundNetwork, Inputs
+from ecc_jax.networks.backbone import Backbone
+from ecc_jax.parts import fields
+from ecc_jax.parts.fields import option, setting, supplied
+from ecc_jax.shapes import Tree, Values, Words
 
 
-class Inputs(NamedTuple):
-    """A network's arguments."""
+@dataclasses.dataclass(kw_only=True, unsafe_hash=True)
+class Method:
+    """Its hooks are pure functions of arrays that have the frames on their last axis."""
 
-    values: Words
-    syndrome: Checks
-    condition: Counts | Values | None = None
+    code: Code = supplied()
+    backbone: Backbone = supplied()
+    early_exit: bool = supplied(True)
+    train_ebn0: tuple[float, ...] = setting(
+        (2.0, 3.0, 4.0, 5.0, 6.0, 7.0), "Eb/N0 values to train on, in dB."
+    )
+    train_probability: tuple[float, ...] = setting(
+        (), "On the bsc or bec, the probabilities to train on in place of those."
+    )
+    iterations: Any = option(None)
 
+    lacks: ClassVar[tuple[str, ...]] = ()
+    """The inherited settings that do not apply to it."""
+    skip_gain: ClassVar[float] = -5.0
+    """The channel skip's start. A flip's log-odds is -2 |y| / sigma^2, near -5 |y| at 4 dB."""
+    believes_in_signal: ClassVar[bool] = False
+    """Whether a step's belief is a denoised signal, rather than LLRs."""
+    counts_calls: ClassVar[bool] = True
+    """Whether a step counts as the network calls that it makes, or as 1."""
 
-class Draw(struct.PyTreeNode):
-    """The randomness of a training batch, before a method picks the noise level."""
-
-    level: Values
-    """Uniform on [0, 1)."""
-    keys: PRNGKeyArray
-    """The channel's, one a frame."""
-    codewords: Bits
-    numbers: Numbers
-    """Where a loss reads the traced settings; the blueprint's are only stand-ins."""
-    blueprint: Blueprint = static()
-
-    def received(self, sigma: Values) -> tuple[Words, Words]:
-        """The signal of the random codewords, and what it would be without noise."""
-        signal, _, gain = self._transmit(self.codewords, sigma)
-        symbols = channels.modulate(self.codewords)
-        return signal.T, symbols if gain is None else gain.T * symbols
-
-    def of_zero_codeword(self, sigma: Values) -> Words:
-        """A signal with the magnitudes and flips of a random codeword's, as if 0 had been sent."""
-        code, channel = self.blueprint.code, self.blueprint.channel
-        # On a binary channel, the copies of a repeated bit can cancel.
-        has_ties = code.punctured.any() or (channel.probability_scale and len(code.sent) > code.n)
-        if channel.is_symmetric and not has_ties:
-            return self._transmit(jnp.zeros_like(self.codewords), sigma).signal.T
-        signal, _ = self.received(sigma)
-        # An erased, punctured or tied bit is decided 0, so it is a flip exactly where a 1 was sent.
-        return belief_of((signal < 0) != self.codewords, signal)
-
-    def twice(self) -> "Draw":
-        """The same frames, one copy after the other."""
-        level, keys, codewords = (
-            jnp.concatenate([leaf, leaf], -1) for leaf in (self.level, self.keys, self.codewords)
-        )
-        return self.replace(level=level, keys=keys, codewords=codewords)
-
-    def _transmit(self, codewords: Bits, sigma: Values) -> Output:
-        link = Link(self.blueprint.channel)
-        return link.transmit(self.blueprint.code, self.keys, codewords.T, sigma)
-
-
-def draw(blueprint: Blueprint, keys: PRNGKeyArray, numbers: Numbers | None = None) -> Draw:
-    """One frame a key, so that a batch is the same however it is split."""
-    code = blueprint.code
-
-    def one(key: PRNGKeyArray) -> tuple[Array, ...]:
-        level, noise, _, message = jax.random.split(key, 4)
-        return (
-            jax.random.uniform(level, (), jnp.float32),
-            noise,
-            jax.random.bernoulli(message, 0.5, (code.k,)),
-        )
-
-    level, noise, messages = jax.vmap(one)(keys)
-    numbers = numbers or blueprint.settings.numbers()
-    return Draw(level, noise, tanner.encode(code, messages.T), numbers, blueprint)
-
-
-def training_sigma(draw: Draw) -> Values:
-    """For each frame, the noise level of one of the `train_ebn0` or `train_probability` values."""
-    rate, settings = draw.blueprint.code.rate, draw.blueprint.settings
-    levels = [
-        axes.PROBABILITY.ebn0(chance, rate, settings.channel, settings.modulation)
-        for chance in settings.train_probability
-    ] or settings.train_ebn0
-    sigmas = jnp.array([channels.noise_sigma(level, rate) for level in levels], jnp.float32)
-    return sigmas[(draw.level * len(levels)).astype(jnp.int32)]
-
-
-class Method(NamedTuple):
-    """A row of the table of methods."""
-
-    network: Callable[[Blueprint], Network]
-    inputs: Callable[[Network, Words, Values], Inputs]
-    """What the network is shown of a signal and its noise level."""
-    loss: Callable[[Network, Tree, Draw], Values | Float[Array, "parts frames"]]
-    """Each frame's loss, or the parts that add up to it."""
-    decoder: Callable[..., "NeuralDecoder"]
-    """Takes the network and weights; its keywords are the options that the method offers."""
-    parts: Callable[[Network], tuple[str, ...]] = lambda network: ()
-    """The names under which the loss's parts are logged, if it has any."""
-
-
-class NeuralDecoder(Decoder):
-    """A decoder that calls a trained network."""
-
-    network: Network = static(None)
-    weights: Tree = struct.field(default=None)
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        fields.inherit(cls)
+        dataclasses.dataclass(kw_only=True, unsafe_hash=True)(cls)
 
     @property
-    def traits(self) -> Traits:
-        return Traits(reads_signal=True)
+    def condition(self) -> str:
+        """What the network is told beside its inputs: "none", a "count" or a "scalar"."""
+        return "none"
+
+    def inputs(self, signal: Words, sigma: Values) -> Inputs:
+        """What the network is shown: |y| and the syndrome, which are alike for all codewords."""
+        return magnitude_inputs(self.code, signal)
+
+    def noise_level(self, batch: Draw) -> Values:
+        """Each training frame's sigma, from `batch.level`, which is uniform on [0, 1)."""
+        rate, link = self.code.rate, batch.blueprint.settings
+        levels = [
+            axes.PROBABILITY.ebn0(chance, rate, link.channel, link.modulation)
+            for chance in self.train_probability
+        ] or self.train_ebn0
+        sigmas = jnp.array([channels.noise_sigma(level, rate) for level in levels], jnp.float32)
+        return sigmas[(batch.level * len(levels)).astype(jnp.int32)]
+
+    def loss_terms(self, network: BoundNetwork, batch: Draw) -> dict[str, Values]:
+        """Each frame's loss, as named terms that add up to it."""
+        raise NotImplementedError
+
+    def start(self, signal: Words, sigma: Values) -> Tree:
+        """The decoder's state before its first step."""
+        return signal, sigma
+
+    def step(self, network: BoundNetwork, state: Tree) -> tuple[Tree, Words]:
+        """The next state, and a belief that is negative where a bit is decided 1."""
+        raise NotImplementedError
 
     @property
-    def tuning(self) -> Tuning:
-        return Tuning(devices.lanes_for(self.network.footprint, self.network.kind.least_lanes))
+    def usual_iterations(self) -> int:
+        """The most steps of a frame, unless the decoder is given `iterations`."""
+        return 1
 
-    def describe(self) -> dict[str, Any]:
-        settings = self.network.blueprint.settings
-        leaves = [np.asarray(leaf) for leaf in jax.tree.leaves(self.weights)]
-        blueprint = self.network.blueprint
-        return ({"backbone_digest": own.digest(blueprint)} if blueprint.own.backbone else {}) | {
-            "kind": "network",
-            "name": f"{settings.method} ({settings.backbone})",
-            "method": settings.method,
-            "backbone": settings.backbone,
-            "num_layers": settings.num_layers,
-            "width": settings.width,
-            "parity_form": settings.parity_form,
-            "compute_dtype": settings.compute_dtype,
-            "parameters": sum(leaf.size for leaf in jax.tree.leaves(self.weights["params"])),
-            "weights": hashlib.sha256(b"".join(leaf.tobytes() for leaf in leaves)).hexdigest()[:16],
-            "iterations": self.iterations,
-        }
+    def check_settings(self) -> None:
+        """Refuses settings that this method cannot take."""
+
+    def check_options(self) -> None:
+        """Refuses options that its decoder cannot take."""
+        check_count("iterations", self.iterations, 0)
+
+    def recorded_options(self) -> dict[str, Any]:
+        """What a result file says of the decoder's options."""
+        return {}
 
 
 def check_step_size(step_size: float | None) -> None:
@@ -157,14 +103,9 @@ def check_step_size(step_size: float | None) -> None:
         raise InputError(f"step_size must be above 0 and at most 10, not {step_size}")
 
 
-def magnitude_inputs(network: Network, signal: Words, sigma: Values | None = None) -> Inputs:
-    """|y| and the syndrome, which are the same whichever codeword was sent."""
-    return Inputs(jnp.abs(signal), tanner.syndrome(network.blueprint.code, signal < 0))
-
-
-def predict(network: Network, weights: Tree, inputs: Inputs) -> Words:
-    """The network's outputs. Where they are logits, a positive one means the bit was flipped."""
-    return jnp.asarray(network.apply(weights, *inputs))
+def magnitude_inputs(code: Code, signal: Words) -> Inputs:
+    """|y| and the syndrome."""
+    return Inputs(jnp.abs(signal), tanner.syndrome(code, signal < 0))
 
 
 def flip_loss(logits: Float[Array, "... n frames"], signal: Words) -> Float[Array, "... frames"]:

@@ -1,30 +1,21 @@
-"""A user's loss and decoding step as a method. Both see batch-first arrays."""
+"""A user's batch-first `loss` and `step` as a method. Released programs rest on it."""
 
 import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float, Int, Shaped
 
 from ecc_jax import parts
 from ecc_jax.codes import Code
-from ecc_jax.decoding.decoder import Traits
-from ecc_jax.decoding.state import Received, State
-from ecc_jax.errors import InputError, check_count
-from ecc_jax.methods.method import (
-    Draw,
-    Method,
-    NeuralDecoder,
-    magnitude_inputs,
-    training_sigma,
-)
-from ecc_jax.networks.backbone import Blueprint
-from ecc_jax.networks.network import Network
+from ecc_jax.errors import InputError
+from ecc_jax.methods.batches import Draw
+from ecc_jax.methods.calls import BoundNetwork
+from ecc_jax.methods.method import Method
 from ecc_jax.parts import Part
-from ecc_jax.shapes import Tree, Values
+from ecc_jax.parts.fields import supplied
+from ecc_jax.shapes import Tree, Values, Words
 
 
 class Batch(NamedTuple):
@@ -41,16 +32,21 @@ class Batch(NamedTuple):
     """The signal at other noise levels, with the same randomness."""
 
 
-class BoundNetwork(NamedTuple):
+class BatchFirst(NamedTuple):
     """The network with its weights, as a user's method calls it."""
 
-    network: Network
-    weights: Tree
+    bound: BoundNetwork
+    part: Part
 
     @property
     def code(self) -> Code:
         """The code, with H in the form that the network is built on."""
-        return self.network.blueprint.code
+        return self.bound.network.blueprint.code
+
+    @property
+    def weights(self) -> Tree:
+        """Flax's variables."""
+        return self.bound.weights
 
     def __call__(
         self,
@@ -59,95 +55,65 @@ class BoundNetwork(NamedTuple):
         condition: Values | None = None,
     ) -> Float[Array, "frames n"]:
         """The outputs, for a value a bit, a syndrome of 0 and 1, and a scalar a frame."""
-        part, frames = self.network.blueprint.own.method, len(values)
-        if (condition is None) != (self.network.condition == "none"):
+        if (condition is None) != (self.bound.network.condition == "none"):
             raise InputError(
-                f"{part} must pass a condition if, and only if, it sets conditioned = True"
+                f"{self.part} must pass a condition if, and only if, it sets conditioned = True"
             )
         shapes = [jnp.shape(each) for each in (values, syndrome, condition) if each is not None]
-        if (
-            shapes
-            != (expected := [(frames, self.code.n), (frames, self.code.m), (frames,)])[
-                : len(shapes)
-            ]
-        ):
+        wanted = [(len(values), self.code.n), (len(values), self.code.m), (len(values),)]
+        if shapes != wanted[: len(shapes)]:
             raise InputError(
-                f"{part} must call the network with [frames, n], [frames, m] and, if any, a "
-                f"condition [frames]: {expected}, not {shapes}"
+                f"{self.part} must call the network with [frames, n], [frames, m] and, if any, a "
+                f"condition [frames]: {wanted}, not {shapes}"
             )
-        inputs = values.T.astype(jnp.float32), syndrome.T != 0, condition
-        return jnp.asarray(self.network.apply(self.weights, *inputs)).T
+        return self.bound(values.T, syndrome.T != 0, condition).T
 
 
-class Stepping(NeuralDecoder):
-    """Applies the user's step to the signal until it is a codeword."""
+class OwnMethod(Method):
+    """Wraps an object or class with `loss(network, batch)` and `step(network, signal)`."""
+
+    part: Part = supplied()
+
+    skip_gain = 0.0
+    believes_in_signal = True
+    counts_calls = False
 
     @property
-    def traits(self) -> Traits:
-        needs_sigma = "sigma" in parts.parameters(_object(self._part).step)
-        return super().traits._replace(needs_sigma=needs_sigma, believes_in_signal=True)
-
-    def init(self, received: Received) -> State:
-        return super().init(received)._replace(belief=received.signal, memory=received.sigma)
-
-    def step(self, state: State) -> State:
-        signal, extra = state.belief.T, {"sigma": state.memory} if self.traits.needs_sigma else {}
-        with self._part.blamed(f"step(network, signal of shape [frames, n] = {signal.shape})"):
-            moved = _object(self._part).step(
-                BoundNetwork(self.network, self.weights), signal, **extra
-            )
-        self._part.check_shape("the next signal", moved, signal.shape, "frames, n")
-        if not jnp.issubdtype(moved.dtype, jnp.floating):
-            raise InputError(f"the step of {self._part} must return floats, negative for a 1")
-        return self.advance(state, moved.T.astype(jnp.float32), state.memory)
-
-    def describe(self) -> dict[str, Any]:
-        frame: Any = np.ones((self.code.n, 1), np.float32)
-        start = self.init(Received(frame, frame, frame[0]))
-        return super().describe() | {"digest": parts.digest(Stepping.step, self, start)}
+    def condition(self) -> str:
+        return "scalar" if getattr(_object(self.part), "conditioned", False) else "none"
 
     @property
-    def _part(self) -> Part:
-        part = self.network.blueprint.own.method
-        assert part
-        return part
+    def usual_iterations(self) -> int:
+        return getattr(_object(self.part), "iterations", 1)
 
-
-@functools.lru_cache(maxsize=32)
-def method_of(part: Part) -> Method:
-    """The row for an object or class with `loss(network, batch)` and `step(network, signal)`."""
-    method = _object(part)
-    for name in ("loss", "step"):
-        if not callable(getattr(method, name, None)):
-            raise InputError(f"{part} needs a {name} function")
-
-    def build(blueprint: Blueprint) -> Network:
-        condition = "scalar" if getattr(method, "conditioned", False) else "none"
-        network = Network(blueprint, condition, 0.0)
-        # A fault in the step should show now, and not when training is over.
-        frames = np.ones((3, blueprint.code.n), np.float32)
-        jax.eval_shape(
-            lambda: decoder(network, network.initial_weights(jax.random.key(0)))(frames, 1.0)
-        )
-        return network
-
-    def loss(network: Network, weights: Tree, draw: Draw) -> Values:
+    def loss_terms(self, network: BoundNetwork, batch: Draw) -> dict[str, Values]:
         def receive(sigma: Values) -> Float[Array, "frames n"]:
-            return draw.received(jnp.broadcast_to(sigma, draw.level.shape))[0].T
+            return batch.received(jnp.broadcast_to(sigma, batch.level.shape))[0].T
 
-        sigma, codewords = training_sigma(draw), draw.codewords.T.astype(jnp.int32)
-        batch = Batch(codewords, receive(sigma), sigma, draw.level, receive)
-        with part.blamed(f"loss(network, batch of shape [frames, n] = {codewords.shape})"):
-            losses = method.loss(BoundNetwork(network, weights), batch)
-        part.check_shape("each frame's loss", losses, sigma.shape, "frames")
-        return losses.astype(jnp.float32)
+        sigma, codewords = self.noise_level(batch), batch.codewords.T.astype(jnp.int32)
+        given = Batch(codewords, receive(sigma), sigma, batch.level, receive)
+        with self.part.blamed(f"loss(network, batch of shape [frames, n] = {codewords.shape})"):
+            losses = _object(self.part).loss(BatchFirst(network, self.part), given)
+        self.part.check_shape("each frame's loss", losses, sigma.shape, "frames")
+        return {"loss": losses}
 
-    def decoder(network: Network, weights: Tree, *, iterations: int | None = None) -> NeuralDecoder:
-        iterations = getattr(method, "iterations", 1) if iterations is None else iterations
-        check_count("iterations", iterations, 0)
-        return Stepping(network.blueprint.code, iterations, network=network, weights=weights)
+    def step(
+        self, network: BoundNetwork, state: tuple[Words, Values]
+    ) -> tuple[tuple[Words, Values], Words]:
+        step, signal = _object(self.part).step, state[0].T
+        extra = {"sigma": state[1]} if "sigma" in parts.parameters(step) else {}
+        with self.part.blamed(f"step(network, signal of shape [frames, n] = {signal.shape})"):
+            moved = step(BatchFirst(network, self.part), signal, **extra)
+        self.part.check_shape("the next signal", moved, signal.shape, "frames, n")
+        if not jnp.issubdtype(moved.dtype, jnp.floating):
+            raise InputError(f"the step of {self.part} must return floats, negative for a 1")
+        moved = moved.T.astype(jnp.float32)
+        return (moved, state[1]), moved
 
-    return Method(build, magnitude_inputs, loss, decoder)
+    def check_settings(self) -> None:
+        for name in ("loss", "step"):
+            if not callable(getattr(_object(self.part), name, None)):
+                raise InputError(f"{self.part} needs a {name} function")
 
 
 @functools.lru_cache(maxsize=32)

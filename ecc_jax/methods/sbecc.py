@@ -8,105 +8,93 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from ecc_jax import channels
-from ecc_jax.decoding.decoder import Traits, static
-from ecc_jax.decoding.state import Received, State
-from ecc_jax.errors import check_choice, check_count
+from ecc_jax import channels, parts
+from ecc_jax.errors import InputError, check_choice
 from ecc_jax.methods import solvers
-from ecc_jax.methods.method import (
-    Draw,
-    Inputs,
-    Method,
-    NeuralDecoder,
-    check_step_size,
-    magnitude_inputs,
-    predict,
-)
-from ecc_jax.networks.backbone import Blueprint
-from ecc_jax.networks.network import Network
-from ecc_jax.shapes import Tree, Values, Words
+from ecc_jax.methods.batches import Draw
+from ecc_jax.methods.calls import BoundNetwork, Inputs
+from ecc_jax.methods.method import Method, check_step_size
+from ecc_jax.parts.fields import option, setting
+from ecc_jax.shapes import Values, Words
 
 
-def build(blueprint: Blueprint) -> Network:
-    """A network that is told nothing of the noise level, unless the ablation asks."""
-    return Network(blueprint, "scalar" if blueprint.settings.sigma_condition else "none", 0.0)
+class SBECC(Method):
+    """Learns the noise in a signal at every level, and follows it downwards until no check fails.
 
-
-def inputs(network: Network, signal: Words, sigma: Values) -> Inputs:
-    """The signed signal and the syndrome, or what an ablation puts in their place."""
-    magnitudes, syndrome, _ = magnitude_inputs(network, signal)
-    signed = network.blueprint.settings.score_input == "signed"
-    return Inputs(signal if signed else magnitudes, syndrome, sigma)
-
-
-def predicted_noise(network: Network, weights: Tree, signal: Words, sigma: Values) -> Words:
-    """epsilon(y, s): the estimate of the unit noise in y, which is the score times -sigma."""
-    outputs = predict(network, weights, inputs(network, signal, sigma))
-    if network.blueprint.settings.score_input != "magnitude":
-        return outputs
-    # From |y| the noise is known only relative to the sign of y.
-    return channels.modulate(signal < 0) * outputs
-
-
-def loss(network: Network, weights: Tree, draw: Draw) -> Values:
-    """|epsilon(x + sigma z, s) - z|^2 / 2n, on random codewords x and with sigma uniform."""
-    least, most = draw.numbers["sigma_min"], draw.numbers["sigma_max"]
-    sigma = least + (most - least) * draw.level
-    signal, clean = draw.received(sigma)
-    noise = (signal - clean) / sigma
-    return jnp.mean(jnp.square(predicted_noise(network, weights, signal, sigma) - noise), 0) / 2
-
-
-class ProbabilityFlow(NeuralDecoder):
-    """Algorithm 2: integrates dy/dsigma = epsilon(y, s) downwards, until no check fails.
-
-    The grid has `iterations` + 1 points.
+    Its decoder makes at most `iterations` updates by a `solver`, which is a name or a function like
+    `solvers.heun`. More updates are each shorter, unless `step_size` is set.
     """
 
-    solver: str = static("euler")
-    step_size: float | None = static(None)
+    sigma_min: float = setting(0.1, "Least training noise.", least=1e-3, traced=True)
+    sigma_max: float = setting(0.8, "Most training noise.", least=1e-3, traced=True)
+    score_input: str = setting(
+        "signed",
+        "Network input: y; |y| with the sign restored at the output; or |y| alone.",
+        choices=("signed", "magnitude", "unsigned"),
+    )
+    sigma_condition: bool = setting(False, "Tell the network the noise level.")
+    solver: Any = option("euler")
+    step_size: float | None = option(None)
+
+    lacks = "train_ebn0", "train_probability"
+    skip_gain = 0.0
+    believes_in_signal = True
+    usual_iterations = 9
 
     @property
-    def traits(self) -> Traits:
-        needs_sigma = self.network.blueprint.settings.sigma_condition
-        return super().traits._replace(needs_sigma=needs_sigma, believes_in_signal=True)
+    def condition(self) -> str:
+        return "scalar" if self.sigma_condition else "none"
 
-    def init(self, received: Received) -> State:
-        path = solvers.start(received.signal, received.sigma)
-        return super().init(received)._replace(belief=path.position, memory=path)
+    def inputs(self, signal: Words, sigma: Values) -> Inputs:
+        """The signed signal and the syndrome, or what an ablation puts in their place."""
+        magnitudes, syndrome, _ = super().inputs(signal, sigma)
+        values = signal if self.score_input == "signed" else magnitudes
+        return Inputs(values, syndrome, sigma if self.condition == "scalar" else None)
 
-    def step(self, state: State) -> State:
-        settings = self.network.blueprint.settings
+    def predicted_noise(self, network: BoundNetwork, signal: Words, sigma: Values) -> Words:
+        """epsilon(y, s): the estimate of the unit noise in y, which is the score times -sigma."""
+        outputs = network(*self.inputs(signal, sigma))
+        # From |y| the noise is known only relative to the sign of y.
+        return (
+            channels.modulate(signal < 0) * outputs if self.score_input == "magnitude" else outputs
+        )
+
+    def noise_level(self, batch: Draw) -> Values:
+        """Uniform from `sigma_min` to `sigma_max`."""
+        return self.sigma_min + (self.sigma_max - self.sigma_min) * batch.level
+
+    def loss_terms(self, network: BoundNetwork, batch: Draw) -> dict[str, Values]:
+        """The term `noise`: |epsilon(x + sigma z, s) - z|^2 / 2n, on random codewords x."""
+        sigma = self.noise_level(batch)
+        signal, clean = batch.received(sigma)
+        errors = self.predicted_noise(network, signal, sigma) - (signal - clean) / sigma
+        return {"noise": jnp.mean(jnp.square(errors), axis=0) / 2}
+
+    def start(self, signal: Words, sigma: Values) -> solvers.Path:
+        """The state is the ODE's path, whose time is the noise level."""
+        return solvers.start(signal, sigma)
+
+    def step(self, network: BoundNetwork, path: solvers.Path) -> tuple[solvers.Path, Words]:
+        """Algorithm 2: one update of dy/dsigma = epsilon(y, s), on `iterations` + 1 points."""
 
         def field(signal: Words, sigma: Values) -> Words:
-            trained = jnp.clip(sigma, settings.sigma_min, settings.sigma_max)
-            return predicted_noise(self.network, self.weights, signal, trained)
+            trained = jnp.clip(sigma, self.sigma_min, self.sigma_max)
+            return self.predicted_noise(network, signal, trained)
 
-        size = self.step_size or (settings.sigma_max - settings.sigma_min) / (self.iterations + 1)
-        path = solvers.SOLVERS[self.solver](field, state.memory, -size)
-        return self.advance(state, path.position, path, cost=2 if self.solver == "heun" else 1)
+        size = self.step_size or (self.sigma_max - self.sigma_min) / (self.iterations + 1)
+        path = solvers.of(self.solver)(field, path, -size)
+        return path, path.position
 
-    def describe(self) -> dict[str, Any]:
+    def check_settings(self) -> None:
+        if self.sigma_min >= self.sigma_max:
+            raise InputError("sigma_min must be below sigma_max")
+
+    def check_options(self) -> None:
+        if not parts.find("solver", self.solver):
+            check_choice("solver", self.solver, solvers.SOLVERS)
+        super().check_options()
+        check_step_size(self.step_size)
+
+    def recorded_options(self) -> dict[str, Any]:
         size = {} if self.step_size is None else {"step_size": self.step_size}
-        return super().describe() | {"solver": self.solver} | size
-
-
-def decoder(
-    network: Network,
-    weights: Tree,
-    *,
-    solver: str = "euler",
-    iterations: int = 9,
-    step_size: float | None = None,
-) -> NeuralDecoder:
-    """At most `iterations` updates; more of them are each shorter, unless `step_size` is set."""
-    check_choice("solver", solver, solvers.SOLVERS)
-    check_count("iterations", iterations, 0)
-    check_step_size(step_size)
-    code = network.blueprint.code
-    return ProbabilityFlow(
-        code, iterations, network=network, weights=weights, solver=solver, step_size=step_size
-    )
-
-
-METHOD = Method(build, inputs, loss, decoder)
+        return {"solver": solvers.name_of(self.solver)} | size

@@ -9,11 +9,14 @@ stages of different frames advance together.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
+
+from ecc_jax import parts
+from ecc_jax.errors import InputError
 
 __all__ = ["SOLVERS", "Path", "dpm2", "dpm3", "euler", "heun", "solve", "start"]
 
@@ -66,6 +69,30 @@ def dpm3(field: Field, path: Path, size: float) -> Path:
 
 
 SOLVERS: dict[str, Solver] = {"euler": euler, "heun": heun, "dpm": dpm2, "dpm3": dpm3}
+
+
+def name_of(given: Any) -> str:
+    """One of our solvers' names, or else a `module:name`."""
+    names = [name for name, solver in SOLVERS.items() if given is solver]
+    part = None if names else parts.find("solver", given)
+    return part.name if part else [*names, given][0]
+
+
+def of(given: Any) -> Solver:
+    """The solver of a name, or the user's own with its faults made plain."""
+    if (name := name_of(given)) in SOLVERS:
+        return SOLVERS[name]
+    part = parts.find("solver", given)
+    assert part
+
+    def solver(field: Field, path: Path, size: float) -> Path:
+        with part.blamed("(field, path, size)"):
+            moved = part.value(field, path, size)
+        if not isinstance(moved, Path):
+            raise InputError(f"{part} must return a solvers.Path, not a {type(moved).__name__}")
+        return moved
+
+    return solver
 
 
 def solve(

@@ -1,15 +1,19 @@
-"""The backbones, and the network that wraps one for a training method."""
+"""The papers' networks. Subclass one and override a hook, to change one thing in it.
 
-from ecc_jax.errors import check_choice
+Every array inside a network has the frames on its last axis, so tokens are
+`[width, tokens, frames]`. The n bits' tokens come first, and then the m checks'.
+"""
+
 from ecc_jax.networks.aecct import AECCT
-from ecc_jax.networks.backbone import Backbone, Blueprint
+from ecc_jax.networks.backbone import Backbone
 from ecc_jax.networks.crossmpt import CrossMPT
-from ecc_jax.networks.eccm import ECCM
-from ecc_jax.networks.ecct import ECCT
+from ecc_jax.networks.eccm import ECCM, MambaBlock
+from ecc_jax.networks.ecct import ECCT, TransformerBlock
 from ecc_jax.networks.hyper_bp import ARBP, HyperBP
 from ecc_jax.networks.message_passing import MessagePassing
 from ecc_jax.networks.mlp import MLP
-from ecc_jax.networks.own import OwnBackbone
+
+__all__ = ["AECCT", "ECCM", "ECCT", "CrossMPT", "MambaBlock", "TransformerBlock"]
 
 BACKBONES: dict[str, type[Backbone]] = {
     "ecct": ECCT,
@@ -21,11 +25,3 @@ BACKBONES: dict[str, type[Backbone]] = {
     "mlp": MLP,
     "message_passing": MessagePassing,
 }
-
-
-def backbone_of(blueprint: Blueprint) -> type[Backbone]:
-    """The class that the settings name, or the one that wraps the user's module."""
-    if blueprint.part("backbone"):
-        return OwnBackbone
-    check_choice("backbone", blueprint.settings.backbone, BACKBONES)
-    return BACKBONES[blueprint.settings.backbone]

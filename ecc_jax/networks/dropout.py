@@ -13,7 +13,7 @@ _PLACES = np.uint32(1031)
 
 
 class Dropout(struct.PyTreeNode):
-    """Zeroes a share of its input and scales up the rest; without keys, it does nothing."""
+    """Zeroes a share of its input and scales up the rest; outside training, it does nothing."""
 
     rate: float = struct.field(pytree_node=False)
     keys: threefry.Keys | None
@@ -25,8 +25,16 @@ class Dropout(struct.PyTreeNode):
             return self
         return self.replace(place=_PLACES * jnp.asarray(self.place) + jnp.uint32(place + 1))
 
-    def __call__(self, values: Float[Array, "frames ..."]) -> Float[Array, "frames ..."]:
-        if self.keys is None:
+    def __call__(
+        self, values: Float[Array, "... frames"], rate: float
+    ) -> Float[Array, "... frames"]:
+        """Drops this share of a subclass's own values."""
+        dropped = self.replace(rate=rate).of_scores(jnp.moveaxis(values, -1, 0))
+        return jnp.moveaxis(dropped, 0, -1)
+
+    def of_scores(self, values: Float[Array, "frames ..."]) -> Float[Array, "frames ..."]:
+        """Drops the `attention_dropout` of the attention's probabilities."""
+        if self.keys is None or not self.rate:
             return values
         # Neighbouring keys give unrelated bits, so the place needs no cipher of its own.
         keys = self.keys[0] + self.place, self.keys[1]

@@ -1,9 +1,12 @@
 """ECCM: parity-masked Mamba blocks alternating with head-partitioned attention.
 
 "Hybrid Mamba-Transformer Decoder for Error-Correcting Codes", in its anonymous version for review.
-The numbers are its equations'. Those of the attention block, 21 to 27, are in `attention`; the
-head, 28, is in `backbone`; and the exits and the loss, 29 to 32, are in `methods.direct`.
+The numbers are its equations'. The embedding, the attention block (21 to 27) and the head (28) are
+ECCT's. The exits and the loss (29 to 32) are in `methods.direct`.
 """
+
+from collections.abc import Sequence
+from typing import Any, ClassVar
 
 import flax.linen as nn
 import jax
@@ -12,131 +15,163 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from ecc_jax.errors import InputError
-from ecc_jax.networks.attention import TransformerBlock, partitioned_masks, self_attention_mask
-from ecc_jax.networks.backbone import Blueprint, TokenBackbone
+from ecc_jax.networks.aecct import partitioned_masks
+from ecc_jax.networks.backbone import Module
+from ecc_jax.networks.crossmpt import across
 from ecc_jax.networks.dropout import Dropout
+from ecc_jax.networks.ecct import ECCT, checked_mask, code_mask, self_attention_mask
 from ecc_jax.networks.kernels import platforms
 from ecc_jax.networks.layers import LayerNorm, Linear, xavier
-from ecc_jax.shapes import Mask, Tokens, Tree, Words
+from ecc_jax.parts.fields import setting, supplied
+from ecc_jax.shapes import Mask, Tokens
 
-_CONVOLUTION_WIDTH = 4
 
-
-class MambaBlock(nn.Module):
+class MambaBlock(Module):
     """A pre-norm residual block that scans both ways with the same weights.
 
-    Position l reads state s only where `mask` says so, and by equation 13 it writes to channel d
-    only there too. That leaves all but a corner of the width x width state unused, and only the
-    corner is computed.
+    The reversed sequences ride along as extra frames, so `convolve`, `step_sizes` and `scan` see
+    twice as many frames as the other hooks.
     """
 
-    dtype: str
-    along_lines: bool = False
-    """Masks the writes by state, as the reads are, so that a state hears only its own check."""
+    compute_dtype: str = supplied("float32")
+    scan_mask: str = supplied("f")
+    convolution_width: int = 4
 
     @nn.compact
-    def __call__(self, tokens: Tokens, mask: Bool[np.ndarray, "corner tokens"]) -> Tokens:
-        (width, length, frames), states = tokens.shape, len(mask)
-        channels = width if self.along_lines else states
-
-        def project(name: str, inputs: Tokens) -> Tokens:
-            return Linear(width, self.dtype, use_bias=False, name=name)(inputs)
-
-        normalised = LayerNorm(name="norm")(tokens)
-        gate = jax.nn.silu(project("gate", normalised))  # (6)
-        inputs = project("input", normalised)  # (5)
-        # (17), (18): the reversed sequences ride along as extra frames.
-        inputs = jnp.concatenate([inputs, inputs[:, ::-1]], axis=-1)
+    def __call__(self, tokens: Tokens, mask: Bool[np.ndarray, "states tokens"]) -> Tokens:
+        """The tokens after the block."""
+        frames, normalised = tokens.shape[-1], LayerNorm(name="norm")(tokens)
+        z = self.gate(normalised)
+        u = self.project("input", normalised)  # (5)
+        u = jnp.concatenate([u, u[:, ::-1]], axis=-1)  # (17), (18)
         allowed = np.repeat(np.stack([mask, mask[:, ::-1]], axis=-1), frames, axis=-1)
+        y = self.scan(self.convolve(u), allowed)
+        return tokens + z * self.merge(y[..., :frames], y[:, ::-1, frames:])  # (16), (20)
 
-        taps = self.param("convolution", xavier, (_CONVOLUTION_WIDTH, width), jnp.float32)
-        padded = jnp.pad(inputs, ((0, 0), (_CONVOLUTION_WIDTH - 1, 0), (0, 0)))
-        terms = [tap[:, None, None] * padded[:, i : i + length] for i, tap in enumerate(taps)]
-        inputs = jax.nn.silu(sum(terms[1:], terms[0]))  # (7)
+    def gate(self, normalised: Tokens) -> Tokens:
+        """(6): z, which multiplies what the scans give."""
+        return jax.nn.silu(self.project("gate", normalised))
 
-        delta_bias = self.param("delta_bias", _delta_bias, width)[:channels, None, None]
-        delta = jax.nn.softplus(project("delta", inputs)[:channels] + delta_bias)  # (10)
-        log_rates = self.param("log_rates", _log_rates, width)[:channels, :states]
-        into = project("into_state", inputs)[:states]  # (8)
-        out_of = jnp.where(allowed, project("out_of_state", inputs)[:states], 0)  # (9), (14)
-        write = delta * inputs[:channels]  # (12)
-        if self.along_lines:
-            into = jnp.where(allowed, into, 0)
+    def convolve(self, u: Tokens) -> Tokens:
+        """(7): a causal convolution along the tokens, for each feature alone."""
+        taps = self.param("convolution", xavier, (self.convolution_width, len(u)), jnp.float32)
+        padded = jnp.pad(u, ((0, 0), (len(taps) - 1, 0), (0, 0)))
+        terms = [tap[:, None, None] * padded[:, i : i + u.shape[1]] for i, tap in enumerate(taps)]
+        return jax.nn.silu(sum(terms[1:], terms[0]))
+
+    def step_sizes(self, u: Tokens) -> Tokens:
+        """(10): Delta."""
+        bias = self.param("delta_bias", _delta_bias, len(u))
+        return jax.nn.softplus(self.project("delta", u) + bias[:, None, None])
+
+    def scan(self, u: Tokens, allowed: Bool[np.ndarray, "states tokens frames"]) -> Tokens:
+        """(8) to (15): the selective scan.
+
+        A position reads state s only where it is `allowed` to, and by (13) it writes to channel d
+        only there too. That leaves all but a corner of the width x width state unused, and only
+        the corner is computed. Under `scan_mask="lines"` the writes are masked by state instead.
+        """
+        width, states, along_lines = len(u), len(allowed), self.scan_mask == "lines"
+        channels = width if along_lines else states
+        delta = self.step_sizes(u)[:channels]
+        a = -jnp.exp(self.param("log_rates", _log_rates, width)[:channels, :states])
+        b = self.project("into_state", u)[:states]  # (8)
+        c = jnp.where(allowed, self.project("out_of_state", u)[:states], 0)  # (9), (14)
+        write = delta * u[:channels]  # (12)
+        if along_lines:
+            b = jnp.where(allowed, b, 0)
         else:
             write = jnp.where(allowed, write, 0)  # (13)
-        sequences = (part.swapaxes(0, 1) for part in (delta, write, into, out_of))
-        scanned = platforms.here().scan(-jnp.exp(log_rates), *sequences)  # (11), (15)
+        sequences = (part.swapaxes(0, 1) for part in (delta, write, b, c))
+        y = platforms.here().scan(a, *sequences).swapaxes(0, 1)  # (11), (15)
+        skip = self.param("skip", nn.initializers.ones, (width,), jnp.float32)
+        return skip[:, None, None] * u + jnp.pad(y, ((0, width - channels), (0, 0), (0, 0)))
 
-        skip = self.param("skip", nn.initializers.ones, (width,), jnp.float32)[:, None, None]
-        both = skip * inputs + jnp.pad(
-            scanned.swapaxes(0, 1), ((0, width - channels), (0, 0), (0, 0))
-        )
-        return tokens + gate * (both[..., :frames] + both[:, ::-1, frames:])  # (16), (19), (20)
+    def merge(self, forward: Tokens, backward: Tokens) -> Tokens:
+        """(19): the two directions as one."""
+        return forward + backward
+
+    def project(self, name: str, inputs: Tokens) -> Tokens:
+        """One of the block's square maps, which have no bias."""
+        return Linear(len(inputs), self.compute_dtype, use_bias=False, name=name)(inputs)
 
 
-class ECCM(TokenBackbone):
+class ECCM(ECCT):
     """Mamba first, then attention, and so on, unless `layout` keeps one kind."""
 
-    block_loss = "every"
+    layout: str = setting(
+        "hybrid",
+        "Kinds of block; cross is hybrid with CrossMPT's attention.",
+        choices=("hybrid", "attention", "mamba", "cross"),
+    )
+    scan_checks: int = setting(
+        0, "Mamba blocks see only the first so many checks; 0 is all.", least=0
+    )
+    scan_mask: str = setting(
+        "f",
+        "The scan's mask: f(H) = [H I] or g(H) as in the paper's equations, or f(H) as in its "
+        "prose, where a state is written and read only along the line of its check.",
+        choices=("f", "g", "lines"),
+    )
 
-    @classmethod
-    def check(cls, blueprint: Blueprint) -> None:
-        super().check(blueprint)
-        settings = blueprint.settings
-        if settings.layout in ("hybrid", "attention") and settings.num_heads % 2:
+    mamba_block: ClassVar[type[MambaBlock]] = MambaBlock
+    """The class of the Mamba layers."""
+    lacks = ("stream_scale",)
+    block_loss = "every"
+    uses_relu = True
+
+    @nn.nowrap
+    def make_block(self, index: int) -> Any:
+        is_mamba = self.layout == "mamba" or (self.layout != "attention" and index % 2 == 0)
+        return self._made(self.mamba_block if is_mamba else self.attention_block)
+
+    def masks(self) -> Sequence[Mask]:
+        """The attention's: g(H) in two parts as in AECCT, or CrossMPT's under `layout="cross"`."""
+        edges = self.code.parity_check.astype(bool)
+        if self.layout == "cross":
+            return edges.T, edges
+        return partitioned_masks(code_mask(self.code, self.packed_mask), self.code.n)
+
+    def mamba_mask(self) -> Bool[np.ndarray, "states tokens"]:
+        """(4)'s f(H), or (2)'s g(H). The Mamba blocks skip the tokens past its last column."""
+        mask = self_attention_mask(self.code.parity_check[: self.scan_checks or None])
+        # The checks' rows of g(H) are f(H) = [H I].
+        return mask if self.scan_mask == "g" else mask[self.code.n :]
+
+    def block(self, tokens: Tokens, index: int, dropout: Dropout) -> Tokens:
+        block = self.blocks[index]
+        if isinstance(block, MambaBlock):
+            mask = self._mamba_mask()
+            seen, others = jnp.split(tokens, [mask.shape[1]], axis=1)
+            return jnp.concatenate([block(seen, mask), others], axis=1)
+        if self.layout == "cross":
+            return across(block, tokens, self.code.n, self._masks(), dropout)
+        return block(tokens, self._masks(), dropout)
+
+    def check_settings(self) -> None:
+        super().check_settings()
+        if self.layout in ("hybrid", "attention") and self.num_heads % 2:
             raise InputError("eccm splits its heads in two, so num_heads must be even")
-        corner = len(_scan_mask(blueprint))
-        if settings.layout != "attention" and settings.width < corner:
-            enough = -(-corner // settings.num_heads) * settings.num_heads
+        corner = len(self._mamba_mask())
+        if self.layout != "attention" and self.width < corner:
+            enough = -(-corner // self.num_heads) * self.num_heads
             raise InputError(
                 f"eccm's scan needs a channel for each of the {corner} rows of "
-                f"its mask, but the width is {settings.width}; "
+                f"its mask, but the width is {self.width}; "
                 f"use width {enough} or more, or fewer scan_checks"
             )
 
-    @classmethod
-    def footprint(cls, blueprint: Blueprint) -> int:
-        settings = blueprint.settings
-        checks = settings.scan_checks or blueprint.code.m
-        channels = settings.width if settings.scan_mask == "lines" else checks
-        states = platforms.here().held_states * blueprint.tokens * checks * channels
-        return super().footprint(blueprint) + states
+    @property
+    def footprint(self) -> int:
+        checks, tokens = self.scan_checks or self.code.m, self.code.n + self.code.m
+        channels = self.width if self.scan_mask == "lines" else checks
+        return super().footprint + platforms.here().held_states * tokens * checks * channels
 
-    def setup(self) -> None:
-        super().setup()
-        settings = self.blueprint.settings
-        self.blocks = [
-            MambaBlock(settings.compute_dtype, settings.scan_mask == "lines")
-            if settings.layout == "mamba" or (settings.layout != "attention" and index % 2 == 0)
-            else TransformerBlock(settings.num_heads, settings.compute_dtype, jax.nn.relu)
-            for index in range(settings.num_layers)
-        ]
-
-    def embed(
-        self, values: Words, checks: Float[Array, "m frames"], scale: Float[Array, "width frames"]
-    ) -> Tree:
-        return (jnp.concatenate(super().embed(values, checks, scale), axis=1),)
-
-    def block(self, hidden: tuple[Tokens], index: int, dropout: Dropout) -> tuple[Tokens]:
-        [tokens], code, block = hidden, self.blueprint.code, self.blocks[index]
-        if isinstance(block, MambaBlock):
-            mask = _scan_mask(self.blueprint)
-            seen, others = jnp.split(tokens, [mask.shape[1]], axis=1)
-            parts = block(seen, mask), others
-        elif self.blueprint.settings.layout == "cross":
-            bits, checks = jnp.split(tokens, [code.n], axis=1)
-            parts = block.across(bits, checks, code.parity_check, dropout)
-        else:
-            return (block(tokens, partitioned_masks(self.blueprint.mask, code.n), dropout),)
-        return (jnp.concatenate(parts, axis=1),)
-
-
-def _scan_mask(blueprint: Blueprint) -> Mask:
-    """(4)'s f(H), or for an ablation (2)'s g(H), of the checks that the Mamba blocks see."""
-    settings = blueprint.settings
-    mask = self_attention_mask(blueprint.code.parity_check[: settings.scan_checks or None])
-    # The checks' rows of g(H) are f(H) = [H I].
-    return mask if settings.scan_mask == "g" else mask[blueprint.code.n :]
+    @nn.nowrap
+    def _mamba_mask(self) -> Mask:
+        with jax.ensure_compile_time_eval():
+            mask = self.mamba_mask()
+        return checked_mask(mask, (len(mask), min(mask.shape[-1], self.code.n + self.code.m)))
 
 
 def _delta_bias(key: PRNGKeyArray, width: int) -> Float[Array, "width"]:

@@ -1,47 +1,231 @@
-"""ECCT: self-attention over bits and checks, masked by the code (Choukroun and Wolf, 2022)."""
+"""ECCT: self-attention over bits and checks, masked by the code.
 
-from typing import Any
+Y. Choukroun and L. Wolf, "Error Correction Code Transformer", arXiv:2203.14966. The other papers'
+networks are subclasses of it, which keep its embedding and its head.
+"""
+
+from collections.abc import Sequence
+from typing import Any, ClassVar
 
 import flax.linen as nn
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
-from ecc_jax.networks.attention import TransformerBlock
-from ecc_jax.networks.backbone import TokenBackbone
+from ecc_jax.codes import Code
+from ecc_jax.errors import InputError
+from ecc_jax.networks.backbone import Backbone, Module
 from ecc_jax.networks.dropout import Dropout
-from ecc_jax.networks.layers import LayerNorm
-from ecc_jax.shapes import Mask, Tokens, Tree, Words
+from ecc_jax.networks.kernels import platforms
+from ecc_jax.networks.kernels.dense_attention import attention_weights
+from ecc_jax.networks.layers import FeedForward, LayerNorm, Linear, gelu, xavier
+from ecc_jax.parts import fields
+from ecc_jax.parts.fields import setting, supplied
+from ecc_jax.shapes import BitMatrix, Mask, Tokens, Words
+
+# Normalised features are near 1, and a bit's logit must reach past the channel's 5 |y|.
+_BIT_GAIN = 4
 
 
-class ECCT(TokenBackbone):
-    """A stack of transformer blocks, with one more LayerNorm half-way."""
+def self_attention_mask(parity_check: BitMatrix) -> Mask:
+    """g(H): bits see the bits that share a check and their checks; checks see their bits."""
+    checks = parity_check.astype(np.float32)
+    m, n = checks.shape
+    mask = np.block([[checks.T @ checks, checks.T], [checks, np.zeros((m, m))]]) > 0
+    return mask | np.eye(n + m, dtype=bool)
+
+
+def code_mask(code: Code, packed: bytes | None) -> Mask:
+    """g(H), unless an imported checkpoint brought a mask of its own."""
+    if packed is None:
+        return self_attention_mask(code.parity_check)
+    tokens = code.n + code.m
+    bits = np.unpackbits(np.frombuffer(packed, np.uint8), count=tokens**2)
+    return bits.reshape(tokens, tokens).astype(bool)
+
+
+class TransformerBlock(Module):
+    """Pre-norm masked attention, and then a pre-norm feed-forward network."""
+
+    num_heads: int = supplied(8)
+    compute_dtype: str = supplied("float32")
+    uses_relu: bool = supplied(False)
+
+    @nn.compact
+    def __call__(
+        self, tokens: Tokens, masks: Sequence[Mask], dropout: Dropout, sources: Tokens | None = None
+    ) -> Tokens:
+        """The tokens attend to themselves, or to the `sources`, which are not normalised."""
+        normalised = LayerNorm(name="norm")(tokens)
+        sources = normalised if sources is None else sources
+        return self.feed_forward(tokens + self.attention(normalised, sources, masks, dropout))
+
+    def attention(
+        self, tokens: Tokens, sources: Tokens, masks: Sequence[Mask], dropout: Dropout
+    ) -> Tokens:
+        """softmax(Q K / sqrt(d) + mask) V, with the heads shared equally among the masks."""
+        width = len(tokens)
+        depth = width // self.num_heads
+        if self.num_heads % len(masks):
+            raise InputError(f"{self.num_heads} heads do not divide among {len(masks)} masks")
+
+        def project(name: str, inputs: Tokens) -> Float[Array, "masks heads depth tokens frames"]:
+            outputs = self.linear(width, name)(inputs)
+            return outputs.reshape(len(masks), -1, depth, *inputs.shape[1:])
+
+        queries = project("query", tokens) * depth**-0.5
+        keys, values = project("key", sources), project("value", sources)
+        groups = []
+        for group, given in enumerate(masks):
+            heads = queries[group], keys[group], values[group]
+            mask = checked_mask(given, (tokens.shape[1], sources.shape[1]))
+            groups.append(platforms.here().attention(*heads, mask, dropout.at(group)))
+            if self.is_mutable_collection("attention") and not self.is_initializing():
+                self.sow("attention", "maps", attention_weights(*heads[:2], mask))
+        return self.linear(width, "output")(jnp.stack(groups).reshape(tokens.shape))
+
+    def feed_forward(self, tokens: Tokens) -> Tokens:
+        """The tokens plus a two-layer network of them, which is four times as wide inside."""
+        return FeedForward(self.activation, self.compute_dtype, name="feed_forward")(tokens)
+
+    def activation(self, inputs: Float[Array, "..."]) -> Float[Array, "..."]:
+        """The nonlinearity of that network."""
+        return jax.nn.relu(inputs) if self.uses_relu else gelu(inputs)
+
+    def linear(self, features: int, name: str) -> nn.Module:
+        """Makes one of the attention's affine maps."""
+        return Linear(features, self.compute_dtype, name=name)
+
+
+class ECCT(Backbone):
+    """A token for each bit and each check, a stack of transformer blocks, and a head."""
+
+    head: str = setting(
+        "dense",
+        "The papers' dense output, or a per-bit one over a channel skip, on exp(-2 |y|) as input.",
+        choices=("dense", "per_bit"),
+    )
+    initialization: str = setting(
+        "xavier",
+        "Xavier with zero biases; all bits alike, which learns faster; or an authors' program's.",
+        choices=("xavier", "symmetric", "ecct_program", "sbecc_program"),
+    )
+    attention_dropout: float = setting(
+        0.0, "Share of the attention probabilities dropped in training.", least=0, below=1
+    )
+    stream_scale: float = setting(
+        1.0,
+        "Scales the start and the steps of the weights that write tokens; 0.003 learns faster.",
+        least=1e-6,
+    )
+    packed_mask: bytes | None = supplied()
+
+    attention_block: ClassVar[type[TransformerBlock]] = TransformerBlock
+    """The class of the attention layers."""
+    uses_relu: ClassVar[bool] = False
 
     def setup(self) -> None:
-        super().setup()
-        self.blocks = [self.new_block() for _ in range(self.blueprint.settings.num_layers)]
-        self.middle_norm = LayerNorm()
-
-    @property
-    def masks(self) -> tuple[Mask, ...]:
-        """One for each equal share of the heads."""
-        return (self.blueprint.mask,)
-
-    @nn.nowrap
-    def new_block(self) -> Any:
-        """One layer."""
-        settings = self.blueprint.settings
-        return TransformerBlock(settings.num_heads, settings.compute_dtype)
+        n, m = self.code.n, self.code.m
+        shape = self.embedding_width, n + m
+        if self.head == "per_bit":
+            # Without it a bit's token is a multiple of one vector, and LayerNorm erases its size.
+            self.offset = self.param("offset", nn.initializers.normal(0.3), (self.width,))
+        if self.starts_symmetric:
+            # Bits start alike, and so do checks: what one token learns then serves them all.
+            kinds = np.repeat([0, 1], [n, m])
+            self.embedding = self.param(
+                "embedding", lambda key: jax.random.normal(key, (shape[0], 2))[:, kinds]
+            )
+            self.token_output = Linear(1, kernel_init=nn.initializers.zeros)
+            self.bit_output = Linear(n, kernel_init=lambda *_: _BIT_GAIN * jnp.eye(n, n + m))
+        else:
+            self.embedding = self.param("embedding", xavier, shape, jnp.float32)
+            self.token_output, self.bit_output = Linear(1), Linear(n)
+        self.blocks = [self.make_block(index) for index in range(self.num_layers)]
+        self.middle_norm, self.final_norm = LayerNorm(), LayerNorm()
 
     def embed(
         self, values: Words, checks: Float[Array, "m frames"], scale: Float[Array, "width frames"]
-    ) -> Tree:
-        return (jnp.concatenate(super().embed(values, checks, scale), axis=1),)
+    ) -> Tokens:
+        """Each of |y| and 1 - 2s times its own learned vector, and times the method's `scale`."""
+        n = len(values)
+        bits = self.embedding[:, :n, None] * values[None]
+        if self.head == "per_bit":
+            bits += self.offset[:, None, None]
+        parts = bits, self.embedding[:, n:, None] * checks[None]
+        return jnp.concatenate([part * scale[:, None] for part in parts], axis=1)
 
-    def block(self, hidden: tuple[Tokens, ...], index: int, dropout: Dropout) -> tuple[Tokens, ...]:
-        return self.normalise_halfway((self.blocks[index](hidden[0], self.masks, dropout),), index)
+    def masks(self) -> Sequence[Mask]:
+        """A `[tokens, tokens]` mask for each equal share of the heads; True lets a row attend."""
+        return [code_mask(self.code, self.packed_mask)]
 
-    def normalise_halfway(self, hidden: tuple[Tokens, ...], index: int) -> tuple[Tokens, ...]:
-        """Applies the extra LayerNorm if block `index` is the one it follows."""
-        return (
-            tuple(map(self.middle_norm, hidden)) if index + 1 == len(self.blocks) // 2 else hidden
-        )
+    def block(self, tokens: Tokens, index: int, dropout: Dropout) -> Tokens:
+        """The tokens after layer `index`, which starts from 0 again in each repeat."""
+        return self._halfway(self.blocks[index](tokens, self._masks(), dropout), index)
+
+    def read(self, tokens: Tokens) -> Words:
+        """The head: a number from each token, and a dense map from those to the n outputs."""
+        if self.head == "per_bit":
+            return _BIT_GAIN * self.token_output(self.final_norm(tokens[:, : self.code.n]))[0]
+        return self.bit_output(self.token_output(self.final_norm(tokens))[0])
+
+    @nn.nowrap
+    def make_block(self, index: int) -> Any:
+        """The module of layer `index`."""
+        return self._made(self.attention_block)
+
+    def check_settings(self) -> None:
+        if self.width % self.num_heads:
+            raise InputError(
+                f"the width, {self.width}, must be a multiple of num_heads, {self.num_heads}"
+            )
+
+    @property
+    def footprint(self) -> int:
+        tokens = self.code.n + self.code.m
+        return tokens * (4 * self.width + tokens // 2)
+
+    @property
+    def has_channel_skip(self) -> bool:
+        return self.head == "per_bit"
+
+    @property
+    def starts_symmetric(self) -> bool:
+        return self.initialization == "symmetric" or self.head == "per_bit"
+
+    @property
+    def embedding_width(self) -> int:
+        """How many of a token's features its input fills."""
+        return self.width
+
+    @nn.nowrap
+    def _halfway(self, tokens: Tokens, index: int) -> Tokens:
+        """The authors' program has one more LayerNorm in the middle of the stack."""
+        return self.middle_norm(tokens) if index + 1 == self.num_layers // 2 else tokens
+
+    @nn.nowrap
+    def _masks(self) -> Sequence[Mask]:
+        # A mask chooses its kernel, so it must be known now, even if it is made with jax.numpy.
+        with jax.ensure_compile_time_eval():
+            masks = self.masks()
+        return masks if isinstance(masks, list | tuple) else [masks]  # type: ignore[list-item]
+
+    @nn.nowrap
+    def _made(self, block: Any) -> Any:
+        """A block takes each of its fields from the network's attribute of the same name."""
+        names = block.__dataclass_fields__.keys() - fields.revised(block).keys()
+        offered = {name: getattr(self, name) for name in names if hasattr(self, name)}
+        return fields.made(block, offered)
+
+
+def checked_mask(given: Any, shape: tuple[int, ...]) -> Mask:
+    """The mask as NumPy booleans, if it is a constant one of this shape."""
+    if isinstance(given, jax.core.Tracer):
+        raise InputError("a mask must be a constant; for a learned one, override the attention")
+    mask = np.asarray(given)
+    if mask.shape != shape:
+        raise InputError(f"this mask must have shape {shape}, not {mask.shape}")
+    if mask.dtype != bool and ((mask < 0).any() or (mask % 1).any()):
+        raise InputError("a mask must be True or a count above 0 where it allows, and not a bias")
+    return mask.astype(bool, copy=False)

@@ -14,10 +14,10 @@ from jaxtyping import Array, Float
 
 from ecc_jax import channels
 from ecc_jax.codes import gf2, tanner
-from ecc_jax.networks.backbone import Blueprint
 from ecc_jax.networks.dropout import Dropout
 from ecc_jax.networks.layers import Linear
 from ecc_jax.networks.message_passing import Beliefs, MessagePassing
+from ecc_jax.parts.fields import setting
 from ecc_jax.runtime.devices import materialise
 from ecc_jax.shapes import Messages, Words
 
@@ -34,21 +34,24 @@ _OUTER_START = 0.5 / (_UNITS * _INNER_START)
 class HyperBP(MessagePassing):
     """An iteration of BP, then `num_layers` - 1 that share f, whose layers have the `width`."""
 
+    gain_pace: float = setting(
+        1.0, "How many times as fast as the other weights the gains on the edges learn.", least=1e-6
+    )
+
+    lacks = "repeats", "schedule", "check_gain", "memory_spread"
     block_loss = "all"
     reads_llr = True
     follows_edges = False
     has_light_blocks = False
     least_lanes = 16
 
-    @classmethod
-    def footprint(cls, blueprint: Blueprint) -> int:
-        return _UNITS * tanner.graph(blueprint.code).edges.size // 2
+    @property
+    def footprint(self) -> int:
+        return _UNITS * tanner.graph(self.code).edges.size // 2
 
     def setup(self) -> None:
-        graph = tanner.graph(self.blueprint.code)
-        self.layers = [
-            Linear(self.blueprint.settings.width, use_bias=False) for _ in range(_LAYERS)
-        ]
+        graph = tanner.graph(self.code)
+        self.layers = [Linear(self.width, use_bias=False) for _ in range(_LAYERS)]
         self.emit = Linear(
             (int(graph.has_edge.sum()) + 2) * _UNITS,
             use_bias=False,
@@ -61,15 +64,15 @@ class HyperBP(MessagePassing):
     def gains(self, name: str, *shape: int) -> Array:
         """They start at 1. A learning rate that would move them far makes f silence BP."""
         stored = self.param(name, nn.initializers.ones, shape, jnp.float32)
-        return 1 + self.blueprint.settings.gain_pace * (stored - 1)
+        return 1 + self.gain_pace * (stored - 1)
 
     @nn.nowrap
     def first_messages(self, frames: int) -> list[Messages]:
         """In one group, as every iteration leaves them."""
-        return [jnp.zeros((*tanner.graph(self.blueprint.code).columns.shape, frames), jnp.float32)]
+        return [jnp.zeros((*tanner.graph(self.code).columns.shape, frames), jnp.float32)]
 
     def block(self, hidden: Beliefs, index: int, dropout: Dropout) -> Beliefs:
-        graph = tanner.graph(self.blueprint.code)
+        graph = tanner.graph(self.code)
         if index:
             soft = self.bit_rule(hidden)
         else:
@@ -88,7 +91,7 @@ class HyperBP(MessagePassing):
 
     def bit_rule(self, beliefs: Beliefs) -> Float[Array, "degree m frames"]:
         """g: the soft bit that each edge carries to its check."""
-        graph, frames = tanner.graph(self.blueprint.code), beliefs.total.shape[1]
+        graph, frames = tanner.graph(self.code), beliefs.total.shape[1]
         messages = tanner.take(beliefs.messages[0].reshape(-1, frames), graph.edges[graph.has_edge])
         features = jnp.concatenate([jnp.abs(messages) / _LARGEST_MESSAGE, *self.feedback(beliefs)])
         for layer in self.layers:
@@ -120,7 +123,7 @@ class ARBP(HyperBP):
         )
 
     def feedback(self, beliefs: Beliefs) -> list[Float[Array, "features frames"]]:
-        code, flips = self.blueprint.code, beliefs.total < 0
+        code, flips = self.code, beliefs.total < 0
         failed = tanner.syndrome(code, flips) != (beliefs.checks < 0)
         alone = np.eye(code.m, dtype=np.uint8)
         pairs = [first ^ second for first, second in itertools.combinations(alone, 2)]

@@ -55,8 +55,8 @@ def gelu(inputs: Float[Array, "..."]) -> Float[Array, "..."]:
 class FeedForward(nn.Module):
     """A pre-norm residual two-layer network, four times as wide inside."""
 
-    activation: Callable[[Array], Array]
-    dtype: str
+    activation: Callable[[Array], Array] = gelu
+    dtype: str = "float32"
 
     @nn.compact
     def __call__(self, tokens: Tokens) -> Tokens:

@@ -14,8 +14,10 @@ from jaxtyping import Array, Float
 
 from ecc_jax import channels
 from ecc_jax.codes import Code, tanner
-from ecc_jax.networks.backbone import Backbone, Blueprint
+from ecc_jax.networks.backbone import Backbone
 from ecc_jax.networks.dropout import Dropout
+from ecc_jax.parts import fields
+from ecc_jax.parts.fields import setting
 from ecc_jax.runtime.devices import materialise
 from ecc_jax.shapes import Counts, Messages, Tree, Words
 
@@ -51,29 +53,32 @@ class _Weights(NamedTuple):
 class Iteration(nn.Module):
     """One iteration. Every parameter starts at 0, where it changes nothing."""
 
-    blueprint: Blueprint
+    code: Code
+    num_layers: int
+    schedule: str
+    check_gain: float
+    memory_spread: float
 
     @nn.compact
     def __call__(self, beliefs: Beliefs) -> Beliefs:
-        code, settings = self.blueprint.code, self.blueprint.settings
-        columns = tanner.graph(code).columns
+        code, columns = self.code, tanner.graph(self.code).columns
 
         def learned(name: str, *shape: int) -> Array:
             return self.param(name, nn.initializers.zeros, shape, jnp.float32)
 
         sharpness, damping = jnp.exp(learned("sharpness")), learned("damping")
         # Finer weights see fewer errors each, so they are made to move more slowly.
-        gains = settings.check_gain * jnp.exp(
+        gains = self.check_gain * jnp.exp(
             learned("gain")
             + 0.3 * (learned("check_gains", 1, code.m) + learned("bit_gains", code.n)[columns])
             + 0.1 * learned("edge_gains", *columns.shape)
         )
         prior = beliefs.channel * jnp.exp(learned("channel_gain"))
-        if settings.memory_spread:
-            shares = _memory_shares(code.n)[:, beliefs.turns // settings.num_layers % _PATTERNS]
-            prior += settings.memory_spread * shares * (beliefs.total - prior)
+        if self.memory_spread:
+            shares = _memory_shares(code.n)[:, beliefs.turns // self.num_layers % _PATTERNS]
+            prior += self.memory_spread * shares * (beliefs.total - prior)
             beliefs = beliefs._replace(turns=beliefs.turns + 1)
-        update = _in_layers if settings.schedule == "layered" else _flooding
+        update = _in_layers if self.schedule == "layered" else _flooding
         return update(code, _Weights(sharpness, damping, gains), beliefs, prior)
 
 
@@ -122,41 +127,59 @@ def _joined(groups: list[Messages]) -> Float[Array, "slots frames"]:
 class MessagePassing(Backbone):
     """`num_layers` iterations, each with its own weights. The width only sizes a condition."""
 
+    schedule: str = setting(
+        "flooding",
+        "Whether an iteration updates all checks at once, or layer after layer.",
+        choices=("flooding", "layered"),
+    )
+    check_gain: float = setting(
+        1.0,
+        "The factor on the checks' messages before training; a redundant graph needs a low one.",
+        least=1e-3,
+    )
+    memory_spread: float = setting(
+        0.0,
+        "From the second repeat on, each bit keeps a share of its last belief that varies this "
+        "widely by bit and repeat, which frees a frame that is stuck; 0 keeps none.",
+        least=0,
+        below=1,
+    )
+
     block_loss = "every"
     follows_edges = True
     has_light_blocks = True
     least_lanes = 2 * tanner.LEAST_LANES
 
-    @classmethod
-    def footprint(cls, blueprint: Blueprint) -> int:
-        return 3 * tanner.graph(blueprint.code).columns.size
+    @property
+    def footprint(self) -> int:
+        return 3 * tanner.graph(self.code).columns.size
 
     def setup(self) -> None:
-        self.blocks = [Iteration(self.blueprint) for _ in range(self.blueprint.settings.num_layers)]
+        self.blocks = [fields.made(Iteration, vars(self)) for _ in range(self.num_layers)]
         self.output_gain = self.param("output_gain", nn.initializers.ones, (), jnp.float32)
 
     def embed(
         self, values: Words, checks: Float[Array, "m frames"], scale: Float[Array, "width frames"]
     ) -> Beliefs:
         """The channel's LLRs as they would be at 4 dB, so that no noise level is needed."""
-        code = self.blueprint.code
+        code = self.code
         channel = (
             jnp.abs(values)
             * jnp.mean(scale, axis=0)[None]
             * 2
             / channels.noise_sigma(4, code.rate) ** 2
         )
-        prior = channel if self.blueprint.settings.schedule == "layered" else None
+        prior = channel if self.schedule == "layered" else None
         turns = jnp.zeros(values.shape[1], jnp.int32)
         return Beliefs(channel, checks, self.first_messages(len(turns)), channel, prior, turns)
 
     @nn.nowrap
     def first_messages(self, frames: int) -> list[Messages]:
         """What the checks have said before the first iteration."""
-        if self.blueprint.settings.schedule == "layered":
-            _, bits = tanner.layers(self.blueprint.code, is_even=True)
+        if self.schedule == "layered":
+            _, bits = tanner.layers(self.code, is_even=True)
             return [jnp.zeros((*bits.shape, frames), jnp.float32)]
-        groups, graph = tanner.degree_groups(self.blueprint.code)
+        groups, graph = tanner.degree_groups(self.code)
         return [jnp.zeros((*graph.columns[group].shape, frames), jnp.float32) for group in groups]
 
     def block(self, hidden: Beliefs, index: int, dropout: Dropout) -> Beliefs:
@@ -164,7 +187,7 @@ class MessagePassing(Backbone):
             return self.blocks[index](hidden)
         every = [block.variables for block in self.blocks]
         weights = jax.tree.map(lambda *leaves: jnp.stack(leaves)[index], *every)
-        return cast(Beliefs, Iteration(self.blueprint, parent=None).apply(weights, hidden))
+        return cast(Beliefs, fields.made(Iteration, vars(self), parent=None).apply(weights, hidden))
 
     def read(self, hidden: Beliefs) -> Words:
         return -self.output_gain * hidden.total

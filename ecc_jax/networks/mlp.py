@@ -5,10 +5,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ecc_jax.networks.backbone import Backbone, Blueprint
+from ecc_jax.networks.backbone import Backbone
 from ecc_jax.networks.dropout import Dropout
 from ecc_jax.networks.layers import LayerNorm, Linear
-from ecc_jax.settings import Settings
 from ecc_jax.shapes import Words
 
 
@@ -28,20 +27,21 @@ class GatedBlock(nn.Module):
 class MLP(Backbone):
     """One vector a frame, rather than one a token."""
 
-    @classmethod
-    def footprint(cls, blueprint: Blueprint) -> int:
-        return 2 * blueprint.settings.width
+    lacks = ("repeats",)
 
-    @classmethod
-    def has_channel_skip(cls, settings: Settings) -> bool:
+    @property
+    def footprint(self) -> int:
+        return 2 * self.width
+
+    @property
+    def has_channel_skip(self) -> bool:
         return True
 
     def setup(self) -> None:
-        settings = self.blueprint.settings
-        self.input = Linear(settings.width)
-        self.blocks = [GatedBlock(settings.compute_dtype) for _ in range(settings.num_layers)]
+        self.input = Linear(self.width)
+        self.blocks = [GatedBlock(self.compute_dtype) for _ in range(self.num_layers)]
         self.final_norm = LayerNorm()
-        self.output = Linear(self.blueprint.code.n, kernel_init=nn.initializers.zeros)
+        self.output = Linear(self.code.n, kernel_init=nn.initializers.zeros)
 
     def embed(
         self, values: Words, checks: Float[Array, "m frames"], scale: Float[Array, "width frames"]

@@ -15,7 +15,7 @@ from jaxtyping import Array, PRNGKeyArray
 from ecc_jax import parts
 from ecc_jax.errors import InputError
 from ecc_jax.networks import statistics
-from ecc_jax.networks.backbone import Blueprint
+from ecc_jax.networks.blueprint import Blueprint
 from ecc_jax.parts import Part
 from ecc_jax.runtime import devices
 from ecc_jax.shapes import Tree

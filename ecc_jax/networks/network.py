@@ -1,6 +1,7 @@
 """A backbone together with the condition embedding and channel skip that a method asks for."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -10,15 +11,32 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from ecc_jax import channels
-from ecc_jax.networks import backbone_of
-from ecc_jax.networks.backbone import Backbone, Blueprint
+from ecc_jax import channels, parts
+from ecc_jax.errors import check_choice
+from ecc_jax.networks import BACKBONES
+from ecc_jax.networks.backbone import Backbone
+from ecc_jax.networks.blueprint import Blueprint
 from ecc_jax.networks.conditions import CountEmbedding, ScalarEmbedding
 from ecc_jax.networks.dropout import NO_DROPOUT, Dropout
 from ecc_jax.networks.initialization import as_the_program_does
+from ecc_jax.networks.own import OwnBackbone
+from ecc_jax.parts import fields
 from ecc_jax.runtime import threefry
-from ecc_jax.settings import Settings
 from ecc_jax.shapes import Checks, Counts, Tree, Values, Words
+
+
+def backbone_class(name: str, part: parts.Part | None) -> type[Backbone]:
+    """A built-in class, a user's subclass of one, or the class that wraps a user's module."""
+    if part:
+        return part.value if part.extends(Backbone) else OwnBackbone
+    check_choice("backbone", name, BACKBONES)
+    return BACKBONES[name]
+
+
+def backbone_of(blueprint: Blueprint) -> Backbone:
+    """The backbone with its settings, not yet bound to any weights."""
+    kind = backbone_class(blueprint.settings.backbone, blueprint.part("backbone"))
+    return fields.made(kind, blueprint.extended.offered(), parent=None)
 
 
 class Network(nn.Module):
@@ -28,17 +46,17 @@ class Network(nn.Module):
     condition: str = "none"
     """What the method conditions on: none, a count, or a scalar."""
     skip_gain: float = -5.0
-    """The channel skip's start. A flip's log-odds is -2 |y| / sigma^2, near -5 |y| at 4 dB."""
+    """Where the method starts the channel skip."""
 
     @property
-    def kind(self) -> type[Backbone]:
-        """The backbone's class."""
+    def kind(self) -> Backbone:
+        """The backbone without weights, to ask what it is like."""
         return backbone_of(self.blueprint)
 
     @property
     def footprint(self) -> int:
         """Roughly how many floats one frame keeps in use."""
-        return self.kind.footprint(self.blueprint.extended)
+        return self.kind.footprint
 
     @property
     def depth(self) -> int:
@@ -46,7 +64,7 @@ class Network(nn.Module):
         return self.blueprint.settings.num_layers * self.blueprint.settings.repeats
 
     @nn.nowrap
-    def with_settings(self, settings: Settings) -> "Network":
+    def with_settings(self, settings: Any) -> "Network":
         """The same network under other settings, which must not change what a method builds."""
         return self.clone(blueprint=dataclasses.replace(self.blueprint, settings=settings))
 
@@ -58,11 +76,24 @@ class Network(nn.Module):
     @nn.nowrap
     def initial_weights(self, key: PRNGKeyArray) -> Tree:
         """Fresh weights, as `apply` takes them."""
-        code = self.blueprint.code
-        condition = jnp.zeros(1, jnp.int32 if self.condition == "count" else jnp.float32)
-        values, syndrome = jnp.ones((code.n, 1), jnp.float32), jnp.zeros((code.m, 1), bool)
-        weights = self.init(key, values, syndrome, condition)
-        return as_the_program_does(self.blueprint.extended, weights, key)
+        weights, part = self.init(key, *self.blank_inputs(1)), self.blueprint.own.backbone
+
+        def papers_weights() -> Tree:
+            if not part:
+                return weights
+            parent = dataclasses.replace(part, value=part.parent_among(BACKBONES)[1])
+            own = self.blueprint.own._replace(backbone=parent)
+            papers = self.clone(blueprint=dataclasses.replace(self.blueprint, own=own))
+            return jax.eval_shape(papers.init, key, *self.blank_inputs(1))
+
+        return as_the_program_does(self.kind, weights, key, papers_weights)
+
+    @nn.nowrap
+    def blank_inputs(self, frames: int) -> tuple[Words, Checks, Counts | Values]:
+        """Arguments of the right shapes and types."""
+        code, kind = self.blueprint.code, jnp.int32 if self.condition == "count" else jnp.float32
+        values = jnp.ones((code.n, frames), jnp.float32)
+        return values, jnp.zeros((code.m, frames), bool), jnp.zeros(frames, kind)
 
     @nn.nowrap
     def in_training(self, weights: Tree, average: Tree | None, keys: PRNGKeyArray) -> Tree:
@@ -76,14 +107,14 @@ class Network(nn.Module):
 
     def setup(self) -> None:
         settings = self.blueprint.settings
-        self.backbone = self.kind(self.blueprint.extended)
-        self.skips = self.kind.has_channel_skip(settings)
+        self.backbone = self.kind
+        self.skips = self.kind.has_channel_skip
         if self.skips:
             self.skip = self.param(
                 "skip", nn.initializers.constant(self.skip_gain), (), jnp.float32
             )
         if self.condition == "count":
-            neutral = self.kind.starts_symmetric(settings)
+            neutral = self.kind.starts_symmetric
             self.counts = CountEmbedding(self.blueprint.code.m + 5, settings.width, neutral)
         elif self.condition == "scalar":
             self.scalars = ScalarEmbedding(settings.width)
@@ -95,9 +126,11 @@ class Network(nn.Module):
         hidden, _ = self._all_blocks(self.embed(values, syndrome, condition), values, False)
         return self.read(hidden, values)
 
-    def every_block(self, values: Words, syndrome: Checks) -> Float[Array, "blocks n frames"]:
+    def every_block(
+        self, values: Words, syndrome: Checks, condition: Counts | Values | None = None
+    ) -> Float[Array, "blocks n frames"]:
         """The outputs after each block."""
-        _, outputs = self._all_blocks(self.embed(values, syndrome), values, True)
+        _, outputs = self._all_blocks(self.embed(values, syndrome, condition), values, True)
         return jnp.stack(outputs, axis=-3).reshape(-1, *values.shape)
 
     def embed(
@@ -128,7 +161,11 @@ class Network(nn.Module):
 
     def read(self, hidden: Tree, values: Words) -> Words:
         """The outputs from a hidden state."""
-        outputs = self.backbone.read(hidden)[: len(values)]
+        outputs = self.backbone.read(hidden)
+        if part := self.blueprint.own.backbone:
+            shape = self.blueprint.code.extended.n, values.shape[1]
+            part.check_shape("outputs", outputs, shape, "n, frames")
+        outputs = outputs[: len(values)]
         return outputs + self.skip * values if self.skips else outputs
 
     def _all_blocks(self, hidden: Tree, values: Words, reads: bool) -> tuple[Tree, list[Array]]:
@@ -167,3 +204,9 @@ class Network(nn.Module):
         high, low = jax.random.key_data(keys)[owners].T
         rate = self.blueprint.settings.attention_dropout
         return Dropout(rate, threefry.fold_in((high, low), versions))
+
+
+@functools.lru_cache(maxsize=8)
+def weight_shapes(network: Network) -> Tree:
+    """The weights' shapes and dtypes, without allocating them."""
+    return jax.eval_shape(lambda: network.initial_weights(jax.random.key(0)))

@@ -1,4 +1,4 @@
-"""A user's batch-first Flax module as a backbone."""
+"""A user's batch-first Flax module as a backbone. Released programs rest on it, so it is frozen."""
 
 import functools
 import math
@@ -11,12 +11,13 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from ecc_jax import parts
 from ecc_jax.errors import InputError
 from ecc_jax.networks import modules, statistics
-from ecc_jax.networks.backbone import Backbone, Blueprint
+from ecc_jax.networks.backbone import Backbone
+from ecc_jax.networks.blueprint import Blueprint
 from ecc_jax.networks.dropout import Dropout
-from ecc_jax.parts import Part
+from ecc_jax.parts import Part, fingerprints
+from ecc_jax.parts.fields import supplied
 from ecc_jax.runtime import threefry
 from ecc_jax.shapes import Tree, Words
 
@@ -27,15 +28,18 @@ _PROBED_FRAMES = 251
 class OwnBackbone(Backbone):
     """The module runs whole when the outputs are read, so it has no blocks to exit between."""
 
-    @classmethod
-    def check(cls, blueprint: Blueprint) -> None:
-        if blueprint.settings.block_loss not in ("auto", "last"):
-            raise InputError(f"{_part(blueprint)} has no blocks to put a loss on")
-        _traced(blueprint)
+    blueprint: Blueprint = supplied()
 
-    @classmethod
-    def footprint(cls, blueprint: Blueprint) -> int:
-        apply, arguments = _traced(blueprint)
+    lacks = ("repeats",)
+
+    def check_settings(self) -> None:
+        if self.blueprint.settings.block_loss not in ("auto", "last"):
+            raise InputError(f"{_part(self.blueprint)} has no blocks to put a loss on")
+        _traced(self.blueprint)
+
+    @property
+    def footprint(self) -> int:
+        apply, arguments = _traced(self.blueprint)
         equations = jax.make_jaxpr(apply)(*arguments).eqns
         shapes = [getattr(each.aval, "shape", ()) for step in equations for each in step.outvars]
         sizes = [math.prod(shape) for shape in shapes if _PROBED_FRAMES in shape]
@@ -82,7 +86,7 @@ class OwnBackbone(Backbone):
 def digest(blueprint: Blueprint) -> str:
     """What tells the module from an edited one whose weights have the same shapes."""
     apply, arguments = _traced(blueprint.extended)
-    return parts.digest(apply, *arguments)
+    return fingerprints.digest(apply, *arguments)
 
 
 def _part(blueprint: Blueprint) -> Part:

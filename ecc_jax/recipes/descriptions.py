@@ -14,8 +14,9 @@ from ecc_jax.codes import Code
 from ecc_jax.decoding import retry
 from ecc_jax.decoding.decoder import Decoder
 from ecc_jax.errors import InputError, check_choice
-from ecc_jax.methods import method_of
+from ecc_jax.methods import building
 from ecc_jax.model import Model
+from ecc_jax.parts import fingerprints, is_reference
 from ecc_jax.recipes import presets
 from ecc_jax.runtime import storage
 
@@ -88,9 +89,13 @@ def make_decoder(
         return build(nested(description, source, usual | options), source)
     if preset or options:
         raise InputError("a record is a whole description, and takes no preset or other option")
-    decoder = build(description, source)
-    if decoder.record() != description:
-        raise InputError(f"that record is of another {description.get('name')} than this one")
+    decoder = build(_without_code(description), source)
+    if fingerprints.agree(description, decoder.record()) is False:
+        raise InputError(
+            f"that record is of another {description.get('name')} than this one"
+            + "; a solver of your own must be passed again, with no record"
+            * is_reference(description.get("solver"))
+        )
     return decoder
 
 
@@ -127,9 +132,14 @@ def options_of(kind: str | None, source: Source) -> tuple[str, ...]:
     """The options that an innermost decoder takes."""
     check_choice("kind of decoder", kind, _kinds_of(source))
     if isinstance(source, Model):
-        make = method_of(source.network.blueprint).decoder
-        return "compute_dtype", *list(inspect.signature(make).parameters)[2:]
+        return "compute_dtype", *building.options_of(source.network.blueprint)
     return tuple(inspect.signature(_INNERMOST[str(kind)]).parameters)[1:]
+
+
+def _without_code(record: Description) -> Description:
+    """A record comes from a file, so a `module:name` in it is never imported."""
+    kept = {name: value for name, value in record.items() if not is_reference(value)}
+    return kept | ({"inner": _without_code(kept["inner"])} if "inner" in kept else {})
 
 
 def _kinds_of(source: Source) -> list[str]:

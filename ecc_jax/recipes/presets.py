@@ -1,13 +1,13 @@
 """The bundled presets, which are flagfiles, as keywords for `train` and `make_decoder`."""
 
 import contextlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 from ecc_jax.errors import check_choice
 from ecc_jax.files import flagfiles
-from ecc_jax.settings import PARTS, Settings, inapplicable
+from ecc_jax.settings import DEFAULTS
 
 FOLDER = Path(__file__).parents[2] / "experiments" / "configs"
 _SHIPPED = FOLDER / "shipped"
@@ -43,7 +43,7 @@ def expand(arguments: Sequence[str]) -> tuple[list[str], list[str]]:
 
 def read(name: str) -> dict[str, Any]:
     """A preset's `code` and settings."""
-    known = vars(Settings()) | {"code": ""}
+    known = DEFAULTS | {"code": ""}
     return {
         flag: tuple(map(float, str(value).split(","))) if isinstance(known[flag], tuple) else value
         for flag, value in _flags(name).items()
@@ -55,14 +55,6 @@ def decoding(name: str) -> dict[str, Any]:
     """A preset's options for its decoder."""
     others = *read(name), *_OF_THE_SWEEP
     return {flag: value for flag, value in _flags(name).items() if flag not in others}
-
-
-def overridden(preset: Mapping[str, Any], given: Mapping[str, Any]) -> dict[str, Any]:
-    """Swapping a preset's method or backbone drops the preset's settings for the old one."""
-    chosen = vars(Settings()) | dict(preset) | dict(given)
-    parts = {name: chosen[name] if isinstance(chosen[name], str) else "own:part" for name in PARTS}
-    dropped = ["code", *(inapplicable(parts) if given.keys() & set(PARTS) else ())]
-    return {name: value for name, value in preset.items() if name not in dropped} | dict(given)
 
 
 def moved(path: str) -> str:

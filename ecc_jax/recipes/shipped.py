@@ -11,9 +11,9 @@ from ecc_jax import codes, model
 from ecc_jax.codes import Code, catalogue
 from ecc_jax.decoding.decoder import Decoder
 from ecc_jax.errors import InputError, check_choice
-from ecc_jax.methods import build_network
+from ecc_jax.methods.building import build_network
 from ecc_jax.model import Model
-from ecc_jax.networks.backbone import Blueprint
+from ecc_jax.networks.blueprint import Blueprint
 from ecc_jax.recipes.descriptions import make_decoder
 from ecc_jax.runtime import storage
 from ecc_jax.settings import Settings

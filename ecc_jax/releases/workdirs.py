@@ -6,7 +6,7 @@ from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
 from ecc_jax import model
-from ecc_jax.networks.backbone import Blueprint
+from ecc_jax.networks.blueprint import Blueprint
 from ecc_jax.networks.network import Network
 from ecc_jax.releases.results import first_readings
 from ecc_jax.runtime import processes, storage

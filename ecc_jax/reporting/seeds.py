@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from ecc_jax.errors import InputError, check_choice
+from ecc_jax.parts import fingerprints
 from ecc_jax.reporting import comparison, estimates
 from ecc_jax.reporting.estimates import Estimate
 from ecc_jax.reporting.markup import FORMATS, Table
@@ -68,7 +69,9 @@ def over_seeds(results: Sequence[Measurements]) -> Mean:
     """
     [group, *others] = comparison.groups(results, None)
     first, axis = results[0], comparison.shared_axis(results)
-    if others or any(_but_weights(result) != _but_weights(first) for result in results):
+    if others or any(
+        fingerprints.agree(_but_weights(each), _but_weights(first)) is False for each in results
+    ):
         raise InputError(f"the runs of {first.label} on {group.title} differ in more than the seed")
     if len({(result.seed, result.decoder.get("weights")) for result in results}) < len(results):
         raise InputError(f"one run of {first.label} on {group.title} was given twice")
@@ -125,8 +128,8 @@ def differences(
     return FORMATS[format](Table(header, rows, notes, text_columns=3))
 
 
-def _but_weights(result: Measurements) -> tuple[Any, ...]:
+def _but_weights(result: Measurements) -> dict[str, Any]:
     def without(record: dict[str, Any]) -> dict[str, Any]:
         return record | {"weights": None, "inner": "inner" in record and without(record["inner"])}
 
-    return without(result.decoder), result.label, result.estimator
+    return without(result.decoder) | {"label": result.label, "estimator": result.estimator}

@@ -17,7 +17,7 @@ from ecc_jax.model import Model
 from ecc_jax.recipes.descriptions import make_decoder
 from ecc_jax.reporting.seeds import Mean
 from ecc_jax.runtime import display, storage
-from ecc_jax.settings import Settings
+from ecc_jax.settings import FIELDS
 from ecc_jax.sweeps.result import Result
 from ecc_jax.sweeps.sweep import check_sweep
 from ecc_jax.sweeps.sweep import sweep as run_sweep
@@ -193,7 +193,7 @@ def combinations(
         raise InputError("give a grid its seeds as seeds, not as the setting seed")
     axes = {}
     for name, values in {**vary, "seed": seeds}.items():
-        check_choice("setting to vary", name, vars(Settings()))
+        check_choice("setting to vary", name, FIELDS)
         if name in fixed:
             raise InputError(f"{name} is both set and varied")
         if isinstance(values, str) or not isinstance(values, Iterable):

@@ -11,6 +11,7 @@ from ecc_jax.decoding.retry import Retry
 from ecc_jax.decoding.state import Received
 from ecc_jax.decoding.wrapper import Wrapper
 from ecc_jax.errors import InputError
+from ecc_jax.parts import fingerprints
 from ecc_jax.runtime import arithmetic, isolation
 from ecc_jax.simulation import speed
 from ecc_jax.simulation.links import checked_link
@@ -41,7 +42,7 @@ def cost(
     FLOPs count the steps alone, and are NaN for a decoder whose step is a search, such as
     `near_ml` or the OSD fallback. Pass a `channel` of your own again, since a result only names it.
     """
-    if decoder.record() != result.decoder:
+    if fingerprints.agree(result.decoder, decoder.record()) is False:
         raise InputError(f"the result is of another decoder, {result.label}")
     link = _link_of(decoder, result, channel) if timed else None
     step, costs = of_a_step(decoder), []

@@ -16,7 +16,7 @@ from ecc_jax.simulation.intervals import Rate
 from ecc_jax.simulation.tally import StoppingRule, Tally
 from ecc_jax.version import __version__
 
-FORMAT = 3
+FORMAT = 4
 UNFINISHED = "unfinished"
 _MOST_COUNTED_STEPS = 255
 METRICS = ("ber", "fer", "message_ber")
@@ -143,6 +143,7 @@ class Measurements:
     """That of the release which counted its first frames."""
     earlier_versions: list[dict[str, str]] = dataclasses.field(default_factory=list)
     """Those that added frames before `versions` did, the oldest first."""
+    channel_behaviour: list[float] | None = None
 
     @property
     def link(self) -> str:

@@ -14,6 +14,7 @@ from ecc_jax.codes import Code
 from ecc_jax.decoding.decoder import Decoder
 from ecc_jax.decoding.own import as_decoder
 from ecc_jax.errors import InputError, check_choice, check_count
+from ecc_jax.parts import fingerprints
 from ecc_jax.releases.results import sweep_as_begun
 from ecc_jax.reporting import comparison
 from ecc_jax.runtime import isolation, processes, saving, storage
@@ -87,9 +88,9 @@ def sweep(
         estimator,
         int(seed),
         gaussian_llr=gaussian_llr or not own.knows_llr(link.channel, width),
-        channel_digest=own.digest(link.channel, width),
         modulation=modulation,
         axis=axis.name,
+        **own.fingerprint(link.channel, width),
     )
     with contextlib.ExitStack() as stack:
         if output is not None:
@@ -174,15 +175,25 @@ def code_record(code: Code) -> dict[str, object]:
 
 def _continued(stored: Result, fresh: Result, path: storage.PathLike) -> Result:
     """The stored result, if adding frames to it would measure the same thing."""
-    link = "channel", "modulation", "axis", "fading_known", "gaussian_llr"
-    names = "decoder", *link, "estimator", "seed"
-    changed = [name for name in names if getattr(stored, name) != getattr(fresh, name)]
-    if stored.channel == fresh.channel and stored.channel_digest != fresh.channel_digest:
-        changed.append("version of the channel")
-    if stored.code.get("fingerprint") != fresh.code["fingerprint"]:
-        changed.insert(0, "code")
-    if changed:
+    names = "channel", "modulation", "axis", "fading_known", "gaussian_llr", "estimator", "seed"
+    of_channel = "channel_digest", "channel_behaviour"
+    same: dict[str, bool | None] = {
+        "code": stored.code.get("fingerprint") == fresh.code["fingerprint"],
+        "decoder": fingerprints.agree(stored.decoder, fresh.decoder),
+        **{name: getattr(stored, name) == getattr(fresh, name) for name in names},
+    }
+    if same["channel"]:
+        records = ({name: getattr(each, name) for name in of_channel} for each in (stored, fresh))
+        same["version of the channel"] = fingerprints.agree(*records)
+    if changed := [name for name, verdict in same.items() if verdict is False]:
         raise InputError(
             f"{path} holds a sweep with another {' and '.join(changed)}; choose a new output file"
         )
-    return stored
+    if doubted := [name for name, verdict in same.items() if verdict is None]:
+        warnings.warn(
+            f"{path} was begun by an earlier release, which cannot tell whether your "
+            f"{' or '.join(doubted)} is still the same; it is extended as if it were",
+            stacklevel=4,
+        )
+    fingerprinted = {name: getattr(fresh, name) for name in ("decoder", *of_channel)}
+    return dataclasses.replace(stored, **fingerprinted)

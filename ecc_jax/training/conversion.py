@@ -13,11 +13,11 @@ from jaxtyping import Shaped
 from ecc_jax.codes import Code, catalogue
 from ecc_jax.errors import InputError
 from ecc_jax.files import arrays
-from ecc_jax.methods import build_network
-from ecc_jax.model import Model, weight_shapes
-from ecc_jax.networks.attention import self_attention_mask
-from ecc_jax.networks.backbone import Blueprint
-from ecc_jax.networks.network import Network
+from ecc_jax.methods.building import build_network
+from ecc_jax.model import Model
+from ecc_jax.networks.blueprint import Blueprint
+from ecc_jax.networks.ecct import self_attention_mask
+from ecc_jax.networks.network import Network, weight_shapes
 from ecc_jax.runtime import isolation, storage
 from ecc_jax.settings import Settings
 from ecc_jax.shapes import Tree
@@ -143,13 +143,12 @@ def _blueprint(theirs: StateDict, num_heads: int) -> Blueprint:
         options = {"method": "ddecc"}
     layers = {match[1] for name in theirs if (match := re.match(r"decoder\.layers\.(\d+)\.", name))}
     is_reduced = np.array_equal(code.parity_check, code.systematic().parity_check)
+    options["ternary"] = any(name.endswith(".delta") for name in theirs)
+    options |= {"num_layers": len(layers), "num_heads": num_heads}
+    options["width"] = len(theirs["decoder.norm.weight"])
     settings = Settings(
         backbone="crossmpt" if crossed else "aecct" if "lpe_proj.weight" in theirs else "ecct",
-        ternary=any(name.endswith(".delta") for name in theirs),
         parity_form="systematic" if is_reduced else "native",
-        num_layers=len(layers),
-        width=len(theirs["decoder.norm.weight"]),
-        num_heads=num_heads,
         steps=1,  # and the checkpoint is of step 1, so that `train` has nothing to add to it
         **options,
     )

@@ -1,17 +1,16 @@
 """What a run would cost: its time on this machine, from a few timed steps, or its arithmetic."""
 
-import dataclasses
 import functools
 import time
 
 import jax
 import numpy as np
 
-from ecc_jax.methods import method_of
-from ecc_jax.methods.method import draw
-from ecc_jax.model import weight_shapes
-from ecc_jax.networks.backbone import TokenBackbone
-from ecc_jax.networks.network import Network
+from ecc_jax.methods import building
+from ecc_jax.methods.batches import draw
+from ecc_jax.methods.calls import BoundNetwork
+from ecc_jax.networks.ecct import ECCT
+from ecc_jax.networks.network import Network, weight_shapes
 from ecc_jax.runtime import arithmetic, devices, processes
 from ecc_jax.shapes import Tree
 from ecc_jax.training import step
@@ -55,10 +54,10 @@ def matmul_rate() -> float:
 
 
 def _shallow(network: Network) -> Network:
-    settings = network.blueprint.settings.shape()
-    if issubclass(network.kind, TokenBackbone):
+    settings = network.blueprint.settings
+    if isinstance(network.kind, ECCT):
         layers = min(settings.num_layers, _PROBED_LAYERS)
-        settings = dataclasses.replace(settings, num_layers=layers, repeats=1)
+        settings = settings.changed(num_layers=layers, repeats=1)
     return network.with_settings(settings)
 
 
@@ -73,7 +72,7 @@ def _flops_a_step(network: Network) -> float:
 
     def loss(weights: Tree) -> Tree:
         batch = draw(blueprint, jax.random.split(jax.random.key(0), 1))
-        return method_of(blueprint).loss(network, weights | {"average": weights}, batch)
+        return building.losses(BoundNetwork(network, weights | {"average": weights}), batch)
 
     return 3 * blueprint.settings.batch_size * arithmetic.count(loss, weight_shapes(network)).flops
 

@@ -14,19 +14,20 @@ from ecc_jax import codes
 from ecc_jax.codes import Code
 from ecc_jax.errors import DivergedError, InputError
 from ecc_jax.model import Model
+from ecc_jax.networks.backbone import Backbone
 from ecc_jax.networks.network import Network
 from ecc_jax.parts import Own, Part
-from ecc_jax.recipes import presets
+from ecc_jax.recipes import choices, presets
 from ecc_jax.releases.workdirs import code_as_begun, preset_as_begun
 from ecc_jax.runtime import isolation, processes, programs, storage
 from ecc_jax.runtime.pacing import Pacer
 from ecc_jax.runtime.progress import bar as progress_bar
 from ecc_jax.settings import OF_THE_NETWORK
-from ecc_jax.training import checkpoints, optimizers, step, warm_start
+from ecc_jax.training import checkpoints, identity, optimizers, step, warm_start
 from ecc_jax.training.metrics import Progress
 from ecc_jax.training.run import Run
 from ecc_jax.training.warm_start import Start
-from ecc_jax.training.workdir import check_free, claimed, plan, settings_and_parts
+from ecc_jax.training.workdir import check_free, claimed, plan
 
 _SECONDS_A_FLUSH = 60.0
 _MOST_RUNS, _MOST_VALUES = 64, 2**28
@@ -76,8 +77,8 @@ def train(
         preset: The name of a bundled flagfile, whose settings the keywords override. For its
             way of decoding too, pass it to `make_decoder` with the model.
         start_from: What a new run takes its weights from: a model, a workdir, what `pretrained`
-            returns, or "pretrained[:NAME]". Without a preset or a `backbone`, the code and the
-            network's settings are taken from it too.
+            returns, or "pretrained[:NAME]". Without a preset, or a `backbone` other than a
+            subclass, the code and the network's settings are taken from it too.
         callback: Called every `log_every` steps with the `step` and mean `loss`, and the model
             as it stands. If it returns True, the run saves and returns early.
         progress: Whether to show progress; by default only in a terminal or notebook.
@@ -85,7 +86,7 @@ def train(
         should_stop: Polled as often; when it is true, the run saves and returns early.
         **settings: Fields of `Settings`, such as `method="ddecc", width=64, steps=20_000`.
             `backbone`, `method`, `channel` and `optimizer` also take your own, or their
-            `module:name`.
+            `module:name`. The fields that your subclass annotates are settings too.
 
     Raises:
         DivergedError: The loss stopped being finite. The last good checkpoint is kept.
@@ -119,8 +120,10 @@ def planned(
     """
     usual = presets.read(preset) if isinstance(preset, str) else preset or {}
     code = usual.get("code") if code is None else code
-    source = None
-    if start_from is not None and "backbone" not in given and OF_THE_NETWORK.isdisjoint(usual):
+    source, given = None, choices.with_parts(given)
+    backbone = given.get("backbone")
+    is_described = backbone and not (isinstance(backbone, Part) and backbone.extends(Backbone))
+    if start_from is not None and not is_described and OF_THE_NETWORK.isdisjoint(usual):
         source = warm_start.blueprint_of(start_from, code, folder)
         usual, code = warm_start.settings_of(source, given) | usual, code or source.code
     if code is None:
@@ -128,11 +131,11 @@ def planned(
 
     def build(chosen: dict[str, Any]) -> Network:
         if source and not given.keys() & {"parity_form", "num_checks"}:
-            network = plan(code, *settings_and_parts(chosen), searches=False)
+            network = plan(code, *choices.settings_and_parts(chosen), searches=False)
             return warm_start.on_its_graph(network, codes.get(code), source)
-        return plan(code, *settings_and_parts(chosen), searches)
+        return plan(code, *choices.settings_and_parts(chosen), searches)
 
-    chosen = presets.overridden(usual, given)
+    chosen = choices.overridden(usual, given)
     network = preset_as_begun(build, chosen, usual.keys() - given.keys(), folder)
     unused = given.keys() & set(optimizers.SCHEDULE)
     if unused and searches and not optimizers.follows_schedule(network.blueprint):
@@ -163,8 +166,9 @@ def train_all(jobs: Sequence[Job], hooks: Hooks) -> list[Model | DivergedError |
         if job.folder:
             check_free(job.folder, network)
         shapes.setdefault(network.shape(), {})[index] = job._replace(network=network)
-    for shape in shapes:
+    for shape, members in shapes.items():
         step.check_loss(shape)
+        identity.record(next(iter(members.values())).network)
 
     outcomes: list[Model | DivergedError | None] = [None] * len(jobs)
     for shape, members in shapes.items():

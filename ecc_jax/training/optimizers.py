@@ -12,11 +12,10 @@ from jaxtyping import Array
 
 from ecc_jax import parts
 from ecc_jax.errors import InputError
-from ecc_jax.model import weight_shapes
-from ecc_jax.networks.backbone import Blueprint
-from ecc_jax.networks.network import Network
-from ecc_jax.parts import Part
-from ecc_jax.settings import Numbers, Settings
+from ecc_jax.networks.blueprint import Blueprint
+from ecc_jax.networks.network import Network, weight_shapes
+from ecc_jax.parts import Part, fingerprints
+from ecc_jax.settings import ANY_NUMBERS, Numbers, Settings
 from ecc_jax.shapes import Tree
 from ecc_jax.training.soap import scale_by_soap
 
@@ -89,10 +88,10 @@ def record(network: Network) -> dict[str, Any] | None:
         made = optimizer(network.blueprint, numbers)
         return made.update(weights, made.init(weights), weights, value=loss)
 
-    arguments = network.blueprint.settings.numbers(), weight_shapes(network), np.float32(0)
+    arguments = ANY_NUMBERS, weight_shapes(network), np.float32(0)
     _, state = jax.eval_shape(first_update, *arguments)
     return {
-        "digest": parts.digest(first_update, *arguments),
+        "digest": fingerprints.digest(first_update, *arguments),
         "versions": [jax.__version__, optax.__version__],
         "state": [[list(leaf.shape), leaf.dtype.name] for leaf in state],
     }

@@ -10,8 +10,9 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from ecc_jax.codes import Code
 from ecc_jax.errors import check_count
-from ecc_jax.methods import method_of
-from ecc_jax.methods.method import Draw, draw
+from ecc_jax.methods import building
+from ecc_jax.methods.batches import Draw, draw
+from ecc_jax.methods.calls import BoundNetwork
 from ecc_jax.model import Model
 from ecc_jax.networks import statistics
 from ecc_jax.networks.network import Network
@@ -62,7 +63,7 @@ class Pieces:
     def _loss(self, weights: Tree, batch: Draw, average: Tree | None) -> Float[Array, ""]:
         average = jax.lax.stop_gradient(weights if average is None else average)
         weights = self.network.in_training(weights, average, batch.keys)
-        losses = method_of(self.network.blueprint).loss(self.network, weights, batch)
+        losses = building.losses(BoundNetwork(self.network, weights), batch)
         return jnp.sum(losses) / len(batch.level)
 
 

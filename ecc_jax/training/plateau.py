@@ -1,18 +1,17 @@
 """Noticing a run that has learned nothing: its loss is no lower than a constant output's."""
 
 import warnings
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ecc_jax.methods import method_of
-from ecc_jax.methods.method import draw
+from ecc_jax.methods import building
+from ecc_jax.methods.batches import draw
+from ecc_jax.methods.calls import StandIn
 from ecc_jax.networks.network import Network
 from ecc_jax.runtime import devices
 from ecc_jax.settings import Numbers
-from ecc_jax.shapes import Words
 
 _FIRST_CHECK = 100, 1000
 """A fifth of the run, kept within these steps. SB-ECC's own program idles for about 700."""
@@ -48,19 +47,6 @@ class Watch:
             )
 
 
-class _Constant(Network):
-    """Gives every bit the same output, its one weight."""
-
-    def setup(self) -> None:
-        pass
-
-    def __call__(self, values: Words, *_: Any) -> Words:  # type: ignore[override]
-        return jnp.full_like(values, self.get_variable("params", "output"))
-
-    def every_block(self, values: Words, *_: Any) -> Float[Array, "blocks n frames"]:  # type: ignore[override]
-        return jnp.broadcast_to(self(values), (self.depth, *values.shape))
-
-
 def constant_loss(network: Network) -> float:
     """The least loss that one output for all bits reaches, on a sample of the training data."""
     least = devices.jit(_least_loss, static_argnums=0)
@@ -69,13 +55,11 @@ def constant_loss(network: Network) -> float:
 
 def _least_loss(network: Network, numbers: Numbers) -> Float[Array, ""]:
     blueprint = network.blueprint
-    constant = _Constant(blueprint, network.condition)
     keys = jax.random.split(jax.random.key(0), _SAMPLED_BITS // blueprint.code.n)
     batch = draw(blueprint, keys, numbers)
 
     def loss_of(output: Float[Array, ""]) -> Float[Array, ""]:
-        weights = {"params": {"output": output}}
-        losses = method_of(blueprint).loss(constant, weights | {"average": weights}, batch)
-        return jnp.sum(losses) / len(batch.level)
+        constant = StandIn(network, lambda inputs: jnp.full_like(inputs.values, output))
+        return jnp.sum(building.losses(constant, batch)) / len(batch.level)
 
     return jnp.min(jax.lax.map(loss_of, jnp.arange(-8, 0.1, 0.25, jnp.float32)))

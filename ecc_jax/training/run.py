@@ -6,14 +6,14 @@ import numpy as np
 from jaxtyping import Float
 
 from ecc_jax.errors import DivergedError
-from ecc_jax.methods import method_of
+from ecc_jax.methods.method import Method
 from ecc_jax.model import Model
 from ecc_jax.networks.network import Network
 from ecc_jax.runtime import processes, storage
 from ecc_jax.runtime.saving import Saver
 from ecc_jax.training import checkpoints, optimizers, plateau, snapshots, validation
 from ecc_jax.training.metrics import MetricsLog, Progress
-from ecc_jax.training.step import TrainState
+from ecc_jax.training.step import TrainState, term_names
 from ecc_jax.training.workdir import model_of
 
 
@@ -96,10 +96,7 @@ class Run:
         checkpoint |= self.done == settings.steps or self.done % settings.checkpoint_every == 0
         rates = self._validated() if validation.is_due(settings, self.done) else {}
         if checkpoint or rates or self.is_at_a_row():
-            parts = method_of(self._network.blueprint).parts(self._network)
-            names = (f"loss_{name}" for name in parts)
-            losses = dict(zip(names, self._means().tolist(), strict=False))
-            self._log.rows.append(now._asdict() | losses | rates)
+            self._log.rows.append(now._asdict() | self._terms() | rates)
             self._logged, self._losses = self.done, np.zeros(1)
         if self._folder and self._saver and self.done in self._keeps:
             path = snapshots.path_of(self._folder, self.done)
@@ -111,6 +108,13 @@ class Run:
         if self._folder and self._saver and checkpoint:
             self._saver.save("state", functools.partial(checkpoints.save, self._folder, self.state))
             self._saved = self.done
+
+    def _terms(self) -> dict[str, float]:
+        """The mean of each term; a lone one would only repeat the loss, unless a user named it."""
+        names, part = term_names(self._network.shape()), self._network.blueprint.own.method
+        if len(names) == 1 and not (part and part.extends(Method)):
+            return {}
+        return {f"loss_{name}": float(it) for name, it in zip(names, self._means(), strict=True)}
 
     def _validated(self) -> dict[str, float]:
         rates = validation.measure(model := self.model())

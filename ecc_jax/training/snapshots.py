@@ -7,7 +7,7 @@ from flax import traverse_util
 
 from ecc_jax import model
 from ecc_jax.errors import InputError
-from ecc_jax.networks.network import Network
+from ecc_jax.networks.network import Network, weight_shapes
 from ecc_jax.runtime import storage
 from ecc_jax.shapes import Tree
 
@@ -29,7 +29,7 @@ def save(path: storage.Location, weights: Tree, **facts: float) -> None:
 def restore(path: storage.Location, network: Network, *facts: str) -> tuple[Any, ...]:
     """The weights that `save` wrote, and then each of the named numbers."""
     arrays = model.read_arrays(path)
-    shapes = traverse_util.flatten_dict(model.weight_shapes(network), sep="/")
+    shapes = traverse_util.flatten_dict(weight_shapes(network), sep="/")
     expected = {name: leaf.shape for name, leaf in shapes.items()}
     expected |= dict.fromkeys(["format", *facts], ())
     found = {name: value.shape for name, value in arrays.items()}

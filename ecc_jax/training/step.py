@@ -13,13 +13,13 @@ from jax.sharding import Mesh
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from ecc_jax.errors import InputError
-from ecc_jax.methods import method_of
-from ecc_jax.methods.method import draw
-from ecc_jax.model import weight_shapes
+from ecc_jax.methods import building
+from ecc_jax.methods.batches import draw
+from ecc_jax.methods.calls import BoundNetwork, StandIn
 from ecc_jax.networks import statistics
-from ecc_jax.networks.network import Network
+from ecc_jax.networks.network import Network, weight_shapes
 from ecc_jax.runtime import devices, isolation
-from ecc_jax.settings import Numbers, Settings
+from ecc_jax.settings import ANY_NUMBERS, Numbers, Settings
 from ecc_jax.shapes import Tree
 from ecc_jax.training import optimizers
 
@@ -46,7 +46,7 @@ def fresh_state(network: Network, weights: Tree | None = None) -> TrainState:
 
 def state_shapes(network: Network) -> TrainState:
     """The state's shapes and dtypes, without allocating it."""
-    return _initial_state.eval_shape(network.shape(), network.blueprint.settings.numbers(), None)
+    return _initial_state.eval_shape(network.shape(), ANY_NUMBERS, None)
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -176,7 +176,7 @@ def check_loss(network: Network) -> None:
     if any(network.blueprint.own):
         keys = jax.random.split(jax.random.key(0), 3)[None]
         loss = functools.partial(_accumulate, network)
-        jax.eval_shape(loss, state_shapes(network), network.blueprint.settings.numbers(), keys)
+        jax.eval_shape(loss, state_shapes(network), ANY_NUMBERS, keys)
         optimizers.record(network)
 
 
@@ -189,8 +189,8 @@ def _accumulate(
     def share(weights: Tree, keys: PRNGKeyArray) -> tuple[Array, _Parts]:
         weights = network.in_training(weights, state.average, keys)
         batch = draw(network.blueprint, keys, numbers)
-        losses = method_of(network.blueprint).loss(network, weights, batch)
-        parts = jnp.sum(jnp.atleast_2d(losses), axis=1) / settings.batch_size
+        losses = building.losses(BoundNetwork(network, weights), batch)
+        parts = jnp.sum(losses, axis=1) / settings.batch_size
         return jnp.sum(parts), parts
 
     def of_row(keys: PRNGKeyArray) -> tuple[_Parts, Tree]:
@@ -207,8 +207,20 @@ def _accumulate(
 
 
 def _no_loss(network: Network) -> _Parts:
-    parts = method_of(network.blueprint).parts(network)
-    return jnp.zeros(max(len(parts), 1), jnp.float32)
+    return jnp.zeros(len(term_names(network)), jnp.float32)
+
+
+@functools.lru_cache(maxsize=64)
+def term_names(network: Network) -> tuple[str, ...]:
+    """The names of the terms of the loss, in their order."""
+    names: list[str] = []
+
+    def note(numbers: Numbers) -> None:
+        batch = draw(network.blueprint, jax.random.split(jax.random.key(0), 3), numbers)
+        names.extend(building.loss_terms(StandIn(network), batch))
+
+    jax.eval_shape(note, ANY_NUMBERS)
+    return tuple(names)
 
 
 def _update(

@@ -7,17 +7,19 @@ from collections.abc import Mapping
 from typing import Any, TypeAlias
 
 import jax
+import numpy as np
 from flax import traverse_util
 
-from ecc_jax import model
+from ecc_jax import model, parts
 from ecc_jax.codes import Code
 from ecc_jax.codes.matrices import are_equal
 from ecc_jax.decoding.decoder import Decoder
 from ecc_jax.errors import InputError
-from ecc_jax.methods import build_network
-from ecc_jax.methods.method import NeuralDecoder
+from ecc_jax.methods.building import build_network
+from ecc_jax.methods.decoder import NeuralDecoder
 from ecc_jax.model import Model
-from ecc_jax.networks.backbone import Blueprint
+from ecc_jax.networks.blueprint import Blueprint
+from ecc_jax.networks.ecct import code_mask
 from ecc_jax.networks.network import Network
 from ecc_jax.recipes import shipped
 from ecc_jax.runtime import processes, storage
@@ -47,6 +49,7 @@ def blueprint_of(
 def settings_of(source: Blueprint, given: Mapping[str, Any]) -> dict[str, Any]:
     """Those of the source's network. Code that a workdir names must be passed again."""
     settings = {name: getattr(source.settings, name) for name in OF_THE_NETWORK}
+    settings |= dict(source.settings.own_settings)
     kinds = {"backbone", "method"} - given.keys()
     return settings | {kind: source.part(kind) or settings[kind] for kind in kinds}
 
@@ -72,8 +75,7 @@ def inherited_weights(network: Network, source: Start | None) -> Tree | None:
                 stacklevel=3,
             )
         return None
-    own = {kind: getattr(network.blueprint.own, kind) for kind in ("backbone", "method")}
-    start = _in_memory(source, network.blueprint.code) or workdir.load_on_every_host(source, **own)  # type: ignore[arg-type]
+    start = _in_memory(source, network.blueprint.code) or _loaded(source, network.blueprint)
     theirs, ours = start.settings, network.blueprint.settings
     others = [name for name in theirs.differences(ours) if name in OF_THE_NETWORK]
     listed = ", ".join(
@@ -95,6 +97,13 @@ def inherited_weights(network: Network, source: Start | None) -> Tree | None:
             stacklevel=3,
         )
     return traverse_util.unflatten_dict(fresh | given, sep="/")
+
+
+def _loaded(source: Any, new: Blueprint) -> Model:
+    """The workdir's model. Where it had a part of the user's, that is taken to be the new one."""
+    stored = blueprint_of(source, new.code, None).settings
+    kinds = [kind for kind in ("backbone", "method") if parts.is_reference(getattr(stored, kind))]
+    return workdir.load_on_every_host(source, **{kind: getattr(new.own, kind) for kind in kinds})
 
 
 def _in_memory(source: Start, code: Code | storage.PathLike | None) -> Model | None:
@@ -119,4 +128,6 @@ def _sees_alike(one: Blueprint, other: Blueprint) -> bool:
     """Whether H and the mask agree. Only an imported mask is built, as a long code's is vast."""
     if not are_equal(one.code.graph, other.code.graph):
         return False
-    return one.packed_mask == other.packed_mask or bool((one.mask == other.mask).all())
+    return one.packed_mask == other.packed_mask or np.array_equal(
+        code_mask(one.code, one.packed_mask), code_mask(other.code, other.packed_mask)
+    )

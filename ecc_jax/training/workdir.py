@@ -3,36 +3,27 @@
 import contextlib
 import dataclasses
 import warnings
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
-from ecc_jax import channels, codes, model, parts
+from ecc_jax import codes, model, parts
 from ecc_jax.codes import Code, catalogue, light_checks, matrices, trimming
 from ecc_jax.codes.matrices import MAX_DENSE
 from ecc_jax.codes.stored import to_arrays
 from ecc_jax.errors import InputError, check_count
-from ecc_jax.methods import build_network
+from ecc_jax.methods.building import build_network
 from ecc_jax.model import Model
-from ecc_jax.networks.backbone import Blueprint
+from ecc_jax.networks.blueprint import Blueprint
 from ecc_jax.networks.network import Network
-from ecc_jax.parts import Own, Part
+from ecc_jax.parts import Own, Part, fields
+from ecc_jax.recipes import choices
 from ecc_jax.runtime import isolation, processes, saving, storage
-from ecc_jax.settings import SEARCHED_FORMS, SIZED_FORMS, Settings
-from ecc_jax.training import checkpoints, metrics, optimizers, validation
+from ecc_jax.settings import SEARCHED_FORMS, SIZED_FORMS, TABLES, Settings
+from ecc_jax.training import checkpoints, identity, metrics, optimizers, soundness, validation
 from ecc_jax.training.step import TrainState
 from ecc_jax.training.validation import Best
-
-
-def settings_and_parts(given: Mapping[str, Any]) -> tuple[Settings, Own]:
-    """The settings that a user passed, and their own parts among them, imported if need be."""
-    values = dict(given)
-    if "channel" in values:
-        row = channels.get(values["channel"], values.get("modulation", "bpsk"))
-        values["channel"] = row.part or row.name
-    own = Own(*(parts.find(kind, values.get(kind)) for kind in Own._fields))
-    return Settings.from_dict(values | {part.kind: part.name for part in own if part}), own
 
 
 def plan(
@@ -50,11 +41,16 @@ def plan(
         light_checks.check_size(code.m, code.n)
         rows = np.arange(max(settings.num_checks, code.n - code.k)) % (code.n - code.k)
         stand_in = code.under(code.systematic().parity_check[rows])
-        network = build_network(Blueprint(stand_in, settings, own=own or Own()))
+        network = _sound(Blueprint(stand_in, settings, own=own or Own()))
         if not searches:
             return network
     formed = in_form(code, settings.parity_form, settings.num_checks)
-    return build_network(Blueprint(formed, settings, own=own or Own()))
+    return _sound(Blueprint(formed, settings, own=own or Own()))
+
+
+def _sound(blueprint: Blueprint) -> Network:
+    soundness.check(network := build_network(blueprint))
+    return network
 
 
 def resolved(code: Code, settings: Settings) -> Settings:
@@ -98,7 +94,8 @@ def claimed(workdir: storage.Location, network: Network) -> Iterator[saving.Save
 
     def describe() -> None:
         if not _holds_run(workdir, network):
-            model.write_blueprint(workdir, network.blueprint, optimizer=optimizers.record(network))
+            entries = identity.record(network) | {"optimizer": optimizers.record(network)}
+            model.write_blueprint(workdir, network.blueprint, **entries)
 
     with saving.saver(workdir / storage.LOCK_NAME, str(workdir)) as saver:
         processes.by_leader(describe)
@@ -129,8 +126,10 @@ def _load(
     folder = storage.resolve(workdir)
     stored = fetch(lambda: model.read_blueprint(folder))
     own = Own(_passed_again(stored, "backbone", backbone), _passed_again(stored, "method", method))
-    network = build_network(dataclasses.replace(stored, own=own))
-    fetch(lambda: model.warn_if_edited(folder, network.blueprint))
+    given = [part for part in own if part]
+    identity.check_kinds(folder, fetch(lambda: model.read_document(folder)), given)
+    network = _sound(_with_parts(stored, own))
+    fetch(lambda: identity.check_unchanged(folder, network, trains=False))
     state = fetch(lambda: checkpoints.restore(folder, network))
     if state is None:
         raise InputError(f"{workdir} has no checkpoint yet")
@@ -139,12 +138,26 @@ def _load(
 
 
 def _passed_again(stored: Blueprint, kind: str, given: Any) -> Part | None:
-    name = getattr(stored.settings, kind)
-    if given is None or (given == name and not parts.is_reference(name)):
+    name, found = getattr(stored.settings, kind), choices.part_of(kind, given)
+    if given is None or (found == name and not parts.is_reference(name)):
         return None
-    if not parts.is_reference(name) or not (part := parts.find(kind, given)):
-        raise InputError(f"the model was trained with the {kind} {name}, not {given}")
-    return part
+    if not parts.is_reference(name) or not isinstance(found, Part):
+        shown = found.name if isinstance(found, Part) else found
+        raise InputError(f"the model was trained with the {kind} {name}, not {shown}")
+    return found
+
+
+def _with_parts(stored: Blueprint, own: Own) -> Blueprint:
+    """The stored blueprint with the user's parts, which must take the settings that it holds."""
+    blueprint = dataclasses.replace(stored, own=own)
+    added = choices.own_fields({kind: blueprint.part(kind) for kind in TABLES})
+    for name, value in stored.settings.own_settings:
+        if name not in added:
+            raise InputError(
+                f"the model was trained with {name}={value}, which its class now lacks"
+            )
+        fields.checked(added[name], value)
+    return blueprint
 
 
 def model_of(
@@ -168,8 +181,9 @@ def _holds_run(workdir: storage.Location, network: Network) -> bool:
             raise InputError(f"{workdir} is not empty and is not a workdir; choose a new folder")
         return False
     stored = model.read_blueprint(workdir)
+    then, now = stored.settings.keywords(), blueprint.settings.keywords()
     changes = [
-        f"{name}={getattr(stored.settings, name)} (not {getattr(blueprint.settings, name)})"
+        f"{name}={then.get(name)} (not {now.get(name)})"
         for name in stored.settings.differences(blueprint.settings)
         if name != "optimizer"
     ]
@@ -183,7 +197,7 @@ def _holds_run(workdir: storage.Location, network: Network) -> bool:
         raise InputError(
             f"{workdir} was made with {', '.join(changes)}; use those settings or a new workdir"
         )
-    model.warn_if_edited(workdir, blueprint)
+    identity.check_unchanged(workdir, network, trains=True)
     return True
 
 

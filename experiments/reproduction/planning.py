@@ -15,7 +15,7 @@ from ecc_jax.networks.network import Network
 from ecc_jax.recipes.descriptions import make_decoder
 from ecc_jax.reporting import published
 from ecc_jax.runtime import storage
-from ecc_jax.settings import Settings, inapplicable
+from ecc_jax.settings import FIELDS, Settings, inapplicable
 from ecc_jax.sweeps.sweep import check_sweep, code_record
 from ecc_jax.training import loop
 from experiments.reproduction.declarations import Arm, Experiment
@@ -128,7 +128,7 @@ def on_code(arm: Arm, code: Code) -> Arm:
     """The arm with its changes for this code."""
     changed = dict(entry_for(code, arm.by_code) or {})
     after = changed.pop("after", arm.after)
-    options = {name: changed.pop(name) for name in changed.keys() - vars(Settings())}
+    options = {name: changed.pop(name) for name in changed.keys() - FIELDS.keys()}
     return arm._replace(settings=arm.settings | changed, options=arm.options | options, after=after)
 
 

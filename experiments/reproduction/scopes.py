@@ -4,7 +4,7 @@ import functools
 from typing import Any
 
 from ecc_jax.codes import Code
-from ecc_jax.recipes import presets
+from ecc_jax.recipes import choices, presets
 from ecc_jax.settings import OF_THE_NETWORK, Settings
 from ecc_jax.training import workdir
 from experiments.reproduction import declarations, planning
@@ -64,7 +64,7 @@ def _runs(experiment: Experiment, code: Code) -> list[tuple[Settings, dict[str, 
     runs = []
     for arm in (planning.on_code(arm, code) for arm in experiment.arms if arm.preset):
         given = {"channel": experiment.channel} | arm.settings
-        chosen = Settings.from_dict(presets.overridden(presets.read(str(arm.preset)), given))
+        chosen = Settings.from_dict(choices.overridden(presets.read(str(arm.preset)), given))
         runs.append((workdir.resolved(code, chosen), arm.options))
     return runs
 

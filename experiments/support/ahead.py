@@ -13,6 +13,7 @@ from ecc_jax.decoding.decoder import Decoder
 from ecc_jax.errors import InputError
 from ecc_jax.networks.network import Network
 from ecc_jax.runtime import devices
+from ecc_jax.settings import ANY_NUMBERS
 from ecc_jax.shapes import Tree
 from ecc_jax.simulation import counting, frames, rounds, strata
 from ecc_jax.training import step
@@ -63,7 +64,7 @@ def lower_training(
 ) -> jax.stages.Lowered:
     """The program that `train` runs, or a grid of so many runs."""
     with devices.targeting(platform):
-        run = step.state_shapes(network), network.blueprint.settings.numbers(), np.int32(1)
+        run = step.state_shapes(network), ANY_NUMBERS, np.int32(1)
         arguments = jax.tree.map(
             lambda leaf: jax.ShapeDtypeStruct((runs, *leaf.shape), leaf.dtype), run
         )

@@ -19,7 +19,7 @@ from ecc_jax.channels.link import Link
 from ecc_jax.codes import gf2, tanner
 from ecc_jax.decoding.decoder import pool_of
 from ecc_jax.methods.method import magnitude_inputs
-from ecc_jax.model import weight_shapes
+from ecc_jax.networks.network import weight_shapes
 from ecc_jax.runtime import devices, processes, storage
 from ecc_jax.settings import Settings
 from ecc_jax.shapes import Tree
@@ -73,7 +73,9 @@ def forms() -> str:
     signal = np.float32(1 + random.normal(size=(15, 8)))
 
     def loss(weights: Tree) -> jax.Array:
-        outputs: Any = network.apply(weights, *magnitude_inputs(network, jnp.asarray(signal)))
+        outputs: Any = network.apply(
+            weights, *magnitude_inputs(network.blueprint.code, jnp.asarray(signal))
+        )
         return jnp.sum(jnp.sin(outputs))
 
     results = []

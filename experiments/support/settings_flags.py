@@ -1,20 +1,17 @@
 """A flag for every field of `Settings`."""
 
-import dataclasses
 from typing import Any
 
 from absl import flags
 
 from ecc_jax.channels import axes
 from ecc_jax.errors import InputError
-from ecc_jax.methods import METHODS
-from ecc_jax.networks import BACKBONES
 from ecc_jax.parts import Own
-from ecc_jax.settings import OF_THE_NETWORK, Settings
+from ecc_jax.settings import FIELDS, OF_THE_NETWORK, TABLES
 from experiments.support import sweeps
 from experiments.support.command import Flags, heading
 
-NAMES = tuple(field.name for field in dataclasses.fields(Settings))
+NAMES = tuple(FIELDS)
 _DEFINERS: dict[type, Any] = {
     str: flags.DEFINE_string,
     int: flags.DEFINE_integer,
@@ -25,13 +22,12 @@ _DEFINERS: dict[type, Any] = {
 
 def define(values: Flags) -> None:
     """Adds the flags."""
-    tables: dict[str, Any] = {"method": METHODS, "backbone": BACKBONES}
-    for field in dataclasses.fields(Settings):
+    for field in FIELDS.values():
         only = field.metadata.get("only")
         usual = "The network" if field.name in OF_THE_NETWORK else "Training"
         is_narrow = only and field.name in OF_THE_NETWORK
         heading(values, "Settings of some backbones or methods" if is_narrow else usual)
-        choices = tables.get(field.name) or field.metadata.get("choices")
+        choices = TABLES.get(field.name) or field.metadata.get("choices")
         choices = [*choices, "module:name"] if field.name in Own._fields and choices else choices
         summary = (f"<{'|'.join(choices)}>: " if choices else "") + field.metadata["summary"]
         summary += f" Only for {', '.join(only)}." if only else ""

@@ -9,7 +9,7 @@ import ecc_jax
 from ecc_jax import InputError, codes, diagnostics, solvers
 from ecc_jax.codes import tanner
 from ecc_jax.methods import METHODS, direct
-from ecc_jax.methods.method import draw
+from ecc_jax.methods.batches import draw
 from ecc_jax.networks.network import Network
 from tests.helpers import few, random_model, transmit
 

@@ -10,12 +10,12 @@ from ecc_jax import InputError, Settings, channels, classical, codes, diagnostic
 from ecc_jax.codes import tanner
 from ecc_jax.methods.method import magnitude_inputs
 from ecc_jax.model import count_parameters
-from ecc_jax.networks.attention import self_attention_mask
 from ecc_jax.networks.dropout import Dropout
 from ecc_jax.networks.eccm import MambaBlock
+from ecc_jax.networks.ecct import self_attention_mask
 from ecc_jax.networks.kernels.chunked_scan import chunked_scan
 from ecc_jax.networks.kernels.dense_attention import dense_attention, late_attention
-from ecc_jax.networks.kernels.selective_scan import plain_scan, sequential_scan
+from ecc_jax.networks.kernels.selective_scan import compose, sequential_scan
 from ecc_jax.networks.kernels.shallow_attention import shallow_attention
 from ecc_jax.networks.kernels.sparse_attention import sparse_attention
 from ecc_jax.networks.ternary import TernaryLinear, magnitude_quantile
@@ -24,6 +24,12 @@ from ecc_jax.training.workdir import plan
 from tests.helpers import few, random_model, transmit
 
 HAMMING = codes.get("hamming_7_4")
+
+
+def plain_scan(rates, delta, write, into, out_of):
+    decay = jnp.exp(delta[:, :, None] * rates[None, :, :, None])
+    _, states = jax.lax.associative_scan(compose, (decay, write[:, :, None] * into[:, None]))
+    return jnp.sum(states * out_of[:, None], axis=2)
 
 
 def normals(*shapes):

@@ -16,8 +16,8 @@ import ecc_jax
 from ecc_jax import classical
 from ecc_jax.channels.link import Link
 from ecc_jax.decoding.decoder import pool_of
-from ecc_jax.methods import method_of
-from ecc_jax.methods.method import draw
+from ecc_jax.methods.batches import draw
+from ecc_jax.methods.building import method_of
 from ecc_jax.runtime import devices
 from ecc_jax.simulation import counting
 from experiments.support import ahead, cycles, device_checks, forecast

@@ -9,7 +9,7 @@ import pytest
 
 import ecc_jax
 from ecc_jax import Code, Result, Settings, classical, codes
-from ecc_jax.methods.method import draw
+from ecc_jax.methods.batches import draw
 from ecc_jax.simulation import pure
 from ecc_jax.training.workdir import plan
 from experiments import evaluate

@@ -21,7 +21,9 @@ def dense_attention(
     queries: Heads, keys: Heads, values: Heads, mask: Mask, dropout: Dropout = NO_DROPOUT
 ) -> Heads:
     """Attention as it is defined."""
-    return jnp.einsum("fhqk,hdkf->hdqf", dropout(attention_weights(queries, keys, mask)), values)
+    return jnp.einsum(
+        "fhqk,hdkf->hdqf", dropout.of_scores(attention_weights(queries, keys, mask)), values
+    )
 
 
 def late_attention(
@@ -31,4 +33,4 @@ def late_attention(
     scores = jnp.where(mask, jnp.einsum("hdqf,hdkf->fhqk", queries, keys), -1e9)
     sizes = jnp.exp(scores - jax.lax.stop_gradient(jnp.max(scores, axis=-1, keepdims=True)))
     gains = 1 / jnp.einsum("fhqk->hqf", sizes)
-    return jnp.einsum("fhqk,hdkf->hdqf", dropout(sizes), values) * gains[:, None]
+    return jnp.einsum("fhqk,hdkf->hdqf", dropout.of_scores(sizes), values) * gains[:, None]

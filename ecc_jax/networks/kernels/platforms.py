@@ -36,7 +36,7 @@ class Kernels(NamedTuple):
 
 
 def here() -> Kernels:
-    """The forms for the platform that is being traced."""
+    """The kernels for the platform that is being traced."""
     return _ON_A_CPU if devices.on_cpu() else _ON_AN_ACCELERATOR
 
 

@@ -1,4 +1,4 @@
-"""Mamba's selective scan, as it is defined and in the sequential form that suits a CPU.
+"""Mamba's selective scan, in the sequential form that suits a CPU.
 
     h[l] = exp(delta[l] A) h[l-1] + write[l] (x) B[l],    output[l] = h[l] C[l]
 
@@ -23,15 +23,6 @@ _State: TypeAlias = Float[Array, "states channels frames"]
 def compose(earlier: Tree, later: Tree) -> Tree:
     """The decay and the input of two positions, taken as one."""
     return earlier[0] * later[0], earlier[1] * later[0] + later[1]
-
-
-def plain_scan(
-    rates: Rates, delta: ByChannel, write: ByChannel, into: ByState, out_of: ByState
-) -> ByChannel:
-    """The definition. Stored digests of users' backbones hold these very operations."""
-    decay = jnp.exp(delta[:, :, None] * rates[None, :, :, None])
-    _, states = jax.lax.associative_scan(compose, (decay, write[:, :, None] * into[:, None]))
-    return jnp.sum(states * out_of[:, None], axis=2)
 
 
 @jax.custom_vjp

@@ -1,4 +1,4 @@
-"""Users' own backbones, methods, optimisers, decoders and channels: finding and naming them.
+"""Users' own backbones, methods, optimisers, solvers, decoders and channels.
 
 Code is imported only by `find`, from a `module:name` that the user passes. Names read from a
 workdir or a result file never come here.
@@ -7,7 +7,6 @@ workdir or a result file never come here.
 import contextlib
 import dataclasses
 import functools
-import hashlib
 import importlib
 import inspect
 import os
@@ -15,18 +14,14 @@ import re
 import sys
 import sysconfig
 import traceback
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 import optax
 
 from ecc_jax.errors import EccError, InputError
-
-digesting = jax.make_user_context(False)
-"""True while a digest is taken. Our building blocks then keep to forms that are never tuned."""
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -43,6 +38,16 @@ class Part:
 
     def __str__(self) -> str:
         return f"the {self.kind} {self.name}"
+
+    def extends(self, base: type) -> bool:
+        """Whether it is a subclass of one of ours, rather than something for an adapter."""
+        return isinstance(self.value, type) and issubclass(self.value, base)
+
+    def parent_among(self, table: Mapping[str, type]) -> tuple[str, Any]:
+        """The nearest of these classes that it extends, and its name; or else "" and itself."""
+        names = {kind: name for name, kind in table.items()}
+        found = [kind for kind in getattr(self.value, "__mro__", ()) if kind in names]
+        return (names[found[0]], found[0]) if found else ("", self.value)
 
     @contextlib.contextmanager
     def blamed(self, given: str) -> Iterator[None]:
@@ -82,7 +87,7 @@ def find(kind: str, given: Any) -> Part | None:
     if given is None or isinstance(given, Part):
         return given
     if not isinstance(given, str):
-        return Part(kind, _name_of(given), given)
+        return Part(kind, name_of(given), given)
     if ".py:" in given:
         raise InputError(
             f"write the {kind} {given} as module:name, without .py and with dots for /"
@@ -111,29 +116,8 @@ def parameters(function: Any) -> dict[str, bool]:
     return {each.name: each.default is each.empty for each in named}
 
 
-def digest(function: Any, *arguments: Any) -> str:
-    """A digest of what a function computes, which an edit changes though its name stays."""
-    # A new function, or JAX would recall its trace of this one.
-    with digesting(True):
-        traced = jax.make_jaxpr(lambda *given: function(*given))(*arguments)
-    summary = hashlib.sha256(re.sub(r"0x[0-9a-f]+| at \S+:\d+", "", str(traced)).encode())
-    for constant in _constants(traced):
-        is_key = jax.dtypes.issubdtype(getattr(constant, "dtype", float), jax.dtypes.prng_key)
-        summary.update(np.asarray(jax.random.key_data(constant) if is_key else constant).tobytes())
-    return summary.hexdigest()[:16]
-
-
-def _constants(traced: Any) -> Iterator[Any]:
-    """The arrays that a traced function closes over, however deep in it; its text omits them."""
-    yield from getattr(traced, "consts", ())
-    for equation in traced.eqns:
-        yield from (each.val for each in equation.invars if hasattr(each, "val"))
-        for inner in jax.tree.leaves(equation.params):
-            if hasattr(inner, "eqns"):
-                yield from _constants(inner)
-
-
-def _name_of(value: Any) -> str:
+def name_of(value: Any) -> str:
+    """The `module:name` of an object."""
     if isinstance(value, optax.GradientTransformation):
         return "optax:GradientTransformation"
     while isinstance(value, functools.partial | tuple) and value:
@@ -147,7 +131,7 @@ def _name_of(value: Any) -> str:
 
 def _account(error: Exception) -> str:
     """An exception on one line, with the last place in the user's own files."""
-    libraries = "<", str(Path(__file__).parent), *map(sysconfig.get_path, ("stdlib", "purelib"))
+    libraries = "<", str(Path(__file__).parents[1]), *map(sysconfig.get_path, ("stdlib", "purelib"))
     frames = traceback.extract_tb(error.__traceback__)
     places = [frame for frame in frames if not frame.filename.startswith(libraries)]
     place = f" ({Path(places[-1].filename).name}, line {places[-1].lineno})" if places else ""

@@ -1,0 +1,75 @@
+"""The randomness of a training batch, from which a method's loss makes its frames."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from flax import struct
+from jaxtyping import Array, PRNGKeyArray
+
+from ecc_jax import channels
+from ecc_jax.channels.channel import Output
+from ecc_jax.channels.link import Link
+from ecc_jax.codes import tanner
+from ecc_jax.decoding.decoder import static
+from ecc_jax.decoding.state import belief_of
+from ecc_jax.networks.blueprint import Blueprint
+from ecc_jax.shapes import Bits, Values, Words
+
+
+class Draw(struct.PyTreeNode):
+    """The randomness of a training batch, before a method picks the noise level."""
+
+    level: Values
+    """Uniform on [0, 1)."""
+    keys: PRNGKeyArray
+    """The channel's, one a frame."""
+    codewords: Bits
+    numbers: dict[str, Any]
+    """The run's traced settings, from which the method gets its own."""
+    blueprint: Blueprint = static()
+
+    def received(self, sigma: Values) -> tuple[Words, Words]:
+        """The signal of the random codewords, and what it would be without noise."""
+        signal, _, gain = self._transmit(self.codewords, sigma)
+        symbols = channels.modulate(self.codewords)
+        return signal.T, symbols if gain is None else gain.T * symbols
+
+    def of_zero_codeword(self, sigma: Values) -> Words:
+        """A signal with the magnitudes and flips of a random codeword's, as if 0 had been sent."""
+        code, channel = self.blueprint.code, self.blueprint.channel
+        # On a binary channel, the copies of a repeated bit can cancel.
+        has_ties = code.punctured.any() or (channel.probability_scale and len(code.sent) > code.n)
+        if channel.is_symmetric and not has_ties:
+            return self._transmit(jnp.zeros_like(self.codewords), sigma).signal.T
+        signal, _ = self.received(sigma)
+        # An erased, punctured or tied bit is decided 0, so it is a flip exactly where a 1 was sent.
+        return belief_of((signal < 0) != self.codewords, signal)
+
+    def twice(self) -> "Draw":
+        """The same frames, one copy after the other."""
+        level, keys, codewords = (
+            jnp.concatenate([leaf, leaf], -1) for leaf in (self.level, self.keys, self.codewords)
+        )
+        return self.replace(level=level, keys=keys, codewords=codewords)
+
+    def _transmit(self, codewords: Bits, sigma: Values) -> Output:
+        link = Link(self.blueprint.channel)
+        return link.transmit(self.blueprint.code, self.keys, codewords.T, sigma)
+
+
+def draw(blueprint: Blueprint, keys: PRNGKeyArray, numbers: dict[str, Any] | None = None) -> Draw:
+    """One frame a key, so that a batch is the same however it is split."""
+    code = blueprint.code
+
+    def one(key: PRNGKeyArray) -> tuple[Array, ...]:
+        level, noise, _, message = jax.random.split(key, 4)
+        return (
+            jax.random.uniform(level, (), jnp.float32),
+            noise,
+            jax.random.bernoulli(message, 0.5, (code.k,)),
+        )
+
+    level, noise, messages = jax.vmap(one)(keys)
+    numbers = numbers or blueprint.settings.numbers()
+    return Draw(level, noise, tanner.encode(code, messages.T), numbers, blueprint)

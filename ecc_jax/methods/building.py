@@ -1,0 +1,85 @@
+"""From a blueprint to its method, its network, its loss and its decoder."""
+
+import dataclasses
+from typing import Any
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ecc_jax import channels, parts
+from ecc_jax.errors import InputError, check_choice
+from ecc_jax.methods import METHODS, exits, probing
+from ecc_jax.methods.batches import Draw
+from ecc_jax.methods.calls import BoundNetwork
+from ecc_jax.methods.decoder import NeuralDecoder
+from ecc_jax.methods.direct import Direct
+from ecc_jax.methods.method import Method
+from ecc_jax.methods.own import OwnMethod
+from ecc_jax.networks.blueprint import Blueprint
+from ecc_jax.networks.network import Network, backbone_of
+from ecc_jax.parts import fields
+from ecc_jax.shapes import Tree, Values
+
+
+def method_class(name: str, part: parts.Part | None) -> type[Method]:
+    """A built-in class, a user's subclass of one, or the class that wraps a user's functions."""
+    if part:
+        return part.value if part.extends(Method) else OwnMethod
+    check_choice("method", name, METHODS)
+    return METHODS[name]
+
+
+def method_of(blueprint: Blueprint, **changes: Any) -> Method:
+    """The method with its settings, of which some may be changed, and with any options."""
+    part = blueprint.part("method")
+    kind = method_class(blueprint.settings.method, part)
+    offered = blueprint.offered() | {"backbone": backbone_of(blueprint), "part": part}
+    method = fields.made(kind, offered | changes)
+    if method.iterations is not None:
+        return method
+    return dataclasses.replace(method, iterations=method.usual_iterations)
+
+
+def options_of(blueprint: Blueprint) -> tuple[str, ...]:
+    """The names of the options that its decoder takes."""
+    kind = method_class(blueprint.settings.method, blueprint.part("method"))
+    return tuple(fields.declared(kind, "option"))
+
+
+def build_network(blueprint: Blueprint) -> Network:
+    """The network of a method and backbone, once both accept the settings."""
+    method = method_of(blueprint)
+    if not method.backbone.follows_edges:
+        blueprint.code.check_dense(f"the {blueprint.settings.backbone} backbone")
+    blueprint.code.transmission.order(channels.MODULATIONS[blueprint.settings.modulation])
+    part = blueprint.own.backbone or parts.Part("backbone", blueprint.settings.backbone, None)
+    with part.blamed("checking its settings"):
+        method.backbone.check_settings()
+    method.check_settings()
+    check_choice("condition", method.condition, ("none", "count", "scalar"))
+    return Network(blueprint, method.condition, method.skip_gain)
+
+
+def loss_terms(network: BoundNetwork, batch: Draw) -> dict[str, Values]:
+    """The named terms of each frame's loss, under the batch's traced settings."""
+    method = method_of(network.network.blueprint, **batch.numbers)
+    return probing.checked_terms(method, network, batch)
+
+
+def losses(network: BoundNetwork, batch: Draw) -> Float[Array, "terms frames"]:
+    """Those terms, in their order."""
+    return jnp.stack(list(loss_terms(network, batch).values()))
+
+
+def decoder_of(network: Network, weights: Tree, options: dict[str, Any]) -> NeuralDecoder:
+    """The method's decoder. An option that is None keeps its usual value."""
+    blueprint = network.blueprint
+    for name in options.keys() - options_of(blueprint):
+        raise InputError(f"{name} does not apply to the {blueprint.settings.method} decoder")
+    method = method_of(blueprint, **{name: it for name, it in options.items() if it is not None})
+    method.check_options()
+    # A fault in a user's step should show now, and not when a training is over.
+    probing.habits(method, network)
+    exits_early = isinstance(method, Direct) and method.exits_between_blocks
+    kind: Any = exits.decoder_class(method) if exits_early else NeuralDecoder  # type: ignore[arg-type]
+    return kind(blueprint.code, method.iterations, network=network, weights=weights, chosen=method)

@@ -1,0 +1,76 @@
+"""The decoder of a trained network: its method's step, taken until no check fails."""
+
+import dataclasses
+import hashlib
+from typing import Any
+
+import jax
+import numpy as np
+from flax import struct
+
+from ecc_jax import parts
+from ecc_jax.decoding.decoder import Decoder, Traits, Tuning, static
+from ecc_jax.decoding.state import Received, State
+from ecc_jax.methods import probing
+from ecc_jax.methods.calls import BoundNetwork
+from ecc_jax.methods.method import Method
+from ecc_jax.networks import behaviour
+from ecc_jax.networks.network import Network
+from ecc_jax.runtime import devices
+from ecc_jax.shapes import Tree
+
+
+class NeuralDecoder(Decoder):
+    """Its memory is the method's state."""
+
+    network: Network = static(None)
+    weights: Tree = struct.field(default=None)
+    chosen: Method = static(None)
+    """The method, with the options that the decoder was made with."""
+
+    @property
+    def method(self) -> Method:
+        """The same, with the two options that any decoder can be given afterwards."""
+        changes = {"iterations": self.iterations, "early_exit": self.early_exit}
+        return dataclasses.replace(self.chosen, **changes)  # type: ignore[arg-type]
+
+    @property
+    def traits(self) -> Traits:
+        needs_sigma = probing.habits(self.method, self.network).needs_sigma
+        return Traits(needs_sigma, True, self.chosen.believes_in_signal)
+
+    @property
+    def tuning(self) -> Tuning:
+        return Tuning(devices.lanes_for(self.network.footprint, self.network.kind.least_lanes))
+
+    def init(self, received: Received) -> State:
+        state = super().init(received)
+        return state._replace(belief=received.signal) if self.chosen.believes_in_signal else state
+
+    def remember(self, received: Received) -> Tree:
+        return probing.checked_start(self.method, self.network, received.signal, received.sigma)
+
+    def step(self, state: State) -> State:
+        network = BoundNetwork(self.network, self.weights)
+        memory, belief = probing.checked_step(self.method, network, state.memory)
+        return self.advance(state, belief, memory, probing.habits(self.method, self.network).calls)
+
+    def describe(self) -> dict[str, Any]:
+        settings, options = self.network.blueprint.settings, self.method.recorded_options()
+        leaves = [np.asarray(leaf) for leaf in jax.tree.leaves(self.weights)]
+        record = behaviour.fingerprint(self.network) | {
+            "kind": "network",
+            "name": f"{settings.method} ({settings.backbone})",
+            "method": settings.method,
+            "backbone": settings.backbone,
+            "num_layers": settings.num_layers,
+            "width": settings.width,
+            "parity_form": settings.parity_form,
+            "compute_dtype": settings.compute_dtype,
+            "parameters": sum(leaf.size for leaf in jax.tree.leaves(self.weights["params"])),
+            "weights": hashlib.sha256(b"".join(leaf.tobytes() for leaf in leaves)).hexdigest()[:16],
+            "iterations": self.iterations,
+        }
+        if any(map(parts.is_reference, [settings.method, *options.values()])):
+            options |= probing.step_fingerprint(self.method, self.network)
+        return record | options

@@ -8,13 +8,19 @@ import pytest
 import ecc_jax
 from ecc_jax import InputError, codes, diagnostics, solvers
 from ecc_jax.codes import tanner
-from ecc_jax.methods import METHODS, direct
+from ecc_jax.methods import building
 from ecc_jax.methods.batches import draw
+from ecc_jax.methods.calls import BoundNetwork
 from ecc_jax.networks.network import Network
 from tests.helpers import few, random_model, transmit
 
 HAMMING, BCH = codes.get("hamming_7_4"), codes.get("bch_15_7")
 UNABLATED = {}
+
+
+def frame_losses(model, weights, frames):
+    batch = draw(model.network.blueprint, jax.random.split(jax.random.key(0), frames))
+    return jax.jit(lambda w: building.losses(BoundNetwork(model.network, w), batch).sum(0))(weights)
 
 
 @pytest.mark.parametrize(("name", "order"), [("euler", 1), ("heun", 2), ("dpm", 2), ("dpm3", 3)])
@@ -99,9 +105,7 @@ def test_each_ablation_changes_the_loss(ablation):
         # At the paper's noise a Hamming frame fails no check, and every condition is 0.
         noise = {"variance_step": 0.1} if settings.get("method") == "eccfm" else {}
         model = random_model(HAMMING, width=10, **{"backbone": "mlp"} | noise | settings)
-        loss, keys = METHODS[model.settings.method].loss, jax.random.split(jax.random.key(0), 8)
-        batch = draw(model.network.blueprint, keys)
-        return np.atleast_2d(jax.jit(lambda w: loss(model.network, w, batch))(model.weights)).sum(0)
+        return frame_losses(model, model.weights, 8)
 
     base = next(iter(ablation.items()))
     if base not in UNABLATED:
@@ -120,8 +124,7 @@ def test_the_moving_average_is_the_target_of_its_ablation():
         keys = jax.random.split(jax.random.key(0), 8)
         average = jax.tree.map(lambda leaf: scale * leaf, model.weights)
         weights = model.network.in_training(model.weights, average, keys)
-        batch = draw(model.network.blueprint, keys)
-        return jax.jit(lambda w: METHODS["eccfm"].loss(model.network, w, batch))(weights)
+        return frame_losses(model, weights, 8)
 
     vanilla = losses("vanilla", 2)
     np.testing.assert_allclose(losses("moving_average", 1), vanilla, atol=1e-6)
@@ -188,8 +191,7 @@ def test_the_compressed_loss_is_the_log_of_a_frames_total():
     losses = []
     for frame_loss in ("cross_entropy", "compressed"):
         model = random_model(HAMMING, backbone="mlp", num_layers=1, frame_loss=frame_loss)
-        frames = draw(model.network.blueprint, jax.random.split(jax.random.key(0), 16))
-        losses.append(HAMMING.n * direct.loss(model.network, model.weights, frames))
+        losses.append(HAMMING.n * frame_losses(model, model.weights, 16))
     np.testing.assert_allclose(np.expm1(losses[1]), losses[0], rtol=1e-4)
 
 

@@ -129,7 +129,7 @@ def test_the_mamba_block_equals_a_loop_over_the_full_state(platform, along_lines
     mask = np.hstack([HAMMING.parity_check, np.eye(3)]).astype(bool)
     [tokens] = normals((8, 10, 2))
     with devices.targeting(platform):
-        block = MambaBlock("float32", along_lines)
+        block = MambaBlock(scan_mask="lines" if along_lines else "f")
         outputs = jax.jit(lambda x: block.apply({"params": weights}, x, mask))(tokens)
     for frame in range(2):
         one = tokens[..., frame].T.astype(float)
@@ -143,7 +143,7 @@ def test_only_along_lines_does_the_scan_keep_the_checks_apart(along_lines):
     # The convolution mixes neighbours and a position's step sets every decay, whatever the mask.
     weights["convolution"][:-1] = weights["delta"]["kernel"][:] = 0
     mask = np.hstack([HAMMING.parity_check, np.eye(3)]).astype(bool)
-    block, [tokens] = MambaBlock("float32", along_lines), normals((8, 10, 1))
+    block, [tokens] = MambaBlock(scan_mask="lines" if along_lines else "f"), normals((8, 10, 1))
     slopes = jax.jit(jax.jacrev(lambda x: block.apply({"params": weights}, x, mask)))(tokens)
     coupled = np.abs(slopes).sum(axis=(0, 2, 3, 5)) > 0
     assert (coupled == (mask.T @ mask)).all() == along_lines
@@ -172,7 +172,7 @@ def test_message_passing_starts_out_as_bp(name, groups):
     assert len(tanner.degree_groups(code)[0]) == groups
     network = plan(code, Settings(backbone="message_passing", num_layers=3))
     signal = transmit(code, 2, 16)[1]
-    inputs = magnitude_inputs(network, jnp.asarray(signal.T))
+    inputs = magnitude_inputs(code, jnp.asarray(signal.T))
     logits = jax.jit(lambda: network.apply(network.initial_weights(jax.random.key(0)), *inputs))().T
     path = diagnostics.trajectory(classical.bp(code, 3), signal, 4)
     unfinished = path.hard_syndrome[2] > 0
@@ -188,7 +188,7 @@ def test_ways_of_computing_keep_the_gradient(change):
     gradients = []
     for settings in ({}, change):
         model = random_model(HAMMING, num_layers=1, **settings)
-        inputs = magnitude_inputs(model.network, signal)
+        inputs = magnitude_inputs(model.code, signal)
         tree, _ = value_and_gradients(
             lambda w, m=model, i=inputs: m.network.apply(w, *i), [model.weights]
         )
@@ -218,7 +218,7 @@ def test_eccm_refuses_more_checks_than_channels():
 def test_repeats_equal_the_layers_applied_again_by_hand(backbone):
     layers, extra = (2, {"layout": "cross", "scan_checks": 2}) if backbone == "eccm" else (1, {})
     tied = random_model(HAMMING, backbone=backbone, num_layers=layers, repeats=3, **extra)
-    inputs = magnitude_inputs(tied.network, jnp.asarray(transmit(HAMMING, 2, 4)[1].T))
+    inputs = magnitude_inputs(tied.code, jnp.asarray(transmit(HAMMING, 2, 4)[1].T))
 
     def by_hand(network):
         hidden, outputs = network.embed(*inputs), []
@@ -273,7 +273,7 @@ def test_hyper_bp_equals_a_loop_over_the_edges():
     for (_, bit, slot, check), message in zip(edges, checks(soft), strict=True):
         expected[bit] += weights["output_gains"][slot, check] * message
 
-    inputs = magnitude_inputs(model.network, jnp.asarray(signal[:, None]))
+    inputs = magnitude_inputs(model.code, jnp.asarray(signal[:, None]))
     logits = jax.jit(model.network.apply)(model.weights, *inputs)[:, 0]
     np.testing.assert_allclose(-np.sign(signal) * logits, expected, atol=1e-4)
 
@@ -315,9 +315,9 @@ def test_the_programs_initializations_have_their_bounds_and_copies(program):
 def test_dropout_drops_its_share_by_frame_and_only_in_training():
     keys = jax.random.split(jax.random.key(0), 4)
     dropout, ones = Dropout(0.1, tuple(jax.random.key_data(keys).T)), jnp.ones((4, 7, 2000))
-    dropped = dropout(ones)
+    dropped = dropout.of_scores(ones)
     places = [dropout.at(0), dropout.at(1), dropout.at(0).at(1), dropout.at(1).at(0)]
-    rows = np.concatenate([place(ones).reshape(-1, 2000) for place in places])
+    rows = np.concatenate([place.of_scores(ones).reshape(-1, 2000) for place in places])
     assert abs(np.corrcoef(rows) - np.eye(len(rows))).max() < 0.12
     assert np.mean(dropped == 0) == pytest.approx(0.1, abs=0.01)
     assert dropped.mean() == pytest.approx(1, abs=0.01)
@@ -328,7 +328,7 @@ def test_dropout_drops_its_share_by_frame_and_only_in_training():
     @jax.jit
     def outputs():
         def call(weights, frames):
-            return model.network.apply(weights, *magnitude_inputs(model.network, signal[:, frames]))
+            return model.network.apply(weights, *magnitude_inputs(model.code, signal[:, frames]))
 
         return call(model.weights, slice(4)), *(
             call(model.network.in_training(model.weights, None, keys[frames]), frames)

@@ -10,6 +10,8 @@ import json
 import math
 import sys
 
+from experiments.support.papers import PUBLISHED_AS
+
 import ecc_jax
 from benchmarks.pages import DOCS, rewrite
 from ecc_jax import Result, classical
@@ -17,7 +19,6 @@ from ecc_jax.recipes import shipped
 from ecc_jax.reporting import markup, published
 from ecc_jax.reporting.tables import negative_log
 from experiments.support.command import Flags, command
-from experiments.support.papers import PUBLISHED_AS
 
 _CODES = "bch_63_45", "ldpc_49_24", "polar_64_32"
 _LEVELS = 4, 5

@@ -4,6 +4,7 @@ The names here, and those in the `__all__` of the modules among them, are the pu
 """
 
 from ecc_jax import (
+    bounds,
     channels,
     classical,
     codes,
@@ -51,6 +52,7 @@ __all__ = [
     "Settings",
     "__version__",
     "as_decoder",
+    "bounds",
     "channels",
     "classical",
     "codes",

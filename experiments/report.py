@@ -85,7 +85,7 @@ def _as_grid(results: list[Result], labels: list[str]) -> Grid:
     if len(labels) != len(results):
         raise InputError(f"{len(labels)} labels were given for {len(results)} results")
     pairs = zip(labels, results, strict=True)
-    return Grid([GridRun.of(label, {}, None, None, result) for label, result in pairs])
+    return Grid([GridRun(label, {}, None, None, result, None) for label, result in pairs])
 
 
 def _result_files(source: str) -> list[str]:

@@ -16,17 +16,21 @@ from typing import Any
 from absl import flags
 
 from ecc_jax.errors import DivergedError, InputError, check_choice
-from ecc_jax.networks.network import Network
 from ecc_jax.reporting import markup
 from ecc_jax.reporting.comparison import printable
-from ecc_jax.runner import grids
+from ecc_jax.runner import cases as runner
+from ecc_jax.runner import variants
 from ecc_jax.runtime import processes, storage
-from ecc_jax.training import checkpoints, estimate
+from ecc_jax.training import estimate
 from experiments.reproduction import declarations, pages, pictures, planning, reports, running
 from experiments.reproduction.declarations import Experiment
+from experiments.reproduction.measurements import Subject
 from experiments.reproduction.planning import Case
-from experiments.support import cluster, code_flags, forecast, settings_flags, sweeps, terminal
+from experiments.support import cluster, code_flags, hours, settings_flags, sweeps, terminal
 from experiments.support.command import Flags, command, given, required
+from experiments.support.signals import stoppable
+
+Planned = list[tuple[Experiment, list[Case]]]
 
 _NOT_SETTINGS_HERE = {
     "seed": "--seeds",
@@ -93,11 +97,24 @@ def run(values: Flags) -> None:
     if values.dry_run or values.compile_for:
         terminal.say(_costs(planned, values.compile_for))
         return
+    with stoppable("saved; run the same command to resume") as should_stop:
+        outcomes = runner.run(_for_the_runner(planned), True, should_stop)
+    remaining, lost = iter(outcomes), []
     for experiment, cases in planned:
-        if cases:
-            _reproduce(experiment, cases, root)
-        else:
+        own = [next(remaining) for _ in cases]
+        if not cases:
             terminal.say(f"{experiment.name} was not run. {' '.join(_left_out(experiment))}")
+        elif not (subjects := running.subjects(experiment, cases, own)):
+            lost.append(experiment.name)
+        elif not any(outcome.has_failed for outcome in own):
+            _report(experiment, cases, subjects, root)
+    runner.raise_failure(outcomes)
+    if lost:
+        raise DivergedError(f"every run of {', '.join(lost)} diverged")
+
+
+def _for_the_runner(planned: Planned) -> list[runner.Case]:
+    return [running.for_the_runner(each, case) for each, cases in planned for case in cases]
 
 
 def _changed(experiment: Experiment, values: Flags, settings: dict[str, Any]) -> Experiment:
@@ -121,16 +138,15 @@ def _changed(experiment: Experiment, values: Flags, settings: dict[str, Any]) ->
     stopping = experiment.stopping | rule
     changed = dataclasses.replace(experiment, **changes, arms=arms, stopping=stopping, notes=notes)
     for seeds in (changed.seeds, *(arm.seeds for arm in arms if arm.seeds is not None)):
-        grids.combinations(seeds, {})
+        variants.combinations(seeds, {})
     check_choice(f"picture in {changed.name}:", changed.layout.picture, pictures.PICTURES)
     running.check(changed)
     return changed
 
 
-def _reproduce(experiment: Experiment, cases: list[Case], root: storage.Location) -> None:
-    subjects = running.subjects(experiment, cases)
-    if not subjects:
-        raise DivergedError(f"every run of {experiment.name} diverged")
+def _report(
+    experiment: Experiment, cases: list[Case], subjects: list[Subject], root: storage.Location
+) -> None:
     findings = running.measured(experiment, cases, subjects)
     stem = f"{root}/{experiment.size}/{experiment.name}"
     processes.by_leader(lambda: reports.write(stem, experiment, findings, subjects))
@@ -160,47 +176,31 @@ def _left_out(experiment: Experiment) -> list[str]:
     return too_large + planning.missing_files(experiment)
 
 
-def _costs(planned: list[tuple[Experiment, list[Case]]], topology: str | None) -> str:
-    """What is still to train. A shared run counts for the first experiment that needs it."""
+def _costs(planned: Planned, topology: str | None) -> str:
+    """What is still to do. A shared run counts for the first experiment that needs it."""
+    everything = _for_the_runner(planned)
+    times = hours.of(everything, hours.clock(topology, is_timed=False))
+    probe_of, of_sweeps = hours.probes(everything), iter(times.of_sweeps)
     seen: set[str] = set()
-    rows, notes, total = [], [], 0.0
+    rows, notes = [], []
     for experiment, cases in planned:
-        probes: dict[str, Network] = {}
-        folders = {str(job.folder) for case in cases for job in case.jobs}
-        runs, steps, flops, seconds = 0, 0, 0.0, 0.0
-        for label, job in ((case.arm.label, job) for case in cases for job in case.jobs):
-            if job.folder and str(job.folder) not in seen:
-                seen.add(str(job.folder))
-                wanted = job.network.blueprint.settings.steps
-                if left := wanted - max(checkpoints.saved_steps(job.folder), default=0):
-                    work, time = _a_step(
-                        job.network, probes.setdefault(label, job.network), topology
-                    )
-                    runs, steps = runs + 1, steps + left
-                    flops, seconds = flops + left * work, seconds + left * time
-        counts = [f"{count:,}" for count in (len(cases), len(folders), runs, steps)]
-        name = printable(experiment.name)
-        rows.append([name, *counts, f"{flops:.1e}", terminal.duration(seconds)])
-        notes += [f"{name}: {line}" for line in _left_out(experiment)]
-        total += seconds
-    header = ["experiment", "measured", "runs", "to train", "steps", "FLOPs", "at least"]
-    notes.append(f"Training takes at least {terminal.duration(total)} in all. Sweeps come on top.")
-    if topology:
-        notes.append(f"That is one run at a time on a {topology}, scaled from the first code.")
-        notes.append(forecast.CAVEAT)
-    else:
-        rate = estimate.matmul_rate() / 1e9
-        notes.append(f"That is at the {rate:,.0f} GFLOP/s that this machine reaches on matmuls.")
-        notes.append("Expect 2 to 10 times as long. For a TPU's time, add --compile_for=v5e:2x4.")
-    return markup.terminal(markup.Table(header, rows, notes))
-
-
-def _a_step(network: Network, probe: Network, topology: str | None) -> tuple[float, float]:
-    """Its FLOPs and its least seconds."""
-    flops = estimate.flops_a_step(network, probe)
-    if not topology:
-        return flops, flops / estimate.matmul_rate()
-    return flops, forecast.seconds_a_step(probe, topology) * estimate.scale(network, probe)
+        jobs = {job.name: job for case in cases for job in case.jobs}
+        left = {name: hours.steps_left(job) for name, job in jobs.items() if name not in seen}
+        networks = {name: jobs[name].network for name in left if left[name]}
+        flops = sum(
+            left[name] * estimate.flops_a_step(network, probe_of(network))
+            for name, network in networks.items()
+        )
+        seconds = sum(times.of_jobs[name] for name in left), sum(next(of_sweeps) for _ in cases)
+        counts = len(cases), len(jobs), len(networks), sum(left.values())
+        title = printable(experiment.name)
+        rows.append(
+            [title, *map("{:,}".format, counts), f"{flops:.1e}", *map(terminal.duration, seconds)]
+        )
+        notes += [f"{title}: {line}" for line in _left_out(experiment)]
+        seen.update(jobs)
+    header = ["experiment", "measured", "runs", "to train", "steps", "FLOPs", "training", "sweeps"]
+    return markup.terminal(markup.Table(header, rows, notes + times.notes))
 
 
 main = command(__doc__, define, run)

@@ -20,6 +20,7 @@ from ecc_jax.runtime import processes, storage
 from ecc_jax.settings import SEARCHED_FORMS
 from ecc_jax.simulation.links import checked_link
 from ecc_jax.training import loop
+from ecc_jax.training.together import Hooks, Job
 from experiments.support import (
     cluster,
     code_flags,
@@ -71,6 +72,7 @@ def _prepare(values: Flags, searches: bool) -> tuple[Code, Network, Decoder, Lin
     }
     direct = {name: value for name, value in chosen.items() if not values[name].using_default_value}
     filed = {name: chosen[name] for name in chosen.keys() - direct.keys()}
+    direct |= settings_flags.read_own(values)
     code = code_flags.read(values)
     folder = storage.resolve(workdir_of(values, code))
     network = loop.planned(code, filed, direct, folder, searches, values.start_from)
@@ -93,13 +95,11 @@ def workdir_of(values: Flags, code: Code) -> str:
     return values.workdir or f"runs/{code.name}_{what}".replace(":", ".")
 
 
-def closing_sweep(values: Flags, model: Model) -> tuple[Decoder, dict[str, Any]]:
-    """The trained decoder, and the keywords of the sweep that ends its run."""
-    options = sweeps.options(values, model.network.blueprint.channel, model.code.rate)
-    output = storage.resolve(workdir_of(values, model.code)) / "result.json"
-    decoder = decoders.of_model(model, values).finish()
-    options |= {} if values.sweep_seed is None else {"seed": values.sweep_seed}
-    return decoder, usual_link(model) | options | {"output": output}
+def closing_sweep(values: Flags, network: Network) -> dict[str, Any]:
+    """The keywords of the sweep that ends a run."""
+    options = sweeps.options(values, network.blueprint.channel, network.blueprint.code.rate)
+    seed = {} if values.sweep_seed is None else {"seed": values.sweep_seed}
+    return usual_link(network) | options | seed
 
 
 def run(values: Flags) -> None:
@@ -125,14 +125,14 @@ def run(values: Flags) -> None:
 
     advice = f"saved in {workdir}; run the same command to resume"
     with stoppable(advice) as should_stop:
-        job = loop.Job(network, storage.resolve(workdir), values.start_from)
-        model = loop.train_one(job, loop.Hooks(True, should_stop))
+        job = Job(network, storage.resolve(workdir), values.start_from)
+        model = loop.train_one(job, Hooks(should_stop), progress=True)
     best = ", the best in validation" * settings.keep_best
     terminal.say(f"{workdir} holds step {model.step:,} of {settings.steps:,}{best}")
     if not values.evaluate:
         return
-    decoder, keywords = closing_sweep(values, model)
-    result = sweeps.run(decoder, **keywords)
+    decoder, output = decoders.of_model(model, values).finish(), f"{workdir}/result.json"
+    result = sweeps.run(decoder, **closing_sweep(values, model.network), output=output)
     processes.by_leader(lambda: result.plot(storage.resolve(workdir) / "ber.png"))
     terminal.say(f"wrote {workdir}/result.json and {workdir}/ber.png")
 

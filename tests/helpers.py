@@ -134,8 +134,12 @@ def read_tsv(path):
 def compilations(caplog, action):
     """How often the action compiles each function."""
     caplog.clear()
-    with jax.log_compiles(), caplog.at_level(logging.WARNING):
-        action()
+    jax.config.update("jax_log_compiles", True)  # The context manager would miss other threads.
+    try:
+        with caplog.at_level(logging.WARNING):
+            action()
+    finally:
+        jax.config.update("jax_log_compiles", False)
     lines = [record.message.split() for record in caplog.records]
     return Counter(words[1] for words in lines if words[0] == "Compiling")
 

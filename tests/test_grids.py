@@ -19,7 +19,7 @@ from ecc_jax.reporting.estimates import Estimate
 from ecc_jax.runtime import devices
 from ecc_jax.simulation.tally import StoppingRule
 from ecc_jax.sweeps.sweep import code_record
-from ecc_jax.training import checkpoints, loop, metrics, optimizers, step
+from ecc_jax.training import checkpoints, metrics, optimizers, step, together
 from ecc_jax.training.workdir import plan
 from tests.helpers import (
     TINY,
@@ -99,7 +99,7 @@ def test_every_traced_setting_reaches_its_own_run(method, changes):
     variants = [{}, *({name: value} for name, value in changes.items())]
     networks = [plan("hamming_7_4", Settings(**usual | each)) for each in variants]
     assert len({network.shape() for network in networks}) == 1
-    base, *others = loop.train_all([loop.Job(network) for network in networks], loop.Hooks())
+    base, *others = together.train(list(map(together.Job, networks)), together.Hooks())
     for other in others:
         with pytest.raises(AssertionError):
             assert_close(base, other)

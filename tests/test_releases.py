@@ -5,13 +5,11 @@ import json
 import shutil
 
 import flax.linen as nn
-import jax
 import jax.numpy as jnp
 import pytest
 
 import ecc_jax
 from ecc_jax import InputError, Result, classical, codes, model
-from ecc_jax.networks import own
 from ecc_jax.recipes import shipped
 from ecc_jax.releases.results import sweep_as_begun, upgraded_result
 from ecc_jax.sweeps.sweep import code_record
@@ -171,10 +169,17 @@ class Scanning(nn.Module):
         return ecc_jax.nn.selective_scan(u, nn.softplus(u), -jnp.ones((4, 4)), u, u)[..., 0]
 
 
-@pytest.mark.skipif(jax.__version__ != "0.10.2", reason="another JAX traces to another text")
-def test_a_users_backbone_has_the_digest_that_format_2_stored():
-    network = ecc_jax.pieces("hamming_7_4", backbone=Scanning).network
-    assert own.digest(network.blueprint) == "eb71c0b5f9fed8d9"
+def test_a_digest_of_format_2_that_cannot_be_recomputed_extends_with_a_warning(tmp_path):
+    decoder, path = random_model("hamming_7_4", backbone=Scanning).decoder(), tmp_path / "old.json"
+    ecc_jax.sweep(decoder, 4, min_frames=64, max_frames=64, output=path)
+    stored = json.loads(path.read_text())
+    [name] = [name for name in stored["decoder"] if name.endswith("behaviour")]
+    del stored["decoder"][name]
+    stored["decoder"][name.replace("behaviour", "digest")] = "eb71c0b5f9fed8d9"
+    path.write_text(json.dumps(stored))
+    with pytest.warns(UserWarning, match="cannot tell whether your decoder is still the same"):
+        result = ecc_jax.sweep(decoder, 4, min_frames=128, max_frames=128, output=path)
+    assert result.at(4).frames == 128
 
 
 def test_a_crossmpt_run_of_format_3_keeps_its_native_matrix(tmp_path):

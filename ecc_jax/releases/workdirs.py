@@ -59,8 +59,8 @@ def _former_settings(preset: dict[str, Any], workdir: storage.Location | None) -
     }
     if former and not (workdir and _of_format_1(workdir)):
         former = {}
-    # Up to format 3, paper_crossmpt kept every code's native H.
-    if preset.get("parity_form") == "auto" and preset.get("backbone") in ("crossmpt", None):
+    # Up to format 3, paper_crossmpt and the ECCT of the papers' tables kept every code's native H.
+    if preset.get("parity_form") == "auto" and preset.get("backbone") in ("crossmpt", "ecct", None):
         former |= {"parity_form": "native"} if preset.get("method") in ("direct", None) else {}
     return former
 

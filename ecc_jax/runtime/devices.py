@@ -1,9 +1,10 @@
 """Which devices compute, and how programs are compiled for them."""
 
 import contextlib
+import contextvars
 import functools
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -19,6 +20,8 @@ AXIS = "data"
 
 targeting = jax.make_user_context(None)
 """`with targeting("tpu"):` traces programs as that platform wants them. Part of jit's key."""
+
+_block: contextvars.ContextVar[Sequence[Any]] = contextvars.ContextVar("devices", default=())
 
 _CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_prefer_vector_width": 512,
@@ -49,9 +52,19 @@ def on_cpu() -> bool:
 
 
 def mesh(count: int | None = None) -> Mesh:
-    """The first `count` devices of all hosts, along one data axis."""
+    """The first `count` devices that this thread is `using`, or of all hosts, along one axis."""
     use_all_cores()
-    return Mesh(np.array(jax.devices()[:count]), (AXIS,))
+    return Mesh(np.array((_block.get() or jax.devices())[:count]), (AXIS,))
+
+
+@contextlib.contextmanager
+def using(block: Sequence[Any]) -> Iterator[None]:
+    """Keeps this thread's training and sweeps to some devices, so that others can run beside it."""
+    token = _block.set(block)
+    try:
+        yield
+    finally:
+        _block.reset(token)
 
 
 def replicate(tree: Tree, over: Mesh) -> Tree:

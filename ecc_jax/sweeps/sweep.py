@@ -20,7 +20,7 @@ from ecc_jax.reporting import comparison
 from ecc_jax.runtime import isolation, processes, saving, storage
 from ecc_jax.simulation import rounds
 from ecc_jax.simulation.links import checked_link
-from ecc_jax.simulation.measurements import Point
+from ecc_jax.simulation.measurements import UNFINISHED, Point
 from ecc_jax.simulation.tally import StoppingRule
 from ecc_jax.sweeps.result import Result
 
@@ -140,6 +140,21 @@ def check_sweep(decoder: Decoder, **keywords: Any) -> None:
     _points(decoder, link, **among(axes.AXES))
     check_count("seed", given["seed"], 0, 2**32 - 1)
     check_target(given["target_fer"])
+
+
+def progress_of(points: list[Point]) -> tuple[float, str]:
+    """The share of the frames that look necessary, and the errors so far."""
+
+    def needed(point: Point) -> float:
+        if point.stop_reason != UNFINISHED:
+            return point.frames
+        for_errors = point.frames * point.rule.min_frame_errors / max(point.frame_errors, 1)
+        planned = sum(tally.planned for tally in point.tallies)
+        return min(max(for_errors, point.rule.min_frames, planned), point.rule.max_frames)
+
+    frames = sum(point.frames for point in points)
+    fewest = min(point.frame_errors for point in points)
+    return frames / max(sum(map(needed, points)), 1), f"{frames:,} frames, fewest errors {fewest}"
 
 
 def _points(decoder: Decoder, link: Link, **given: Any) -> tuple[axes.Axis, list[float]]:

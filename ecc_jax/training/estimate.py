@@ -19,14 +19,14 @@ _PROBED_LAYERS = 2
 _LEAST_SECONDS = 0.5
 
 
-def training_seconds(network: Network, probe: Network) -> float:
-    """The time of all its steps, scaled from those of `probe`: the same model on another code.
+def timed_step(network: Network, probe: Network) -> float:
+    """The seconds of one step, scaled from those of `probe`: the same model on another code.
 
     Compiling takes longer than timing, so one probe serves a whole table, and a stack of like
     layers is timed on its first two.
     """
     probe = _shallow(probe)
-    return seconds_a_step(probe) * scale(network, probe) * network.blueprint.settings.steps
+    return seconds_a_step(probe) * scale(network, probe)
 
 
 def flops_a_step(network: Network, probe: Network) -> float:
@@ -37,7 +37,7 @@ def flops_a_step(network: Network, probe: Network) -> float:
 
 def scale(network: Network, probe: Network) -> float:
     """Roughly how many of the probe's steps one of the network's is worth."""
-    return _work(network) / _work(probe)
+    return work(network) / work(probe)
 
 
 @functools.cache
@@ -61,7 +61,8 @@ def _shallow(network: Network) -> Network:
     return network.with_settings(settings)
 
 
-def _work(network: Network) -> int:
+def work(network: Network) -> int:
+    """The floats that pass through a step's blocks, with which its time roughly grows."""
     return network.footprint * network.depth * network.blueprint.settings.batch_size
 
 

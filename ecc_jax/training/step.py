@@ -16,7 +16,9 @@ from ecc_jax.errors import InputError
 from ecc_jax.methods import building
 from ecc_jax.methods.batches import draw
 from ecc_jax.methods.calls import BoundNetwork, StandIn
+from ecc_jax.methods.method import Method
 from ecc_jax.networks import statistics
+from ecc_jax.networks.backbone import Backbone
 from ecc_jax.networks.network import Network, weight_shapes
 from ecc_jax.runtime import devices, isolation
 from ecc_jax.settings import ANY_NUMBERS, Numbers, Settings
@@ -65,14 +67,18 @@ def first_weights(network: Network, key: PRNGKeyArray) -> Tree:
 
 
 def training_mesh(settings: Settings, runs: int = 1) -> Mesh:
-    """All devices; on one CPU, as many cores as can share the runs and the batch evenly."""
+    """The devices in use; on one CPU, as many as can share the runs and the batch evenly."""
     everything = devices.mesh()
     if devices.on_cpu() and jax.process_count() == 1:
         groups = math.gcd(runs, everything.size)
-        return devices.mesh(
-            groups * _largest_divisor(settings.batch_size, everything.size // groups)
-        )
+        sharers = _largest_divisor(_sharers_alone(settings), everything.size // groups)
+        return devices.mesh(groups * sharers)
     return everything
+
+
+def _sharers_alone(settings: Settings) -> int:
+    """The devices that share a run's batch when it has the machine to itself."""
+    return _largest_divisor(settings.batch_size, jax.device_count())
 
 
 class Split(NamedTuple):
@@ -96,7 +102,12 @@ def split_work(network: Network, mesh: Mesh, runs: int = 1) -> Split:
             f"batch_size {settings.batch_size} must divide among {mesh.size // groups} devices"
         )
     lanes = settings.micro_batch or devices.lanes_for(network.footprint, network.kind.least_lanes)
-    micro_batch = _largest_divisor(share, lanes)
+    micro_batch, own = _largest_divisor(share, lanes), network.blueprint.own
+    if any(part and not part.extends(kind) for part, kind in zip(own, (Backbone, Method))):  # noqa: B905
+        # A user's dropout and batch statistics see a micro-batch whole. So it is the one that
+        # the run would have alone, however few devices its company leaves it.
+        alone = settings.batch_size // _sharers_alone(settings)
+        micro_batch = _largest_divisor(math.gcd(share, alone), lanes)
     if (
         micro_batch == 1
         and network.blueprint.own.backbone

@@ -54,6 +54,13 @@ def settings_of(source: Blueprint, given: Mapping[str, Any]) -> dict[str, Any]:
     return settings | {kind: source.part(kind) or settings[kind] for kind in kinds}
 
 
+def own_parts(source: Start | None) -> dict[str, Any]:
+    """The user's backbone and method in a model. Those of a workdir must be passed again."""
+    held = _in_memory(source, None) if isinstance(source, Model | Decoder) else None
+    own = held.network.blueprint.own if held else parts.Own()
+    return {part.kind: part for part in (own.backbone, own.method) if part}
+
+
 def on_its_graph(network: Network, code: Code, source: Blueprint) -> Network:
     """The network with the source's H and mask. Messages follow the caller's encoder."""
     try:

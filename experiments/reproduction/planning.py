@@ -18,6 +18,7 @@ from ecc_jax.runtime import storage
 from ecc_jax.settings import FIELDS, Settings, inapplicable
 from ecc_jax.sweeps.sweep import check_sweep, code_record
 from ecc_jax.training import loop
+from ecc_jax.training.together import Job
 from experiments.reproduction.declarations import Arm, Experiment
 
 NEED_FILES = {
@@ -37,7 +38,7 @@ class Case(NamedTuple):
     seed: int
     folder: storage.Location
     network: Network | None
-    jobs: list[loop.Job]
+    jobs: list[Job]
     """The trainings that lead to it, in their order."""
 
     @property
@@ -144,14 +145,14 @@ def _of_arm(
             folder = home / f"{arm.classical},{digest(code.fingerprint)},seed={seed}"
             case = Case(code, arm, seed, folder, None, [])
         else:
-            jobs: list[loop.Job] = []
+            jobs: list[Job] = []
             for stage in [own] if arm.after is None else [own | arm.after, own]:
                 network = _network(code, arm.preset, stage | {"seed": seed}, changes)
                 start = jobs[-1].folder if jobs else None
                 folder = home / _folder_name(network, start)
                 name, steps = f"{code.name}/{folder.name}", network.blueprint.settings.steps
                 keeps = {steps >> halvings for halvings in _HALVINGS} - {0}
-                jobs.append(loop.Job(network, folder, start, name, tuple(sorted(keeps))))
+                jobs.append(Job(network, folder, start, name, tuple(sorted(keeps))))
             case = Case(code, arm, seed, folder, network, jobs if arm.trained else [])
         check_sweep(case.decoder(), **sweep_keywords(experiment, case))
         yield case

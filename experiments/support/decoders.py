@@ -74,8 +74,9 @@ def define_neural(values: Flags) -> None:
         flag_values=values,
     )
     flags.DEFINE_bool("early_exit", True, "Stop a frame as soon as it is a codeword.", values)
-    flags.DEFINE_enum(
-        "solver", None, list(SOLVERS), "sbecc: the ODE solver; euler unless set.", values
+    solvers = "|".join([*SOLVERS, "module:name"])
+    flags.DEFINE_string(
+        "solver", None, f"<{solvers}>: sbecc: the ODE solver; euler unless set.", values
     )
     flags.DEFINE_float(
         "step_size",

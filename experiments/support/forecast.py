@@ -9,9 +9,11 @@ from jax.sharding import Mesh
 from ecc_jax.channels.link import Link
 from ecc_jax.decoding.decoder import Decoder, pool_of
 from ecc_jax.errors import InputError
-from ecc_jax.networks.network import Network
+from ecc_jax.model import Model
+from ecc_jax.networks.network import Network, weight_shapes
 from ecc_jax.runtime import devices
 from ecc_jax.simulation import counting
+from ecc_jax.simulation.links import checked_link
 from ecc_jax.training.step import split_work
 from experiments.support import ahead, cycles, terminal
 
@@ -50,12 +52,32 @@ def print_costs(
     terminal.say(CAVEAT)
 
 
-def seconds_a_step(network: Network, topology: str) -> float:
-    """The time of one training step on all of the topology's chips."""
-    mesh = ahead.tpu_mesh(topology)
-    if not (chip := _chip(mesh)):
+def seconds_a_step(network: Network, topology: str, chips: int) -> float:
+    """The time of one training step, when so many of the topology's chips share its batch."""
+    mesh = _first(topology, chips)
+    return cycles.total(_training_cost(network.shape(), mesh).at_depth(1)) / _hertz(topology)
+
+
+@functools.lru_cache(maxsize=256)
+def seconds_a_lane(network: Network, topology: str) -> float:
+    """The time of one chip for one frame's step in a sweep."""
+    decoder = Model(network, weight_shapes(network), 0).decoder()
+    with devices.targeting("tpu"):
+        cost = ahead.cost(
+            ahead.lower_sweep(decoder, checked_link(decoder), _first(topology, 1), "tpu")
+        )
+        lanes = pool_of(decoder).size
+    return cycles.total([it for it in cost.operations if it.depth > 1]) / lanes / _hertz(topology)
+
+
+def _first(topology: str, chips: int) -> Mesh:
+    return Mesh(ahead.tpu_mesh(topology).devices[:chips], (devices.AXIS,))
+
+
+def _hertz(topology: str) -> float:
+    if not (chip := _chip(ahead.tpu_mesh(topology))):
         raise InputError(f"the clock of {topology} is not known; these are: {', '.join(CHIPS)}")
-    return cycles.total(_training_cost(network.shape(), mesh).at_depth(1)) / chip.hertz
+    return chip.hertz
 
 
 def sweep_parts(cost: ahead.Cost) -> Counter[str]:

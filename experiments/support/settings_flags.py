@@ -7,11 +7,15 @@ from absl import flags
 from ecc_jax.channels import axes
 from ecc_jax.errors import InputError
 from ecc_jax.parts import Own
+from ecc_jax.parts.fields import Text
+from ecc_jax.runner.variants import DECODING
 from ecc_jax.settings import FIELDS, OF_THE_NETWORK, TABLES
-from experiments.support import sweeps
+from experiments.support import decoders, sweeps
 from experiments.support.command import Flags, heading
 
 NAMES = tuple(FIELDS)
+FLAGGED = frozenset({*FIELDS, *DECODING})
+"""What has a flag of its own. Any other name can only be a field of a subclass."""
 _DEFINERS: dict[type, Any] = {
     str: flags.DEFINE_string,
     int: flags.DEFINE_integer,
@@ -35,6 +39,9 @@ def define(values: Flags) -> None:
         default = ",".join(map(str, field.default)) if is_list else field.default  # type: ignore[arg-type]
         _DEFINERS[type(default)](field.name, default, summary, flag_values=values)
     heading(values, "Main flags")
+    flags.DEFINE_multi_string(
+        "set", None, "A field that your subclass adds, as in --set=name=0.5; may repeat.", values
+    )
 
 
 def read(values: Flags) -> dict[str, Any]:
@@ -48,10 +55,26 @@ def read(values: Flags) -> dict[str, Any]:
     return chosen
 
 
+def read_own(values: Flags) -> dict[str, Text]:
+    """What --set gives, still as text."""
+    found = {}
+    for entry in values["set"].value or ():
+        name, equals, text = entry.partition("=")
+        if not (name and equals):
+            raise InputError(f"write --set=name=value, not --set={entry}")
+        if name in FLAGGED:
+            raise InputError(f"--set is for the fields that a subclass adds; write --{name}={text}")
+        found[name] = Text(text)
+    return found
+
+
 def read_values(name: str, texts: list[str]) -> list[Any]:
-    """Several values of one setting, each as its flag would take it."""
+    """Several values of a setting or a decoder's option, each as its flag would take it."""
+    if name not in FLAGGED:
+        return [Text(text.strip()) for text in texts]
     values = Flags()
     define(values)
+    decoders.define_neural(values)
     try:
         return [values[name].parser.parse(text.strip()) for text in texts]
     except ValueError as error:

@@ -13,10 +13,10 @@ from ecc_jax.decoding.decoder import Decoder
 from ecc_jax.errors import InputError
 from ecc_jax.runtime import progress
 from ecc_jax.simulation.estimators import ESTIMATORS
-from ecc_jax.simulation.measurements import UNFINISHED, Point
+from ecc_jax.simulation.measurements import Point
 from ecc_jax.simulation.tally import StoppingRule
 from ecc_jax.sweeps.result import Result
-from ecc_jax.sweeps.sweep import check_target
+from ecc_jax.sweeps.sweep import check_target, progress_of
 from experiments.support import terminal
 from experiments.support.command import Flags, heading
 from experiments.support.signals import stoppable
@@ -94,8 +94,8 @@ def parse_levels(text: str, flag: str = "ebn0") -> list[float]:
     return levels
 
 
-def run(decoder: Decoder, quiet: bool = False, **keywords: Any) -> Result:
-    """Sweeps with progress; unless `quiet`, prints the table, even if a signal cuts it short."""
+def run(decoder: Decoder, **keywords: Any) -> Result:
+    """Sweeps with progress, and prints the table, even if a signal cuts it short."""
     saved = keywords.get("output")
     advice = (
         f"saved to {saved}; run the same command to resume"
@@ -111,27 +111,11 @@ def run(decoder: Decoder, quiet: bool = False, **keywords: Any) -> Result:
             result = ecc_jax.sweep(
                 decoder,
                 should_stop=should_stop,
-                on_progress=lambda result: show(*_progress(wanted(result))),
+                on_progress=lambda result: show(*progress_of(wanted(result))),
                 **keywords,
             )
-        if not quiet:
-            terminal.say(str(result))
+        terminal.say(str(result))
         skipped = len(set(keywords[result.axis]) - {point.level for point in result.points})
-        if skipped and not quiet and not should_stop():
+        if skipped and not should_stop():
             terminal.say(f"skipped {skipped} of the points, which lie beyond the target FER")
     return result
-
-
-def _progress(points: list[Point]) -> tuple[float, str]:
-    """The share of the frames that look necessary, and the errors so far."""
-
-    def needed(point: Point) -> float:
-        if point.stop_reason != UNFINISHED:
-            return point.frames
-        for_errors = point.frames * point.rule.min_frame_errors / max(point.frame_errors, 1)
-        planned = sum(tally.planned for tally in point.tallies)
-        return min(max(for_errors, point.rule.min_frames, planned), point.rule.max_frames)
-
-    frames = sum(point.frames for point in points)
-    fewest = min(point.frame_errors for point in points)
-    return frames / max(sum(map(needed, points)), 1), f"{frames:,} frames, fewest errors {fewest}"

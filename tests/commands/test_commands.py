@@ -10,13 +10,12 @@ import numpy as np
 import pytest
 
 import ecc_jax
-from ecc_jax import codes
 from ecc_jax.channels import axes
 from ecc_jax.model import count_parameters, write_blueprint
 from ecc_jax.runtime import devices, storage
 from ecc_jax.training import step
-from experiments import table
-from experiments.support import papers, sweeps
+from experiments.reproduction import columns, declarations
+from experiments.support import hours, sweeps
 from tests.helpers import PAPERS, ROOT, THOROUGH, TINY, as_flags, network_of, snapshot, thorough
 
 
@@ -131,22 +130,33 @@ def test_a_papers_table_shows_its_rows_beside_ours_and_estimates_its_time(run, t
     Path("tiny.cfg").write_text("\n".join(as_flags(TINY)))
     before = snapshot(tmp_path)
     output = run("table", "--paper=eccm", "--decoders=bp,tiny.cfg", "--dry_run")
-    assert len(re.findall(r"tiny.cfg +60 +[\d.]+ (seconds|minutes)", output)) == 10
+    assert len(re.findall(r"/tiny +60 +[\d.]+ (seconds|minutes)", output)) == 10
     assert snapshot(tmp_path) == before
 
 
-def test_the_papers_tables_name_real_codes_and_presets():
-    for each in papers.TABLES.values():
-        assert set(each.codes) <= set(codes.NAMES)
-        assert set(each.decoders) <= {*PAPERS, *papers.COLUMNS, "bp", "bp5"}
+def test_the_papers_tables_keep_the_names_of_their_released_columns():
+    baselines = {"bp5", "bp", "paper_arbp", "paper_arbp_50", "paper_ecct"}
+    sizes = "n2_d32", "n2_d64", "n2_d128", "n6_d32", "n6_d64"
+    smaller = {f"paper_{name}_{size}" for name in ("ecct", "ddecc") for size in sizes}
+    assert {paper: set(columns.of_paper(paper)) for paper in declarations.PAPERS} == {
+        "ddecc": {*baselines, "paper_ddecc", *smaller},
+        "sbecc": {"bp", "paper_crossmpt", "paper_ddecc", "paper_sbecc"},
+        "eccfm": {*baselines, "paper_crossmpt", "paper_ddecc", "paper_eccfm"},
+        "eccm": {*baselines, "paper_aecct", "paper_aecct_ternary", "paper_crossmpt", "paper_eccm"},
+    }
+    arms = [arm for paper in declarations.PAPERS for arm in columns.main_table(paper).arms]
+    assert not any(arm.by_code for arm in arms), "a column has the same flags on every code"
 
 
 def test_a_papers_table_has_all_its_columns_and_sizes_only_the_transformers(run, monkeypatch):
-    def planned(*flags):
-        seen = []
-        monkeypatch.setattr(table, "_estimates", lambda cells: seen.extend(cells) or "")
-        run("table", "--codes=bch_63_51", "--dry_run", *flags)
-        return {cell.decoder: cell.values for cell in seen if cell.network}
+    seen = []
+    monkeypatch.setattr(hours, "of_cases", lambda cases, topology: seen.extend(cases) or "")
+
+    def planned(*flags, code="bch_63_51"):
+        seen.clear()
+        run("table", f"--codes={code}", "--dry_run", *flags)
+        trained = [case for case in seen if case.network]
+        return {case.name.split("/")[1]: case.network.blueprint.settings for case in trained}
 
     def sizes(cells, method):
         return {
@@ -160,7 +170,11 @@ def test_a_papers_table_has_all_its_columns_and_sizes_only_the_transformers(run,
     assert (sizes(small, "ddecc"), sizes(small, "arbp")) == ({(2, 32)}, {(5, 128), (50, 128)})
     ternary = planned("--paper=eccm")["paper_aecct_ternary"]
     assert ternary.ternary
-    assert ternary.start_from.endswith("bch_63_51/paper_aecct")
+    [job] = [job for case in seen for job in case.jobs if job.start_from]
+    assert job.start_from.endswith("bch_63_51/paper_aecct")
+    assert planned("--paper=sbecc", "--decoders=paper_ecct_n2_d32", code="polar_64_48").keys() == {
+        "paper_ecct_n2_d32"
+    }
 
 
 def test_evaluate_reports_latency_and_throughput(run):

@@ -16,8 +16,9 @@ import ecc_jax
 from ecc_jax import classical
 from ecc_jax.channels.link import Link
 from ecc_jax.decoding.decoder import pool_of
+from ecc_jax.methods import building
 from ecc_jax.methods.batches import draw
-from ecc_jax.methods.building import method_of
+from ecc_jax.methods.calls import BoundNetwork
 from ecc_jax.runtime import devices
 from ecc_jax.simulation import counting
 from experiments.support import ahead, cycles, device_checks, forecast
@@ -91,9 +92,7 @@ def test_an_accelerators_forms_give_a_cpus_loss_and_gradient(settings):
 
     def loss(weights):
         weights = network.in_training(weights, None, keys)
-        return (
-            method_of(network.blueprint).loss(network, weights, draw(network.blueprint, keys)).sum()
-        )
+        return building.losses(BoundNetwork(network, weights), draw(network.blueprint, keys)).sum()
 
     found = []
     for platform in ("cpu", "tpu"):
@@ -177,7 +176,7 @@ def test_compile_for_sums_the_estimates_of_one_step(run, monkeypatch):
     for line in ("3 operations carry no estimate: 3 gather", "drawing 20", "compiler's estimates"):
         assert line in output
     flags += "--experiment=sbecc/sigma", "--codes=hamming_7_4", "--seeds=0", "--dry_run"
-    assert "at least 12.0 minutes in all" in run("reproduce", *flags)
+    assert "last training ends after 12.0 minutes" in run("reproduce", *flags)
 
 
 def test_check_passes_and_leaves_the_workdir_as_it_was(run, tmp_path):

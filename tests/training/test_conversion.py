@@ -7,7 +7,7 @@ import pytest
 
 import ecc_jax
 from ecc_jax import InputError, channels, diagnostics
-from ecc_jax.methods import METHODS
+from ecc_jax.methods.building import method_of
 from ecc_jax.methods.method import magnitude_inputs
 from tests.helpers import few, same_weights
 
@@ -35,7 +35,7 @@ def test_converted_checkpoints_match_the_authors_programs(reference, run, name):
     sigma = np.full(len(signal), channels.noise_sigma(4, model.code.rate), np.float32)
     outputs = jax.jit(
         lambda y: model.network.apply(
-            model.weights, *METHODS[method].inputs(model.network, y, sigma)
+            model.weights, *method_of(model.network.blueprint).inputs(y, sigma)
         )
     )(signal.T).T
     assert np.abs((-outputs if method == "direct" else outputs) - theirs["output"]).max() < 1e-4
@@ -55,7 +55,7 @@ def test_both_phases_of_aecct_match_the_authors_program(reference, run, name):
     )
     assert ("ternary aecct" in said) == (name == "aecct_ternary")
     model, theirs = ecc_jax.load("w"), np.load(path_of(reference, name, "frames"))
-    inputs = magnitude_inputs(model.network, jnp.asarray(theirs["received"].T))
+    inputs = magnitude_inputs(model.code, jnp.asarray(theirs["received"].T))
     outputs = -jax.jit(model.network.apply)(model.weights, *inputs).T
     errors = np.abs(outputs - theirs["output"]).max(axis=1)
     bits = ecc_jax.decode(model.decoder(), theirs["received"]).bits

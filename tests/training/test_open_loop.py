@@ -268,7 +268,7 @@ def test_the_closing_sweep_takes_a_seed_of_its_own(run, workdir):
 
 
 def test_fine_tuning_takes_the_network_from_its_start(workdir, tmp_path):
-    shipped = ecc_jax.shipped.read("ldpc_49_24", "ddecc").model
+    shipped = ecc_jax.recipes.shipped.read("ldpc_49_24", "ddecc").model
     codes.write_alist(codes.get("ldpc_49_24").systematic(), tmp_path / "mine.alist")
     flags = "--start_from=pretrained:ddecc", f"--code={tmp_path}/mine.alist", "--channel=rayleigh"
     sources = ecc_jax.pretrained("ldpc_49_24", "ddecc", attempts=2), shipped

@@ -1,0 +1,42 @@
+"""What a code's length and weights say of its frame error rate, with BPSK on AWGN.
+
+>>> round(float(normal_approximation(1000, 500, 0.89277)), 4)
+0.01
+"""
+
+import numpy as np
+from jaxtyping import Float
+from numpy.typing import ArrayLike
+from scipy import special
+
+from ecc_jax.errors import InputError, check_count
+
+__all__ = ["normal_approximation"]
+
+_NODES = 301
+"""Of the Gauss-Hermite rule."""
+
+
+def normal_approximation(n: int, k: int, ebn0_db: ArrayLike) -> Float[np.ndarray, "*levels"]:
+    """About the least FER of any code that sends k bits in n, at each Eb/N0.
+
+    It is Polyanskiy, Poor and Verdú's approximation, and no bound: a good code can beat it.
+    """
+    check_count("n", n, 1)
+    check_count("k", k, 1, n)
+    snr = 2 * k / n * _ratios(ebn0_db)[..., None]
+    noise, weights = special.roots_hermitenorm(_NODES)
+    weights = weights / weights.sum()
+    # One bit less the information density, which keeps its digits where the capacity nears 1.
+    lost = np.logaddexp(0, -2 * (snr + np.sqrt(snr) * noise)) / np.log(2)
+    mean = lost @ weights
+    dispersion = (lost - mean[..., None]) ** 2 @ weights
+    with np.errstate(divide="ignore"):
+        return special.ndtr(-(n - n * mean - k + np.log2(n) / 2) / np.sqrt(n * dispersion))
+
+
+def _ratios(ebn0_db: ArrayLike) -> Float[np.ndarray, "*levels"]:
+    levels = np.asarray(ebn0_db)
+    if levels.dtype.kind not in "iuf" or not np.all(np.abs(levels) <= 100):
+        raise InputError(f"ebn0_db must be numbers from -100 to 100, not {ebn0_db!r}")
+    return 10 ** (levels.astype(float) / 10)

@@ -1,0 +1,162 @@
+"""Which runs train together, on how many devices, and in what order.
+
+The schedule follows from the whole list of runs and never from a clock or from what is done. A
+resumed table therefore gives each run the devices and the company that it had, and so rounds alike.
+"""
+
+import math
+from collections.abc import Callable, Collection, Iterator, Sequence
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from ecc_jax.networks.network import Network
+from ecc_jax.runtime import devices
+from ecc_jax.training import estimate, step
+from ecc_jax.training.together import Job
+
+_MOST_RUNS, _MOST_VALUES = 64, 2**28
+"""In one program. Each run holds a lock open, and every device a copy of all their states."""
+
+
+class Pace(NamedTuple):
+    """A platform's nominal speed. Only the schedule's order depends on it."""
+
+    work_a_second: float
+    compile_seconds: float
+    scaling: float
+    """A batch that d devices share goes d to this power as fast."""
+
+
+CPU, ACCELERATOR = Pace(6e7, 10, 0.9), Pace(9e9, 30, 2 / 3)
+
+
+class Team(NamedTuple):
+    """Runs of one shape, which train as one program on so many devices."""
+
+    members: tuple[int, ...]
+    width: int
+
+
+class Schedule(NamedTuple):
+    """The teams in the order in which they are offered devices."""
+
+    teams: list[Team]
+    seconds: list[float]
+    """Of each team."""
+    ends: list[float]
+
+
+def sources(jobs: Sequence[Job]) -> list[int | None]:
+    """For each job, the one among them whose weights it starts from."""
+    places = {str(job.folder): index for index, job in enumerate(jobs) if job.folder}
+    return [places.get(str(job.start_from)) if job.folder else None for job in jobs]
+
+
+def plan(jobs: Sequence[Job], count: int, pace: Pace, *, in_turn: bool = False) -> Schedule:
+    """A device for each team at first. The one that ends last is widened while that pays."""
+    before, work = sources(jobs), [estimate.work(job.network) for job in jobs]
+
+    def seconds(team: Team) -> float:
+        settings = [jobs[index].network.blueprint.settings for index in team.members]
+        groups, sharers = split(team, jobs[team.members[0]].network)
+        if pace is ACCELERATOR and sharers * groups < team.width:
+            return math.inf
+        alone = sum(each.steps for each in settings) * work[team.members[0]] / pace.work_a_second
+        return pace.compile_seconds + alone / groups / sharers**pace.scaling
+
+    teams = [Team(members, 1) for members in _by_shape(jobs, before)]
+    best = simulated([team._replace(width=count) for team in teams], seconds, before, count)
+    for _ in range(4 * count * count.bit_length() if teams and not in_turn else 0):
+        trial = simulated(teams, seconds, before, count)
+        best = min(best, trial, key=lambda each: max(each.ends))
+        narrow = [
+            pair for pair in zip(trial.ends, trial.teams, strict=True) if pair[1].width < count
+        ]
+        if not narrow:
+            break
+        last = max(narrow)[1]
+        teams = [*(team for team in teams if team != last), *_widened(last, count)]
+    return best
+
+
+def split(team: Team, network: Network) -> tuple[int, int]:
+    """The groups of devices that have runs of their own, and the devices in each."""
+    groups = math.gcd(len(team.members), team.width)
+    return groups, math.gcd(network.blueprint.settings.batch_size, team.width // groups)
+
+
+def simulated(
+    teams: Sequence[Team],
+    seconds: Callable[[Team], float],
+    before: Sequence[int | None],
+    count: int,
+) -> Schedule:
+    """When each team ends if, the longest first, each takes the first devices that are free."""
+    waits = {team: waited_for(team, teams, before) for team in teams}
+
+    def with_followers(team: Team) -> float:
+        followers = (with_followers(other) for other in teams if team in waits[other])
+        return seconds(team) + max(followers, default=0)
+
+    order = sorted(teams, key=lambda team: (-with_followers(team), team))
+    ends: dict[Team, float] = {}
+    free_at, now = [0.0] * count, 0.0
+    while len(ends) < len(order):
+        for team in order:
+            if team not in ends and all(ends.get(each, math.nan) <= now for each in waits[team]):
+                free = [device for device in range(count) if free_at[device] <= now]
+                for device in next(blocks(team.width, free), ()):
+                    ends[team] = free_at[device] = now + seconds(team)
+        now = min((time for time in free_at if time > now), default=now)
+    return Schedule(order, list(map(seconds, order)), [ends[team] for team in order])
+
+
+def waited_for(team: Team, teams: Sequence[Team], before: Sequence[int | None]) -> list[Team]:
+    """The teams whose weights it starts from."""
+    needed = {before[index] for index in team.members} - {None}
+    return [other for other in teams if needed.intersection(other.members)] if needed else []
+
+
+def blocks(width: int, free: Collection[int]) -> Iterator[range]:
+    """Runs of free devices that begin at a multiple of their width, as neighbouring chips do."""
+    aligned = (range(first, first + width) for first in sorted(free) if first % width == 0)
+    return (block for block in aligned if all(device in free for device in block))
+
+
+def widths(count: int) -> list[int]:
+    """The sizes of block that fill a machine."""
+    return [width for width in range(1, count + 1) if count % width == 0]
+
+
+def for_this_machine(jobs: Sequence[Job]) -> Schedule:
+    """On a pod every host must run the same programs, so the teams take all chips in turn."""
+    pace = CPU if devices.on_cpu() else ACCELERATOR
+    return plan(jobs, jax.device_count(), pace, in_turn=jax.process_count() > 1)
+
+
+def _by_shape(jobs: Sequence[Job], before: Sequence[int | None]) -> Iterator[tuple[int, ...]]:
+    def stage(index: int) -> int:
+        source = before[index]
+        return 0 if source is None else 1 + stage(source)
+
+    shapes: dict[tuple[Network, int], list[int]] = {}
+    for index, job in enumerate(jobs):
+        shapes.setdefault((job.network.shape(), stage(index)), []).append(index)
+    for (shape, _), members in shapes.items():
+        size = _most_together(shape) if members[1:] else 1
+        yield from (tuple(members[first : first + size]) for first in range(0, len(members), size))
+
+
+def _most_together(shape: Network) -> int:
+    values = sum(leaf.size for leaf in jax.tree.leaves(step.state_shapes(shape)))
+    return int(np.clip(_MOST_VALUES // values, 1, _MOST_RUNS))
+
+
+def _widened(team: Team, count: int) -> list[Team]:
+    """On the next size of block. Runs that would not share it evenly stay behind."""
+    width = next(width for width in widths(count) if width > team.width)
+    even = len(team.members) // width * width or len(team.members)
+    parts = Team(team.members[:even], width), Team(team.members[even:], team.width)
+    return [part for part in parts if part.members]

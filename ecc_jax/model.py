@@ -18,6 +18,7 @@ from ecc_jax.codes import Code, matrices, stored
 from ecc_jax.decoding.decoder import Decoder
 from ecc_jax.errors import InputError
 from ecc_jax.methods.building import decoder_of
+from ecc_jax.methods.decoder import Origin
 from ecc_jax.networks.blueprint import Blueprint
 from ecc_jax.networks.network import Network, weight_shapes
 from ecc_jax.runtime import display, isolation, storage
@@ -130,7 +131,8 @@ class Model:
         dtype = compute_dtype or self.settings.compute_dtype
         # Without its seed and optimiser, so that the decoders of a grid compile once.
         settings = self.settings.shape(of_decoder=True).changed(compute_dtype=dtype)
-        return decoder_of(self.network.with_settings(settings), self.weights, options)
+        decoder = decoder_of(self.network.with_settings(settings), self.weights, options)
+        return decoder.replace(origin=Origin(self.settings.summary()))
 
 
 @functools.partial(jax.jit, static_argnums=0)

@@ -203,6 +203,12 @@ class Settings:
                 alike[name] = Traced(name, bool(getattr(self, name)) if is_switch else None)
         return self.changed(**alike)
 
+    def summary(self) -> dict[str, Any]:
+        """The seed, and what makes this another run than the default one, as JSON holds them."""
+        values = self.keywords()
+        chosen = {name: values[name] for name in ("seed", *self.differences(Settings()))}
+        return {name: list(it) if isinstance(it, tuple) else it for name, it in chosen.items()}
+
     def differences(self, other: "Settings") -> list[str]:
         """The names of the settings that make `other` a different run."""
         ours, theirs = self.keywords(), other.keywords()

@@ -3,20 +3,24 @@
 usage: ecc-jax report bp.json runs/quickstart --plot=ber.pdf [--published] [--ml_gap]
 """
 
+import dataclasses
 import functools
 import re
 import sys
+import warnings
 
 from absl import flags
 
-from ecc_jax import reporting
+from ecc_jax import model, reporting
 from ecc_jax.errors import InputError
 from ecc_jax.model import SETTINGS_FILE
-from ecc_jax.reporting import published
+from ecc_jax.reporting import published, seeds
 from ecc_jax.reporting.markup import FORMATS
 from ecc_jax.reporting.plots import checked_suffix
+from ecc_jax.runner import variants
 from ecc_jax.runner.grids import Grid, GridRun
 from ecc_jax.runtime import storage
+from ecc_jax.settings import DEFAULTS
 from ecc_jax.simulation.measurements import METRICS
 from ecc_jax.sweeps.result import Result
 from experiments.support import terminal
@@ -47,7 +51,7 @@ def define(values: Flags) -> None:
 
 def run(values: Flags, *sources: str) -> None:
     """Reads every result before it writes anything."""
-    paths = [path for source in sources for path in _result_files(source)]
+    paths = [path for source in sources for path in _result_files(source, values.over_seeds)]
     if not paths:
         raise InputError("name at least one result file")
     check_outputs(values, [values.output, values.plot], paths)
@@ -57,6 +61,7 @@ def run(values: Flags, *sources: str) -> None:
     suffix = storage.resolve(values.output).suffix.lower() if values.output else ""
     form = values.format or _FORMAT_OF_SUFFIX.get(suffix, "terminal")
     if values.over_seeds:
+        results = [_with_its_training(*pair) for pair in zip(results, paths, strict=True)]
         grid = _as_grid(results, values.labels or list(map(_without_seed, paths)))
         table, plot = grid.table, grid.plot
     else:
@@ -77,18 +82,41 @@ def run(values: Flags, *sources: str) -> None:
 def _without_seed(path: str) -> str:
     """The name of a result's folder, or of the file if it has one of its own."""
     file = storage.resolve(path)
-    name = file.parent.name if file.name == "result.json" else file.name.removesuffix(".json")
-    return re.sub(r"[,_]?seed[=_]?\d+", "", name).replace(",", ", ") or "all seeds"
+    name = file.name.removesuffix(".json")
+    name = re.sub(r"^result(?=$|,\w+=)", lambda _: file.parent.name, name)
+    return re.sub(r"[,_]?seed[=_]?\d+", "", name).strip(",").replace(",", ", ") or "all seeds"
+
+
+def _with_its_training(result: Result, path: str) -> Result:
+    """A file from before format 4 says nothing of it, but may lie in the run's workdir."""
+    file = storage.resolve(path)
+    if result.training or file.name != "result.json" or not model.stored_format(file.parent):
+        return result
+    return dataclasses.replace(
+        result, training=model.read_blueprint(file.parent).settings.summary()
+    )
 
 
 def _as_grid(results: list[Result], labels: list[str]) -> Grid:
+    """Runs of one label that were trained otherwise get a row each, which says how."""
     if len(labels) != len(results):
         raise InputError(f"{len(labels)} labels were given for {len(results)} results")
-    pairs = zip(labels, results, strict=True)
-    return Grid([GridRun(label, {}, None, None, result, None) for label, result in pairs])
+    namesakes: dict[tuple[str, str], list[Result]] = {}
+    for label, result in zip(labels, results, strict=True):
+        namesakes.setdefault((result.code["name"], label), []).append(result)
+    runs = []
+    for (_, label), alike in namesakes.items():
+        names = seeds.unlike_settings(alike)
+        for result in alike:
+            settings = DEFAULTS | result.training if result.training else {}
+            own = variants.label_of({name: settings[name] for name in names if name in settings})
+            runs.append(
+                GridRun(", ".join(filter(None, [label, own])), {}, None, None, result, None)
+            )
+    return Grid(runs)
 
 
-def _result_files(source: str) -> list[str]:
+def _result_files(source: str, may_lack_one: bool) -> list[str]:
     folder = storage.resolve(source)
     if not folder.is_dir():
         return [source]
@@ -97,8 +125,12 @@ def _result_files(source: str) -> list[str]:
         for path in folder.iterdir()
         if path.suffix == ".json" and path.name != SETTINGS_FILE
     )
-    if not found:
+    if not found and not (may_lack_one and model.stored_format(folder)):
         raise InputError(f"{source} holds no result file")
+    if not found:
+        warnings.warn(
+            f"{source} has no result, as after a divergence, and is in no mean", stacklevel=2
+        )
     return found
 
 

@@ -118,7 +118,7 @@ def as_released(path):
         for key, value in stored["decoder"].items()
         if key != "inner" and value != implied.get(key)
     }
-    del stored["first_format"]
+    del stored["first_format"], stored["training"]
     path.write_text(json.dumps(stored))
 
 

@@ -14,7 +14,7 @@ from ecc_jax.recipes import shipped
 from ecc_jax.releases.results import sweep_as_begun, upgraded_result
 from ecc_jax.sweeps.sweep import code_record
 from ecc_jax.training import loop
-from tests.helpers import BCH, BP, ROOT, as_released, counts, exactly
+from tests.helpers import BCH, BP, ROOT, as_released, counts, exactly, random_model
 
 FOLDERS = sorted((ROOT / "tests/formats").iterdir())
 

@@ -20,6 +20,13 @@ from ecc_jax.runtime import devices
 from ecc_jax.shapes import Tree
 
 
+@dataclasses.dataclass(frozen=True)
+class Origin:
+    """How some weights were trained. All are equal, so that a grid's decoders compile once."""
+
+    training: dict[str, Any] | None = dataclasses.field(default=None, compare=False)
+
+
 class NeuralDecoder(Decoder):
     """Its memory is the method's state."""
 
@@ -27,6 +34,7 @@ class NeuralDecoder(Decoder):
     weights: Tree = struct.field(default=None)
     chosen: Method = static(None)
     """The method, with the options that the decoder was made with."""
+    origin: Origin = static(Origin())
 
     @property
     def method(self) -> Method:

@@ -9,6 +9,9 @@ import scipy.special
 
 from ecc_jax.simulation.intervals import Rate
 
+_WIDTH = 2 * 1.96
+"""Of a 95% interval, in standard deviations."""
+
 
 class Estimate(NamedTuple):
     """A figure and its 95% interval. It is infinite where no error was seen."""
@@ -59,19 +62,35 @@ class Estimate(NamedTuple):
         return f"{self.value:{form}}{interval}"
 
 
-def mean(estimates: Sequence[Estimate], *, share_frames: bool = False) -> Estimate:
+def mean(
+    estimates: Sequence[Estimate], *, share_frames: bool = False, are_logs: bool = True
+) -> Estimate:
     """The mean over seeds.
 
-    Where each seed has frames of its own, their spread holds the frames' noise as well as the
-    training's, and Student's interval covers both. Where they `share_frames`, that noise is added.
+    Args:
+        estimates: One for each seed.
+        share_frames: Whether they met the same frames, so that their spread lacks that noise.
+        are_logs: Whether they are -ln of rates, or differences of those.
     """
     if len(estimates) == 1:
         return estimates[0]
-    values, lows, highs = np.array(estimates).T
+    values, lows, highs = (np.array(column, float) for column in zip(*estimates, strict=True))
     with np.errstate(invalid="ignore"):
-        if not np.isfinite(values).all():
-            return Estimate(float(values.mean()), float(lows.min()), float(highs.max()))
-    spread = Estimate.of_sample(values.mean(), values.std(ddof=1), len(values))
-    if not share_frames:
-        return spread
-    return spread.minus(Estimate(0, float(np.mean(values - highs)), float(np.mean(values - lows))))
+        value, is_known = float(values.mean()), np.isfinite(values)
+        below, above = (np.where(is_known, it, 0) for it in (values - lows, highs - values))
+    # The log of a count is off by about half its variance, however many seeds there are. The sign
+    # depends on whether the frames or the errors ended the run, so both ends allow for it.
+    bias = float(np.mean(((below + above) / _WIDTH) ** 2)) / 2 if are_logs else 0.0
+
+    def margin(known: np.ndarray, own: np.ndarray) -> float:
+        student = Estimate.of_sample(0, known.std(ddof=1), len(known)).high
+        if share_frames:
+            return math.hypot(student, own.mean()) + bias
+        # Student's interval holds the frames' noise too, but a few small counts can be equal.
+        return max(student, float(np.linalg.norm(own)) / len(own)) + bias
+
+    # A run without an error stands at its bound on one side, and leaves the other side open.
+    least, most = np.where(is_known, values, lows), np.where(is_known, values, highs)
+    low = least.mean() - margin(least, below) if np.isfinite(least).all() else -math.inf
+    high = most.mean() + margin(most, above) if np.isfinite(most).all() else math.inf
+    return Estimate(value, float(low), float(high))

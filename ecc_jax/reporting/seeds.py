@@ -1,8 +1,8 @@
 """Results of one decoder over several seeds: their mean, and paired differences."""
 
 import dataclasses
-from collections import Counter
-from collections.abc import Sequence
+import itertools
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import Any
 
 from ecc_jax.errors import InputError, check_choice
@@ -18,20 +18,26 @@ from ecc_jax.simulation.measurements import METRICS, Measurements, Point
 class MeanPoint(Point):
     """A point whose rates are geometric means over seeds; its counts are the first seed's."""
 
-    by_seed: dict[tuple[int, int], Point] = dataclasses.field(repr=False)
-    """By the sweep's seed, and the run's place among those that share it."""
+    by_seed: dict[int, dict[Hashable, Point]] = dataclasses.field(repr=False)
+    """By the sweep's seed, and then by what tells apart the runs that share it."""
 
     def estimate(self, metric: str, less: "MeanPoint | None" = None) -> Estimate | None:
         """The mean -ln(rate), less another's seed by seed; None if they have no seed in common."""
-        found = {}
-        for key, point in self.by_seed.items():
-            own = Estimate.of_rate(getattr(point, metric))
-            if less is None:
-                found[key] = own
-            elif key in less.by_seed:
-                found[key] = own.minus(Estimate.of_rate(getattr(less.by_seed[key], metric)))
-        shared = any(place for _, place in found)
-        return estimates.mean(list(found.values()), share_frames=shared) if found else None
+
+        def of(point: Point) -> Estimate:
+            return Estimate.of_rate(getattr(point, metric))
+
+        found = [
+            [of(point) for point in runs.values()]
+            if less is None
+            else [
+                of(one).minus(of(other)) for one, other in _pairs(runs, less.by_seed.get(seed, {}))
+            ]
+            for seed, runs in self.by_seed.items()
+        ]
+        every = [each for of_seed in found for each in of_seed]
+        shared = any(of_seed[1:] for of_seed in found)
+        return estimates.mean(every, share_frames=shared) if every else None
 
     @property
     def ber(self) -> Rate:
@@ -64,8 +70,8 @@ class Mean(Measurements):
 def over_seeds(results: Sequence[Measurements]) -> Mean:
     """The mean of results that differ only in their seeds, for `table`, `plot` and `differences`.
 
-    It is the mean of -ln(rate), with Student's 95% interval over the seeds, at the points that
-    all of them have.
+    It is the mean of -ln(rate), with a 95% interval over the seeds and the frames, at the points
+    that all of them have.
     """
     [group, *others] = comparison.groups(results, None)
     first, axis = results[0], comparison.shared_axis(results)
@@ -75,15 +81,23 @@ def over_seeds(results: Sequence[Measurements]) -> Mean:
         raise InputError(f"the runs of {first.label} on {group.title} differ in more than the seed")
     if len({(result.seed, result.decoder.get("weights")) for result in results}) < len(results):
         raise InputError(f"one run of {first.label} on {group.title} was given twice")
-    seen: Counter[int] = Counter()
-    runs = {}
+    if names := unlike_settings(results):
+        raise InputError(
+            f"the runs of {first.label} on {group.title} differ in more than the seed: they were "
+            f"trained with another {' and '.join(names)}"
+        )
+    runs: dict[int, dict[Hashable, Any]] = {}
     for result in results:
-        runs[result.seed, seen[result.seed]] = comparison.by_level(result, axis)
-        seen[result.seed] += 1
+        alike, trained = runs.setdefault(result.seed, {}), (result.training or {}).get("seed")
+        place = next(place for place in itertools.count() if (trained, place) not in alike)
+        alike[trained, place] = comparison.by_level(result, axis)
     points: list[Point] = [
-        MeanPoint(**vars(point), by_seed={key: run[level] for key, run in runs.items()})
+        MeanPoint(
+            **vars(point),
+            by_seed={seed: {key: it[key][level] for key in it} for seed, it in runs.items()},
+        )
         for level, point in comparison.by_level(first, axis).items()
-        if all(level in run for run in runs.values())
+        if all(level in run for alike in runs.values() for run in alike.values())
     ]
     fields: Any = vars(first) | {"points": points, "runs": len(results)}
     return Mean(**fields)
@@ -126,6 +140,22 @@ def differences(
     alone = "With one seed, an interval covers the frames alone, and not the training."
     notes = [note] + [alone] * any(mean.runs == 1 for mean in means)
     return FORMATS[format](Table(header, rows, notes, text_columns=3))
+
+
+def unlike_settings(results: Sequence[Measurements]) -> list[str]:
+    """The settings other than the seed in which their trainings are known to differ."""
+    known = [result.training for result in results if result.training is not None]
+    names = sorted({name for training in known for name in training} - {"seed"})
+    return [name for name in names if any(each.get(name) != known[0].get(name) for each in known)]
+
+
+def _pairs(
+    ours: Mapping[Hashable, Point], others: Mapping[Hashable, Point]
+) -> Iterable[tuple[Point, Point]]:
+    """Runs on the same frames, by their training's seed. A lone one meets each of the others."""
+    if 1 in (len(ours), len(others)):
+        return itertools.product(ours.values(), others.values())
+    return [(ours[key], others[key]) for key in ours if key in others]
 
 
 def _but_weights(result: Measurements) -> dict[str, Any]:

@@ -144,6 +144,8 @@ class Measurements:
     earlier_versions: list[dict[str, str]] = dataclasses.field(default_factory=list)
     """Those that added frames before `versions` did, the oldest first."""
     channel_behaviour: list[float] | None = None
+    training: dict[str, Any] | None = None
+    """A network's seed, and those of its settings that are not the defaults."""
 
     @property
     def link(self) -> str:
@@ -223,6 +225,7 @@ class Measurements:
         for part in (result.code, result.decoder):
             part["name"] = str(part["name"])
         result.first_format = int(result.first_format)
+        result.training = None if result.training is None else dict(result.training)
         return result
 
 

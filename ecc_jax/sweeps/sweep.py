@@ -14,6 +14,7 @@ from ecc_jax.codes import Code
 from ecc_jax.decoding.decoder import Decoder
 from ecc_jax.decoding.own import as_decoder
 from ecc_jax.errors import InputError, check_choice, check_count
+from ecc_jax.methods.decoder import NeuralDecoder
 from ecc_jax.parts import fingerprints
 from ecc_jax.releases.results import sweep_as_begun
 from ecc_jax.reporting import comparison
@@ -90,6 +91,7 @@ def sweep(
         gaussian_llr=gaussian_llr or not own.knows_llr(link.channel, width),
         modulation=modulation,
         axis=axis.name,
+        training=_training_of(decoder),
         **own.fingerprint(link.channel, width),
     )
     with contextlib.ExitStack() as stack:
@@ -157,6 +159,12 @@ def progress_of(points: list[Point]) -> tuple[float, str]:
     return frames / max(sum(map(needed, points)), 1), f"{frames:,} frames, fewest errors {fewest}"
 
 
+def _training_of(decoder: Any) -> dict[str, Any] | None:
+    while hasattr(decoder, "inner"):
+        decoder = decoder.inner
+    return decoder.origin.training if isinstance(decoder, NeuralDecoder) else None
+
+
 def _points(decoder: Decoder, link: Link, **given: Any) -> tuple[axes.Axis, list[float]]:
     axis, values = axes.chosen(link.channel, decoder.code.rate, **given)
     return axis, axes.checked_levels(values, axis, link.channel)
@@ -210,5 +218,5 @@ def _continued(stored: Result, fresh: Result, path: storage.PathLike) -> Result:
             f"{' or '.join(doubted)} is still the same; it is extended as if it were",
             stacklevel=4,
         )
-    fingerprinted = {name: getattr(fresh, name) for name in ("decoder", *of_channel)}
+    fingerprinted = {name: getattr(fresh, name) for name in ("decoder", "training", *of_channel)}
     return dataclasses.replace(stored, **fingerprinted)

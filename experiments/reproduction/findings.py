@@ -30,6 +30,11 @@ class Key(NamedTuple):
         """The decoder that it is of, on its code."""
         return self.code, self.decoder, self.variant
 
+    @property
+    def is_a_log(self) -> bool:
+        """Whether its quantity is -ln of an error rate."""
+        return self.quantity.startswith("-ln")
+
 
 DIMENSIONS = Key._fields
 
@@ -76,7 +81,7 @@ class Findings:
 
     def mean(self, key: Key) -> Estimate:
         """Our figure over the seeds."""
-        return estimates.mean(list(self.ours[key].values()))
+        return estimates.mean(list(self.ours[key].values()), are_logs=key.is_a_log)
 
 
 def varying(keys: Iterable[Key], among: Iterable[str] = DIMENSIONS) -> list[str]:

@@ -263,7 +263,7 @@ def _throughputs(subject: Subject, level: float) -> list[float]:
 def _timed(subject: Subject, quantity: str, of_rate: Callable[[float], float]) -> Figures:
     for level in subject.experiment.levels:
         figures = [Estimate.exact(of_rate(rate)) for rate in _throughputs(subject, level)]
-        yield Figure(quantity, estimates.mean(figures), level)
+        yield Figure(quantity, estimates.mean(figures, are_logs=False), level)
 
 
 def _training_minutes(subject: Subject) -> Figures:

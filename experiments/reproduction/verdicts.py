@@ -198,7 +198,7 @@ def _statistic(claim: Claim, key: Key, findings: Findings) -> Estimate | None:
         return findings.mean(key)
     ours, others = findings.ours[key], findings.ours.get(partner, {})
     pairs = [claim.compare(ours[seed], others[seed]) for seed in ours if seed in others]
-    return estimates.mean(pairs) if pairs else None
+    return estimates.mean(pairs, are_logs=key.is_a_log and claim.over is None) if pairs else None
 
 
 def _ratio(top: Estimate, bottom: Estimate) -> Estimate:

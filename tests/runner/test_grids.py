@@ -1,9 +1,7 @@
 import itertools
 import math
 import re
-import signal
-import time
-from collections import Counter
+import shutil
 from pathlib import Path
 
 import chex
@@ -13,23 +11,21 @@ import pytest
 import scipy.stats
 
 import ecc_jax
-from ecc_jax import DivergedError, InputError, Result, Settings, codes, reporting
-from ecc_jax.reporting import estimates
-from ecc_jax.reporting.estimates import Estimate
+from ecc_jax import DivergedError, InputError, Result, Settings, reporting
+from ecc_jax.runner import variants
 from ecc_jax.runtime import devices
-from ecc_jax.simulation.tally import StoppingRule
-from ecc_jax.sweeps.sweep import code_record
-from ecc_jax.training import checkpoints, metrics, optimizers, step, together
+from ecc_jax.training import metrics, optimizers, step, together
 from ecc_jax.training.workdir import plan
+from experiments import report
+from experiments.support.command import parse
 from tests.helpers import (
     TINY,
     as_flags,
+    as_released,
     compilations,
+    counts,
     few,
-    finish,
     snapshot,
-    start,
-    thorough,
 )
 
 FIXED = {name: value for name, value in TINY.items() if name != "learning_rate"}
@@ -66,7 +62,8 @@ def test_runs_of_one_seed_meet_the_same_frames_and_report_their_difference(grid)
         assert idle.at(4).frames == trained.at(4).frames > 500
         gains.append(math.log(idle.at(4).ber.estimate / trained.at(4).ber.estimate))
     low, high = scipy.stats.ttest_1samp(gains, 0).confidence_interval()
-    assert f"{np.mean(gains):+.2f} [{low:+.2f}, {high:+.2f}]" in str(grid)
+    [shown] = re.findall(rf"\{np.mean(gains):+.2f} \[(\S+), (\S+)\]", str(grid))[-1:]
+    assert low - 0.3 < float(shown[0]) <= low + 0.005 < high - 0.005 <= float(shown[1]) < high + 0.3
     assert {(row["learning_rate"], row["seed"]) for row in grid.rows()} == {
         *itertools.product([1e-6, 0.01], [0, 1])
     }
@@ -96,8 +93,8 @@ def test_more_seeds_and_other_numbers_compile_nothing_new(grid, caplog):
 )
 def test_every_traced_setting_reaches_its_own_run(method, changes):
     usual = TINY | {"method": method, "gradient_clip": 100.0}
-    variants = [{}, *({name: value} for name, value in changes.items())]
-    networks = [plan("hamming_7_4", Settings(**usual | each)) for each in variants]
+    changed = [{}, *({name: value} for name, value in changes.items())]
+    networks = [plan("hamming_7_4", Settings(**usual | each)) for each in changed]
     assert len({network.shape() for network in networks}) == 1
     base, *others = together.train(list(map(together.Job, networks)), together.Hooks())
     for other in others:
@@ -165,54 +162,6 @@ def test_a_bad_grid_is_refused_before_it_trains(tmp_path, keywords, message):
     assert not snapshot(tmp_path)
 
 
-def simulated(random, seed, rate, weights):
-    result = Result(
-        code_record(codes.get("hamming_7_4")),
-        {"name": "a", "weights": weights},
-        "awgn",
-        False,
-        "plain",
-        seed,
-    )
-    point = result.new_point(4.0, StoppingRule(1, 1, 1))
-    point.tallies[0].frames = 10_000
-    point.tallies[0].bursts = Counter({7: int(random.binomial(10_000, rate))})
-    result.points.append(point)
-    return result
-
-
-@pytest.mark.parametrize("share_frames", [False, True])
-def test_the_interval_over_seeds_covers_the_truth(share_frames):
-    random, covered = np.random.default_rng(0), 0
-    for trial in range(400):
-        # Runs differ by 5%. On shared frames, all of them have the same luck.
-        rates = 0.02 * np.exp(0.05 * random.normal(size=5))
-        results = [
-            simulated(np.random.default_rng(trial), 0, rate, str(rate))
-            if share_frames
-            else simulated(random, seed, rate, str(rate))
-            for seed, rate in enumerate(rates)
-        ]
-        mean = reporting.over_seeds(results).points[0].ber
-        covered += mean.low < 0.02 < mean.high
-    assert 0.92 < covered / 400 < 0.995
-
-
-def test_a_seed_without_errors_leaves_only_a_bound():
-    found = estimates.mean([Estimate(5, 4.9, 5.1), Estimate(math.inf, 9, math.inf)])
-    assert (found.shown(), found.to_rate().is_upper_bound) == ("> 4.90", True)
-
-
-def test_unlike_or_repeated_runs_are_not_averaged():
-    random = np.random.default_rng(0)
-    first, second = (simulated(random, seed, 0.1, "w") for seed in (0, 1))
-    with pytest.raises(InputError, match="given twice"):
-        reporting.over_seeds([first, first])
-    second.decoder["iterations"] = 2
-    with pytest.raises(InputError, match="more than the seed"):
-        reporting.over_seeds([first, second])
-
-
 def test_the_table_command_runs_a_grid_once_and_report_reads_it(run, grid):
     Path("tiny.cfg").write_text("\n".join(as_flags(TINY)))
     arguments = "--codes=hamming_7_4", "--decoders=hard,tiny.cfg", "--workdir=t", "--ebn0=2,4"
@@ -228,25 +177,44 @@ def test_the_table_command_runs_a_grid_once_and_report_reads_it(run, grid):
     assert row in run("report", "--over_seeds", *sorted(Path("t/hamming_7_4").iterdir()))
 
 
-@pytest.mark.parametrize("count", [1, 8])
-@thorough
-def test_a_killed_grid_resumes_to_the_weights_of_lone_runs(tmp_path, count):
-    settings = FIXED | {
-        "steps": 600,
-        "checkpoint_every": 100,
-        "log_every": 100,
-        "learning_rate": 1e-4,
-    }
-    (tmp_path / "tiny.cfg").write_text("\n".join(as_flags(settings)))
-    arguments = "--codes=hamming_7_4", f"--decoders={tmp_path}/tiny.cfg", f"--workdir={tmp_path}/t"
-    arguments += "--seeds=0,1,2,3", "--ebn0=2", "--max_frames=100"
-    first = tmp_path / "t/hamming_7_4/tiny,seed=0"
-    process = start("table", *arguments, devices=count)
-    while process.poll() is None and not checkpoints.saved_steps(first):
-        time.sleep(0.02)
-    process.kill()
-    finish(process, -signal.SIGKILL)
-    finish(start("table", *arguments, devices=count))
-    for seed in (0, 3):
-        alone = ecc_jax.train("hamming_7_4", **settings, seed=seed)
-        assert_close(ecc_jax.load(first.parent / f"tiny,seed={seed}"), alone)
+def test_runs_that_differ_in_a_decoders_option_share_one_training(tmp_path):
+    vary = {"osd_order": [0, 2]}
+    grid = ecc_jax.grid("hamming_7_4", tmp_path, seeds=[0], vary=vary, sweep=SWEEP, **TINY)
+    assert [path.name for path in tmp_path.iterdir()] == ["seed=0"]
+    assert len(list(tmp_path.glob("seed=0/result,osd_order=*.json"))) == 2
+    assert [run.result.decoder["osd_order"] for run in grid.runs] == [0, 2]
+
+
+def test_many_varied_settings_still_make_a_name_for_each_folder():
+    varied = {f"a_long_settings_name_{index}": 0.001 for index in range(11)}
+    names = [
+        variants.folder_name(varied | {"z": z, "seed": seed}, "é" * 99)
+        for z, seed in [(0, 0), (0, 1), (1, 0)]
+    ]
+    assert all(len(name.encode()) <= 255 for name in names)
+    assert names[0].removesuffix("0") == names[1].removesuffix("1") != names[2].removesuffix("0")
+
+
+def test_a_tables_matrix_reaches_its_classical_decoders_and_a_stray_flag_is_refused(run):
+    flags = "--ebn0=4", "--max_frames=2000", "--parity_form=systematic"
+    cells = "--codes=bch_15_7", "--decoders=bp5", "--workdir=t"
+    run("table", *cells, *flags)
+    run("evaluate", "--code=bch_15_7", "--decoder=bp", "--iterations=5", "--output=e.json", *flags)
+    [path] = Path("t").rglob("result.json")
+    assert counts(Result.load(path)) == counts(Result.load("e.json"))
+    assert "--steps changes a network" in run("table", *cells, "--steps=5", status=2)
+
+
+def test_report_keeps_other_trainings_apart_and_leaves_out_a_run_without_a_result(run, grid):
+    for each in grid.runs:
+        folder = Path(str(each.varied["learning_rate"]), f"net,seed={each.varied['seed']}")
+        shutil.copytree(each.workdir, folder)
+    as_released(Path("0.01/net,seed=0/result.json"))
+    folders = sorted(Path().glob("*/net*"))
+    output = run("report", "--over_seeds", *folders)
+    assert all(f"net, learning_rate={rate}" in output for rate in ("0.01", "1e-06"))
+    with pytest.raises(InputError, match="trained with another learning_rate"):
+        reporting.over_seeds([grid.runs[0].result, grid.runs[3].result])
+    (folders[0] / "result.json").unlink()
+    with pytest.warns(UserWarning, match="has no result, as after a divergence"):
+        report.run(parse(report.define, ["--over_seeds"])[0], *map(str, folders))

@@ -15,14 +15,14 @@ from typing import Any
 
 from absl import flags
 
-from ecc_jax.errors import DivergedError, InputError, check_choice
+from ecc_jax.errors import DivergedError, InputError
 from ecc_jax.reporting import markup
 from ecc_jax.reporting.comparison import printable
 from ecc_jax.runner import cases as runner
 from ecc_jax.runner import variants
 from ecc_jax.runtime import processes, storage
 from ecc_jax.training import estimate
-from experiments.reproduction import declarations, pages, pictures, planning, reports, running
+from experiments.reproduction import declarations, pages, planning, reports, running
 from experiments.reproduction.declarations import Experiment
 from experiments.reproduction.measurements import Subject
 from experiments.reproduction.planning import Case
@@ -63,6 +63,7 @@ def define(values: Flags) -> None:
     flags.DEFINE_string("workdir", "runs/reproduction", "Holds the runs and the reports.", values)
     flags.DEFINE_bool("dry_run", False, "Only check the experiments and give their cost.", values)
     flags.DEFINE_string("copy_to", None, "Only copy the experiment to this .toml file.", values)
+    flags.DEFINE_list("allow", [], "Each module:name that a declaration may import.", values)
     settings_flags.define(values)
     for name in _NOT_SETTINGS_HERE:
         values[name].help = ""
@@ -84,16 +85,18 @@ def run(values: Flags) -> None:
     cluster.join(values)
     settings = settings_flags.read(values)
     changes = {name: settings[name] for name in given(values, *settings)}
-    experiments = [
-        _changed(declarations.read(name, values.size), values, changes) for name in names
-    ]
-    if len({experiment.name for experiment in experiments}) < len(experiments):
+    allowed = [*values.allow, *map(str, changes.values())]
+    changes |= settings_flags.read_own(values)
+    declared = [declarations.read(name, values.size, allowed) for name in names]
+    if len({experiment.name for experiment in declared}) < len(declared):
         raise InputError("two of the experiments have the same name")
     root, trimming = storage.resolve(values.workdir), given(values, *code_flags.TRIMMING)
-    planned = [
-        (experiment, planning.cases(experiment, changes, root, **trimming))
-        for experiment in experiments
-    ]
+    planned: Planned = []
+    for each in declared:
+        experiment = _changed(each, values, changes)
+        planned.append((experiment, planning.cases(experiment, changes, root, **trimming)))
+        running.check(*planned[-1], each.levels)
+    planning.check_all_taken(changes, [case for _, cases in planned for case in cases])
     if values.dry_run or values.compile_for:
         terminal.say(_costs(planned, values.compile_for))
         return
@@ -139,8 +142,6 @@ def _changed(experiment: Experiment, values: Flags, settings: dict[str, Any]) ->
     changed = dataclasses.replace(experiment, **changes, arms=arms, stopping=stopping, notes=notes)
     for seeds in (changed.seeds, *(arm.seeds for arm in arms if arm.seeds is not None)):
         variants.combinations(seeds, {})
-    check_choice(f"picture in {changed.name}:", changed.layout.picture, pictures.PICTURES)
-    running.check(changed)
     return changed
 
 

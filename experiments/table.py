@@ -24,7 +24,7 @@ from ecc_jax.runner import cases, grids, variants
 from ecc_jax.runtime import processes, storage
 from experiments import cells, train
 from experiments.cells import Cell
-from experiments.reproduction import columns, declarations, planning
+from experiments.reproduction import columns, declarations
 from experiments.support import cluster, hours, terminal
 from experiments.support.command import Flags, command, required
 from experiments.support.signals import stoppable
@@ -105,7 +105,7 @@ def _rows_and_columns(values: Flags) -> tuple[list[str], list[str]]:
     has_a_size = any(values[name].present for name in columns.SIZE_FLAGS)
     usual = columns.of_paper(values.paper)
     return (
-        values.codes or [code for code in codes if code not in planning.NEED_FILES],
+        values.codes or [code for code in codes if code not in declarations.NEED_FILES],
         values.decoders or [name for name in usual if not (has_a_size and usual[name].is_resized)],
     )
 

@@ -25,9 +25,9 @@ class Backbone(Module):
 
     code: Code = supplied()
     compute_dtype: str = supplied("float32")
-    num_layers: int = setting(2, "Layers, or blocks.", least=1)
+    num_layers: int = setting(2, "Layers, or blocks.", least=1, below=2**12)
     repeats: int = setting(1, "Passes through the same layers and weights.", least=1, below=2**10)
-    width: int = setting(32, "Features a token.", least=1)
+    width: int = setting(32, "Features a token.", least=1, below=2**17)
     num_heads: int = setting(8, "Attention heads.", least=1)
 
     lacks: ClassVar[tuple[str, ...]] = ()

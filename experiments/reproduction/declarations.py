@@ -1,24 +1,36 @@
 """Reading an experiment from its TOML file. docs/reproduction.md describes the format."""
 
 import dataclasses
+import fnmatch
 import itertools
-import tomllib
-from collections.abc import Iterable
-from pathlib import Path
+import math
+import re
+from collections.abc import Collection, Iterable
+from pathlib import Path, PurePath
 from typing import Any, NamedTuple
 
+from ecc_jax import codes, parts
 from ecc_jax.errors import InputError, check_choice, check_count
 from ecc_jax.reporting import published
 from ecc_jax.reporting.comparison import printable
 from ecc_jax.runtime import storage
+from experiments.reproduction import documents
+from experiments.reproduction.documents import check_type, made, merged
 from experiments.reproduction.findings import DIMENSIONS
 from experiments.reproduction.verdicts import Claim
 from experiments.support.settings_flags import NAMES as SETTINGS
+from experiments.support.sweeps import RULE
 
 FOLDER = Path(__file__).parents[1] / "declarations"
 SIZES = "small", "paper"
 PAPERS = "ddecc", "eccfm", "sbecc", "eccm"
-_DEEPEST = 8
+NEED_FILES = {
+    "mackay_96_48": "MacKay's (96,48) matrix, 96.33.964",
+    "ldpc_204_102": "the (204,102) matrix of SB-ECC's program",
+    "ldpc_408_204": "a (408,204) matrix; the paper does not say which",
+}
+_MOST_DECODERS, _MOST_FRAMES = 1000, 10**7
+_PLACEHOLDER = re.compile(r"\{(\w+)(?::([+,]?\d?(?:\.\d)?[a-z%]?))?\}")
 
 
 class Arm(NamedTuple):
@@ -42,7 +54,7 @@ class Arm(NamedTuple):
     """Its name in the published table."""
     seeds: list[int] | None = None
     """In place of the experiment's,"""
-    stopping: dict[str, int] = {}  # noqa: RUF012
+    stopping: dict[str, Any] = {}  # noqa: RUF012
     """and entries in place of those of its stopping rule."""
     learning_curve: bool = False
 
@@ -74,7 +86,7 @@ class Experiment:
     levels: list[float] = dataclasses.field(default_factory=lambda: [4.0, 5.0, 6.0])
     seeds: list[int] = dataclasses.field(default_factory=lambda: [0])
     channel: str = "awgn"
-    stopping: dict[str, int] = dataclasses.field(default_factory=dict)
+    stopping: dict[str, Any] = dataclasses.field(default_factory=dict)
     frames: int = 100_000
     """For the measurements that are not sweeps."""
     targets: dict[str, float] = dataclasses.field(default_factory=dict)
@@ -119,56 +131,52 @@ def copy_of(name: str) -> str:
     return f"# A copy of {printable(name)}. docs/reproduction.md describes the keys.\n{text}"
 
 
-def read(name: str, size: str) -> Experiment:
-    """The experiment, with all that is wrong in its file refused."""
+def read(name: str, size: str, allowed: Collection[str] = ()) -> Experiment:
+    """The experiment, with all that is wrong in its file refused.
+
+    It may name a user's `module:name` only if that is `allowed`, so that no file runs code.
+    """
     try:
-        common = _at_size(_parsed(FOLDER / "common.toml"), size)
-        values = _merged(common["defaults"], _at_size(_with_its_base(name), size))
-        arms = [
-            arm
-            for label, entry in values.pop("decoders", {}).items()
-            if entry.pop("only", size) == size
-            for arm in _arms(label, entry, common["runs"])
-        ]
-        claims = [
-            _made(Claim, "key of a claim", entry)
-            for entry in values.pop("claims", [])
-            if entry.pop("only", size) == size
-        ]
-        layout = _made(Layout, "key of the layout", values.pop("layout", {}))
+        common, whole = (
+            _at_size(documents.parsed(FOLDER / "common.toml"), size),
+            _with_its_base(name),
+        )
+        _check_labels(whole)
+        values = merged(common["defaults"], _at_size(whole, size))
+        decoders, claims = values.pop("decoders", {}), values.pop("claims", [])
+        check_type("decoders", decoders, dict[str, dict[str, Any]])
+        check_type("claims", claims, list[dict[str, Any]])
+        check_type("layout", layout := values.pop("layout", {}), dict[str, Any])
+        arms: list[Arm] = []
+        for label, entry in decoders.items():
+            room = _MOST_DECODERS - len(arms)
+            arms += _arms(label, entry, common["runs"], room) if _is_at(entry, size) else []
         own_name = f"own/{path_of(name).name.removesuffix('.toml')}"
-        known = {"name": own_name if name.endswith(".toml") else name, "size": size}
-        known |= {"arms": arms, "claims": claims, "layout": layout}  # type: ignore[dict-item]
-        return _checked(_made(Experiment, "key", values, known))
-    except (InputError, TypeError, AttributeError, LookupError, ValueError) as error:
-        detail = error if isinstance(error, InputError) else f"a value has the wrong form: {error}"
-        raise InputError(f"{name}: {detail}") from None
+        experiment = made(
+            Experiment,
+            "key",
+            values,
+            name=own_name if name.endswith(".toml") else name,
+            size=size,
+            arms=arms,
+            claims=[made(Claim, "key of a claim", it) for it in claims if _is_at(it, size)],
+            layout=made(Layout, "key of the layout", layout),
+        )
+        _check(experiment)
+        _check_codes(experiment, [_at_size(whole, each).get("codes", []) for each in SIZES])
+        _check_imports(experiment, allowed)
+    except InputError as error:
+        raise InputError(f"{name}: {error}") from None
+    return experiment
 
 
-def _parsed(path: storage.Location) -> dict[str, Any]:
-    try:
-        return tomllib.loads(storage.read_bytes(path).decode("utf-8-sig"))
-    except OSError as error:
-        raise InputError(f"cannot read it: {error.strerror}") from None
-    except ValueError as error:
-        raise InputError(f"it is not TOML: {error}") from None
-
-
-def _with_its_base(name: str, depth: int = 0) -> dict[str, Any]:
-    values = _parsed(path_of(name))
-    if "like" not in values or depth == _DEEPEST:
+def _with_its_base(name: str) -> dict[str, Any]:
+    """Only a bundled experiment can be a base, and those lead to no circle."""
+    values = documents.parsed(path_of(name))
+    if "like" not in values:
         return values
     check_choice("experiment", values["like"], names())
-    return _merged(_with_its_base(values.pop("like"), depth + 1), values)
-
-
-def _merged(base: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:
-    both = {
-        key: _merged(base[key], value)
-        for key, value in changes.items()
-        if isinstance(value, dict) and isinstance(base.get(key), dict)
-    }
-    return base | changes | both
+    return merged(_with_its_base(values.pop("like")), values)
 
 
 def _at_size(value: Any, size: str) -> Any:
@@ -177,11 +185,28 @@ def _at_size(value: Any, size: str) -> Any:
         return [_at_size(each, size) for each in value]
     if not isinstance(value, dict):
         return value
+    for name in SIZES:
+        check_type(f"{name}, the entries of that size,", value.get(name, {}), dict[str, Any])
     own = {key: _at_size(each, size) for key, each in value.items() if key not in SIZES}
-    return _merged(own, _at_size(value[size], size)) if size in value else own
+    return merged(own, _at_size(value[size], size)) if size in value else own
 
 
-def _arms(label: str, entry: dict[str, Any], runs: dict[str, Any]) -> list[Arm]:
+def _is_at(entry: dict[str, Any], size: str) -> bool:
+    check_choice("size after only:", only := entry.pop("only", size), SIZES)
+    return bool(only == size)
+
+
+def _check_labels(whole: dict[str, Any]) -> None:
+    """Among the decoders, a table named after a size holds decoders, and is not one."""
+    for holder in (whole, *(whole.get(size) for size in SIZES)):
+        decoders = holder.get("decoders") if isinstance(holder, dict) else None
+        for size in SIZES if isinstance(decoders, dict) else ():
+            entries = decoders.get(size, {})  # type: ignore[union-attr]
+            if isinstance(entries, dict) and entries.keys() & {"run", "preset", "classical"}:
+                raise InputError(f"{size} names a size, so it cannot be a decoder's label")
+
+
+def _arms(label: str, entry: dict[str, Any], runs: dict[str, Any], room: int) -> list[Arm]:
     """One for each combination of the values under `each`, which fill in the label."""
     if "run" in entry:
         check_choice("run", entry["run"], runs)
@@ -191,34 +216,47 @@ def _arms(label: str, entry: dict[str, Any], runs: dict[str, Any]) -> list[Arm]:
             code: {name: value for name, value in changes.items() if name not in entry}
             for code, changes in run.get("by_code", {}).items()
         }
-        entry = _merged(run | {"by_code": by_code}, entry)
-    if ("preset" in entry) == ("classical" in entry):
-        raise InputError(f"the decoder {label} needs one of run, preset and classical")
-    each, arms = entry.pop("each", {}), []
+        entry = merged(run | {"by_code": by_code}, entry)
+    check_type("each", each := entry.pop("each", {}), dict[str, list[Any]])
+    if not 0 < math.prod(map(len, each.values())) <= room:
+        raise InputError(
+            f"each needs a value for every name, and may make at most {_MOST_DECODERS:,} decoders"
+        )
+    arms = []
     for combination in itertools.product(*each.values()):
         values = entry | dict(zip(each, combination, strict=True))
         own = {key: values.pop(key) for key in Arm._fields[3:] if key in values}
-        own["theirs"] = own.get("theirs", label.replace(" / ", " ")).format(**values, step="{step}")
         settings = {key: values[key] for key in values if key in SETTINGS}
         options = {key: values[key] for key in values if key not in SETTINGS}
-        arms.append(Arm(label.format(**values), settings, options, **own))
+        filled = _filled(label, values)
+        arm = made(Arm, "key", own, label=filled, settings=settings, options=options)
+        arms.append(arm._replace(theirs=_filled(arm.theirs or label.replace(" / ", " "), values)))
     return arms
 
 
-def _made(kind: Any, what: str, values: dict[str, Any], known: dict[str, Any] | None = None) -> Any:
-    known = known or {}
-    for key in values:
-        check_choice(what, key, [name for name in kind.__annotations__ if name not in known])
-    return kind(**values, **known)
+def _filled(text: str, values: dict[str, Any]) -> str:
+    """Any other braces are text."""
+
+    def value_of(match: re.Match[str]) -> str:
+        try:
+            return format(values[match[1]], match[2] or "") if match[1] in values else match[0]
+        except (ValueError, TypeError):
+            raise InputError(f"{match[0]} cannot show the value {values[match[1]]!r}") from None
+
+    return _PLACEHOLDER.sub(value_of, text)
 
 
-def _checked(experiment: Experiment) -> Experiment:
+def _check(experiment: Experiment) -> None:
     layout, labels = experiment.layout, [arm.label for arm in experiment.arms]
-    for name in ("codes", "measure", "levels", "seeds", "notes"):
-        if not isinstance(getattr(experiment, name), list):
-            raise InputError(f"{name} must be a list")
     if len(set(labels)) < len(labels) or (experiment.codes and not labels):
         raise InputError("it needs at least one decoder, and a label of its own for each")
+    if not (experiment.measure and experiment.levels):
+        raise InputError("measure and levels each need at least one entry")
+    for arm in experiment.arms:
+        _check_arm(arm)
+    for rule in (experiment.stopping, *(arm.stopping for arm in experiment.arms)):
+        for name in rule:
+            check_choice("key of stopping", name, [*RULE, "estimator"])
     for dimension in (*layout.rows, layout.x, *layout.panels):
         check_choice("dimension", dimension, DIMENSIONS)
     if experiment.published is not None:
@@ -226,6 +264,46 @@ def _checked(experiment: Experiment) -> Experiment:
     if experiment.counted_under is not None:
         check_choice("experiment", experiment.counted_under, names())
     for claim in experiment.claims if experiment.codes else ():
-        claim.check([label.partition(" / ")[0] for label in labels])
-    check_count("frames", experiment.frames, 2)
-    return experiment
+        claim.check(labels)
+    check_count("frames", experiment.frames, 2, _MOST_FRAMES)
+
+
+def _check_arm(arm: Arm) -> None:
+    if (arm.preset is None) == (arm.classical is None):
+        raise InputError(f"the decoder {arm.label} needs one of run, preset and classical")
+    afters = [arm.after, *(changes.get("after") for changes in arm.by_code.values())]
+    for after in afters:
+        check_type("after", after, dict[str, Any] | None)
+    if any("seed" in (it or {}) for it in (arm.settings, *afters, *arm.by_code.values())):
+        raise InputError(f"give the decoder {arm.label} its seeds as seeds, not as seed")
+    asks_for_training = arm.learning_curve or any(after is not None for after in afters)
+    if (arm.classical and not arm.trained) or (
+        asks_for_training and (arm.classical or not arm.trained)
+    ):
+        raise InputError(
+            f"the decoder {arm.label} has no training, so after, trained and learning_curve "
+            "do not apply"
+        )
+
+
+def _check_codes(experiment: Experiment, declared: list[Any]) -> None:
+    """A name that no code has is misspelt. One of the catalogue may be meant for --codes."""
+    listed = [PurePath(name).stem for name in documents.texts_in(declared)]
+    known = list(dict.fromkeys([*listed, *documents.texts_in(declared), *codes.NAMES, *NEED_FILES]))
+    arms, claims = experiment.arms, experiment.claims
+    for name in (*experiment.targets, *(name for arm in arms for name in arm.by_code)):
+        check_choice("code", name, known)
+    patterns = [[arm.codes for arm in arms], [claim.codes for claim in claims]]
+    for pattern in documents.texts_in(patterns):
+        if not fnmatch.filter(known, pattern):
+            raise InputError(f"the pattern {pattern!r} matches no code")
+
+
+def _check_imports(experiment: Experiment, allowed: Collection[str]) -> None:
+    given = [[arm.settings, arm.options, arm.by_code, arm.after] for arm in experiment.arms]
+    for text in documents.texts_in([experiment.channel, given]):
+        if parts.is_reference(text) and text not in allowed:
+            raise InputError(
+                f"it names the code {text}, and code that a file names is never imported; if you "
+                f"trust it, pass --allow={text}"
+            )

@@ -10,9 +10,10 @@ from jaxtyping import Float
 import ecc_jax
 from ecc_jax import channels, diagnostics
 from ecc_jax.decoding.decoder import Decoder
-from ecc_jax.errors import InputError
-from ecc_jax.methods import ddecc
+from ecc_jax.methods import building, ddecc
+from ecc_jax.methods.eccfm import ECCFM
 from ecc_jax.model import Model
+from ecc_jax.networks.ecct import ECCT
 from ecc_jax.reporting import estimates
 from ecc_jax.reporting.estimates import Estimate
 from ecc_jax.reporting.published import BER
@@ -52,11 +53,12 @@ class Subject(NamedTuple):
         return np.random.default_rng(self.case.seed).standard_normal(shape, np.float32)
 
     def received(self, level: float) -> Float[np.ndarray, "frames n"]:
-        """Random codewords on AWGN."""
+        """Random codewords on AWGN. A bit that is not sent is 0."""
         code, frames = self.decoder.code, self.experiment.frames
         messages = np.random.default_rng([self.case.seed, 1]).integers(0, 2, (frames, code.k))
         sigma = channels.noise_sigma(level, code.rate)
-        return 1 - 2.0 * code.encode(messages) + sigma * self.noise(frames, code.n)
+        sent = code.transmitted(code.encode(messages))
+        return code.transmission.in_place(1 - 2.0 * sent + sigma * self.noise(*sent.shape))
 
 
 class Figure(NamedTuple):
@@ -192,8 +194,7 @@ def _forward_paths(subject: Subject) -> Figures:
 
 def attention_sums(subject: Subject) -> Float[np.ndarray, "errors tokens tokens"]:
     """The attention of all layers and heads without noise; then with one weak, wrong bit."""
-    if subject.model is None:
-        raise InputError("only a network has attention")
+    assert subject.model
     n = subject.decoder.code.n
     signals = np.vstack([np.ones(n), np.where(np.eye(n), -0.2, 1)])
     return diagnostics.attention_maps(subject.model, signals).sum(axis=(1, 2))
@@ -284,34 +285,70 @@ def _share(count: int, total: int) -> Estimate:
     return Estimate(*plain_rate(Sample(total, {1: count} if count else {}), 1))
 
 
+class Need(NamedTuple):
+    """What a measurement or a picture asks of each case, so that none fails after its training."""
+
+    words: str
+    is_met: Callable[[Experiment, Case], bool]
+
+
+def _searches(_: Experiment, case: Case) -> bool:
+    method = getattr(case.decoder(), "method", None)
+    return isinstance(method, ddecc.DDECC) and method.line_search
+
+
+def _has_a_consistency_loss(experiment: Experiment, case: Case) -> bool:
+    if not (case.network and entry_for(case.code, experiment.targets)):
+        return True
+    return bool(case.jobs) and isinstance(building.method_of(case.network.blueprint), ECCFM)
+
+
+AWGN = Need("the channel awgn", lambda experiment, _: experiment.channel == "awgn")
+WHOLE = Need("a code whose bits are all sent once", lambda _, case: case.code.transmission.is_whole)
+SEARCH = Need("DDECC's decoder with its line search", _searches)
+ATTENTION = Need(
+    "a network with attention",
+    lambda _, case: case.network is not None and isinstance(case.network.kind, ECCT),
+)
+_CONSISTENCY = Need("a run of ECCFM", _has_a_consistency_loss)
+
+
 class Measurement(NamedTuple):
     """A row of the table."""
 
     figures: Callable[[Subject], Figures]
+    quantities: tuple[str, ...]
+    needs: tuple[Need, ...] = ()
     sweeps: bool = False
-    awgn_only: bool = False
 
 
+def _of_rate(quantity: str, of_rate: Callable[[float], float]) -> Measurement:
+    return Measurement(lambda subject: _timed(subject, quantity, of_rate), (quantity,))
+
+
+_STEPS = "mean steps", "spread of steps"
+_REACH = "share of frames that reach it", "share of the faulty frames that reach it"
+_JUMPS = "largest jump of the hard syndrome", "largest jump of the soft syndrome"
 MEASUREMENTS = {
-    "ber": Measurement(_ber, sweeps=True),
-    "fer": Measurement(_fer, sweeps=True),
-    "steps": Measurement(_steps, sweeps=True),
-    "reach": Measurement(_reach, sweeps=True),
-    "perfect_steps": Measurement(_perfect_steps, awgn_only=True),
-    "ber_by_step": Measurement(_ber_by_step, awgn_only=True),
-    "step_lengths": Measurement(_step_lengths, awgn_only=True),
-    "failed_checks": Measurement(_failed_checks, awgn_only=True),
-    "syndromes": Measurement(_syndromes, awgn_only=True),
-    "reverse_field": Measurement(_reverse_field, awgn_only=True),
-    "forward_paths": Measurement(_forward_paths, awgn_only=True),
-    "attention": Measurement(_attention),
-    "arithmetic": Measurement(_arithmetic),
-    "training_time": Measurement(_training_time),
-    "training_minutes": Measurement(_training_minutes),
-    "learning_curve": Measurement(_learning_curve),
-    "steps_to_target": Measurement(_steps_to_target),
-    "time": Measurement(
-        lambda subject: _timed(subject, "microseconds a frame in bulk", lambda rate: 1e6 / rate)
+    "ber": Measurement(_ber, (BER,), sweeps=True),
+    "fer": Measurement(_fer, ("-ln(FER)",), sweeps=True),
+    "steps": Measurement(_steps, _STEPS, sweeps=True),
+    "reach": Measurement(_reach, _REACH, sweeps=True),
+    "perfect_steps": Measurement(_perfect_steps, _STEPS, (AWGN, WHOLE)),
+    "ber_by_step": Measurement(_ber_by_step, (BER,), (AWGN,)),
+    "step_lengths": Measurement(_step_lengths, ("mean length",), (AWGN, SEARCH)),
+    "failed_checks": Measurement(_failed_checks, ("failed checks",), (AWGN,)),
+    "syndromes": Measurement(_syndromes, _JUMPS, (AWGN,)),
+    "reverse_field": Measurement(_reverse_field, ("share decided as ML decides",), (AWGN,)),
+    "forward_paths": Measurement(_forward_paths, ("share that is no codeword",), (AWGN, WHOLE)),
+    "attention": Measurement(_attention, ("attention that a wrong bit gains",), (ATTENTION, WHOLE)),
+    "arithmetic": Measurement(_arithmetic, ("million multiply-adds", "million weights")),
+    "training_time": Measurement(_training_time, ("seconds for 1,000 steps",)),
+    "training_minutes": Measurement(_training_minutes, ("minutes of training",)),
+    "learning_curve": Measurement(_learning_curve, (LEARNING,)),
+    "steps_to_target": Measurement(
+        _steps_to_target, ("thousand steps to the target",), (_CONSISTENCY,)
     ),
-    "throughput": Measurement(lambda subject: _timed(subject, "frames a second", float)),
+    "time": _of_rate("microseconds a frame in bulk", lambda rate: 1e6 / rate),
+    "throughput": _of_rate("frames a second", float),
 }

@@ -3,6 +3,7 @@
 import contextlib
 import itertools
 import math
+import textwrap
 from collections.abc import Callable, Iterator, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -27,6 +28,7 @@ if TYPE_CHECKING:
 _X_LABELS = {"level": "Eb/N0 (dB)", "step": "step or block"}
 _MOST_ACROSS = 3
 _PATHS_SHOWN = 4
+_LETTERS_AN_INCH = 11
 
 
 def draw(
@@ -45,7 +47,10 @@ def draw(
         with figure_in(f"{name}.png") as figure:
             picture(figure, experiment.layout, findings, first)
             title = printable(f"{experiment.name}, {experiment.size} size: {title}")
-            figure.suptitle(f"{title}\nOn the paper: {verdict}", wrap=True)
+            # Matplotlib's own wrapping would read dollar signs as mathematics.
+            width = int(_LETTERS_AN_INCH * figure.get_figwidth())
+            lines = textwrap.wrap(title, width, max_lines=4)
+            figure.suptitle("\n".join([*lines, f"On the paper: {verdict}"]))
 
 
 @contextlib.contextmanager
@@ -241,4 +246,10 @@ PICTURES: dict[str, Callable[["Figure", Layout, Findings, Sequence[Subject]], No
     "field": _field,
     "paths": _paths,
     "attention": _attention,
+}
+NEEDS = {
+    "lengths": (measurements.AWGN, measurements.SEARCH),
+    "syndromes": (measurements.AWGN,),
+    "paths": (measurements.AWGN, measurements.WHOLE),
+    "attention": (measurements.ATTENTION, measurements.WHOLE),
 }

@@ -1,6 +1,5 @@
 """From an experiment to the runs that it needs, each with a folder named by its settings."""
 
-import dataclasses
 import fnmatch
 import hashlib
 from collections.abc import Iterable, Iterator
@@ -12,20 +11,17 @@ from ecc_jax.decoding.decoder import Decoder
 from ecc_jax.errors import InputError
 from ecc_jax.model import Model
 from ecc_jax.networks.network import Network
+from ecc_jax.recipes import choices
 from ecc_jax.recipes.descriptions import make_decoder
 from ecc_jax.reporting import published
+from ecc_jax.runner import variants
 from ecc_jax.runtime import storage
 from ecc_jax.settings import FIELDS, Settings, inapplicable
 from ecc_jax.sweeps.sweep import check_sweep, code_record
 from ecc_jax.training import loop
 from ecc_jax.training.together import Job
-from experiments.reproduction.declarations import Arm, Experiment
+from experiments.reproduction.declarations import NEED_FILES, Arm, Experiment
 
-NEED_FILES = {
-    "mackay_96_48": "MacKay's (96,48) matrix, 96.33.964",
-    "ldpc_204_102": "the (204,102) matrix of SB-ECC's program",
-    "ldpc_408_204": "a (408,204) matrix; the paper does not say which",
-}
 _HALVINGS = 1, 2, 3, 4
 """A run keeps its weights at a half of its steps, at a quarter, and so on."""
 
@@ -78,6 +74,9 @@ def cases(
     found = [codes.get(name, **trimming) for name in experiment.codes if name not in NEED_FILES]
     if len({code.name for code in found}) < len(found):
         raise InputError("two of the codes have the same name")
+    runs = sum(len(arm.seeds or experiment.seeds) for arm in experiment.arms) * len(found)
+    if runs > variants.MOST_RUNS:
+        raise InputError(f"{experiment.name} has {runs:,} runs; the most is {variants.MOST_RUNS:,}")
     made: list[Case] = []
     for code in found:
         for arm in experiment.arms:
@@ -88,6 +87,14 @@ def cases(
                     f"{experiment.name}, {arm.label} on {code.name}: {error}"
                 ) from None
     return made
+
+
+def check_all_taken(changes: Iterable[str], planned: Iterable[Case]) -> None:
+    """Refuses a setting from the command line that no run reads."""
+    networks = [case.network.blueprint for case in planned if case.network]
+    taken = {name for each in networks for name in each.settings.applicable(each.own)}
+    for name in (name for name in changes if name not in taken):
+        raise InputError(f"none of the runs has a setting {name}")
 
 
 def missing_files(experiment: Experiment) -> list[str]:
@@ -139,7 +146,10 @@ def _of_arm(
     if not is_among(code, arm.codes or ["*"]):
         return
     arm = on_code(arm, code)
+    added = choices.own_fields(arm.settings | changes) if arm.preset else {}
     own: dict[str, Any] = {"channel": experiment.channel} | arm.settings
+    own |= {name: value for name, value in arm.options.items() if name in added}
+    arm = arm._replace(options={name: it for name, it in arm.options.items() if name not in added})
     for seed in arm.seeds or experiment.seeds:
         if arm.classical:
             folder = home / f"{arm.classical},{digest(code.fingerprint)},seed={seed}"
@@ -165,8 +175,10 @@ def _network(
     network = loop.planned(code, preset, own)
     if not changes:
         return network
-    unused = inapplicable(vars(network.blueprint.settings) | changes)
+    chosen = network.blueprint.settings.keywords() | changes
+    unused = inapplicable(choices.with_parts(chosen))
     wanted = {name: value for name, value in (own | changes).items() if name not in unused}
+    wanted = variants.taken_by(chosen, wanted)
     return loop.planned(code, preset, wanted)
 
 
@@ -174,7 +186,7 @@ def _folder_name(network: Network, start: storage.Location | None) -> str:
     """Only what differs from the defaults counts, so a new setting renames no folder."""
     settings = network.blueprint.settings
     changed = sorted({*settings.differences(Settings())} - {"seed"})
-    values = {name: dataclasses.asdict(settings)[name] for name in changed}
+    values = {name: settings.keywords()[name] for name in changed}
     name = digest(
         network.blueprint.code.fingerprint, values, start and start.name.rpartition(",")[0]
     )

@@ -1,7 +1,8 @@
 """Training an experiment's runs, or finding them trained, and measuring them."""
 
 import functools
-from collections.abc import Iterator, Sequence
+import itertools
+from collections.abc import Collection, Iterator, Sequence
 from typing import Any
 
 import ecc_jax
@@ -9,7 +10,7 @@ from ecc_jax import classical
 from ecc_jax.errors import InputError, check_choice
 from ecc_jax.reporting.estimates import Estimate
 from ecc_jax.runner import cases as runner
-from experiments.reproduction import planning, reports
+from experiments.reproduction import pictures, planning, reports
 from experiments.reproduction.declarations import Experiment
 from experiments.reproduction.findings import TOY, Findings, Key, Standing
 from experiments.reproduction.measurements import MEASUREMENTS, Subject
@@ -18,24 +19,45 @@ from experiments.reproduction.planning import Case
 _CONTROL_FRAMES = 100_000
 
 
-def check(experiment: Experiment) -> None:
-    """Refuses measurements that do not exist, or do not suit the channel."""
-    for name in experiment.measure:
-        check_choice(f"measurement in {experiment.name}:", name, MEASUREMENTS)
-        if MEASUREMENTS[name].awgn_only and experiment.channel != "awgn":
-            raise InputError(f"{experiment.name}: {name} is measured only on awgn")
+def check(experiment: Experiment, cases: Sequence[Case], levels: Collection[float]) -> None:
+    """Refuses what would go unmeasured, or fail after the training. `levels` are the file's own."""
+    name, picture = experiment.name, experiment.layout.picture
+    check_choice(f"picture in {name}:", picture, pictures.PICTURES)
+    needs = {f"the picture {picture}": pictures.NEEDS.get(picture, ())}
+    quantities: dict[str, None] = {}
+    curves = ["learning_curve"] * any(arm.learning_curve for arm in experiment.arms)
+    for kind in (*experiment.measure, *curves):
+        check_choice(f"measurement in {name}:", kind, MEASUREMENTS)
+        needs[kind] = MEASUREMENTS[kind].needs
+        quantities |= dict.fromkeys(MEASUREMENTS[kind].quantities)
+    named = [pair for claim in experiment.claims if experiment.codes for pair in claim.named()]
+    for dimension, value in (
+        *named,
+        *(("quantity", it) for it in experiment.layout.quantities or ()),
+    ):
+        if dimension == "quantity":
+            check_choice(f"quantity in {name}:", value, quantities)
+        if dimension == "level" and value not in (*levels, *experiment.levels):
+            raise InputError(f"{name}: a claim speaks of {value:g} dB, which is not measured")
+    for case, (what, wanted) in itertools.product(cases, needs.items()):
+        for need in (need for need in wanted if not need.is_met(experiment, case)):
+            raise InputError(
+                f"{name}, {case.arm.label} on {case.code.name}: {what} needs {need.words}"
+            )
 
 
 def for_the_runner(experiment: Experiment, case: Case) -> runner.Case:
     """A decoder with a stopping rule of its own is not topped up to the others' frames."""
     sweeps = any(MEASUREMENTS[name].sweeps for name in experiment.measure)
+    keywords = planning.sweep_keywords(experiment, case)
+    kind = "result" if keywords.get("estimator", "plain") == "plain" else keywords["estimator"]
     return runner.Case(
         f"{case.code.name}/{case.arm.label}",
         case.network,
         case.jobs,
         lambda model: case.decoder(model and model.weights),
-        planning.sweep_keywords(experiment, case) if sweeps else None,
-        functools.partial(case.result_file, channel=experiment.channel),
+        keywords if sweeps else None,
+        functools.partial(case.result_file, channel=experiment.channel, kind=kind),
         (experiment.name, repr(case.arm.stopping)),
     )
 

@@ -10,6 +10,7 @@ from ecc_jax.errors import InputError, check_choice
 from ecc_jax.reporting import estimates
 from ecc_jax.reporting.estimates import Estimate
 from ecc_jax.reporting.published import BER
+from experiments.reproduction.documents import check_type
 from experiments.reproduction.findings import (
     BASELINES,
     DIMENSIONS,
@@ -46,19 +47,28 @@ class Claim(NamedTuple):
     codes: list[str] = ["*"]  # noqa: RUF012
     """Patterns of the codes that the paper claims it of."""
 
-    def check(self, decoders: Collection[str]) -> None:
+    def check(self, labels: Collection[str]) -> None:
         """Refuses a claim that could not be judged, or could not fail."""
         if not self.above < self.below or (self.above, self.below) == (-math.inf, math.inf):
             raise InputError(f"the claim {self.says!r} needs a range: above, below or both")
         if self.minus is not None and self.over is not None:
             raise InputError(f"the claim {self.says!r} takes minus or over, not both")
-        if not isinstance(self.codes, list):
-            raise InputError(f"the codes of the claim {self.says!r} must be a list")
-        for selector in (self.of, self.minus, self.over):
-            for name, value in _selected({} if selector in (None, THEIRS) else selector).items():
-                check_choice("dimension", name, DIMENSIONS)
-                if name == "decoder":
-                    check_choice("decoder", value, decoders)
+        decoders, _, variants = zip(*(label.partition(" / ") for label in labels), strict=True)
+        for name, value in self.named():
+            check_choice("dimension", name, DIMENSIONS)
+            check_type(name, value, float if name in ("level", "step") else str)
+            if name in ("decoder", "variant"):
+                check_choice(
+                    name, value, dict.fromkeys(decoders if name == "decoder" else variants)
+                )
+
+    def named(self) -> Iterator[tuple[str, Any]]:
+        """Each value of a dimension that it speaks of."""
+        own = _selected(self.of)
+        yield from [("quantity", self.quantity)] * ("quantity" not in own)
+        yield from [("level", self.level)] * (self.level is not None)
+        for selector in (own, self.minus, self.over):
+            yield from _selected({} if selector in (None, THEIRS) else selector).items()
 
     def covers(self, key: Key) -> bool:
         """Whether it speaks of this cell."""

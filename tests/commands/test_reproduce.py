@@ -2,6 +2,7 @@ import dataclasses
 import json
 import math
 import re
+import sys
 from pathlib import Path
 
 import pytest
@@ -11,7 +12,15 @@ from ecc_jax.reporting import published
 from ecc_jax.reporting.estimates import Estimate
 from ecc_jax.runtime import storage
 from ecc_jax.sweeps.sweep import code_record
-from experiments.reproduction import declarations, pictures, planning, records, scopes, verdicts
+from experiments.reproduction import (
+    declarations,
+    pictures,
+    planning,
+    records,
+    running,
+    scopes,
+    verdicts,
+)
 from experiments.reproduction.findings import FULL, LEARNING, NARROWER, TOY, Findings, Key, Standing
 from experiments.reproduction.measurements import MEASUREMENTS
 from experiments.reproduction.verdicts import AGREES, DISAGREES, NO_VERDICT, UNRESOLVED, Claim
@@ -43,8 +52,7 @@ def test_every_declaration_plans_and_finds_its_published_figures(size, tmp_path)
         experiment = declarations.read(name, size)
         cases = planning.cases(experiment, {}, storage.resolve(tmp_path))
         assert experiment.claims or not any(case.network for case in cases)
-        assert set(experiment.measure) <= MEASUREMENTS.keys()
-        assert experiment.layout.picture in pictures.PICTURES
+        running.check(experiment, cases, ())
         if experiment.published and size == "paper":
             paper, _, table = experiment.published.partition("/")
             printed = {
@@ -223,12 +231,17 @@ def test_each_kind_of_experiment_runs(run, method, measure, picture):
     run("reproduce", "--experiment=mine.toml", "--workdir=w")
     cells = cells_of("w/small/own/mine.json")
     assert len({cell["quantity"] for cell in cells}) >= len(measure.split()) - 1
+    declared = {each for name in measure.split() for each in MEASUREMENTS[name].quantities}
+    assert {cell["quantity"] for cell in cells} <= declared
     assert all(low <= value <= high for value, low, high in (cell["ours"] for cell in cells))
     assert Path("w/small/own/mine.png").stat().st_size > 10_000
     if "learning_curve" in measure:
         seen = [cell["step"] for cell in cells if cell["quantity"] == LEARNING]
         assert seen == [32 * steps for steps in (3, 7, 15, 30, 60)]
         assert Path("w/small/own/mine_learning.png").exists()
+
+
+EACH = ", ".join(f"{name} = {list(range(100))}" for name in "abcd")
 
 
 @pytest.mark.parametrize(
@@ -242,11 +255,32 @@ def test_each_kind_of_experiment_runs(run, method, measure, picture):
         ('run = "eccfm" }', 'classical = "bp", steps = 1 }', "steps does not apply to the bp"),
         ('of = "soft syndrome"', 'of = "soft"', "unknown decoder 'soft'"),
         ("above = 0.3", "", "needs a range"),
-        ("above = 0.3", 'above = "much"', "wrong form"),
+        ("above = 0.3", 'above = "much"', "above must be a number, not 'much'"),
+        ("above = 0.3", "above = nan", "above must be a number"),
+        ("above = 0.3", 'above = 0.3\nonly = "Small"', "unknown size after only: 'Small'"),
+        ("above = 0.3", 'above = 0.3\nquantity = "mean steps"', "unknown quantity"),
+        ("above = 0.3", 'above = 0.3\ncodes = "bch*"', "codes must be a list"),
+        ("above = 0.3", 'above = 0.3\ncodes = ["bhc*"]', "matches no code"),
+        ('of = "soft syndrome"', 'of = { decoder = "soft syndrome", level = 9 }', "not measured"),
+        ('of = "soft syndrome"', 'of = { level = "4" }', "level must be a number"),
+        ("[decoders]", '[decoders]\npaper = { classical = "bp" }', "cannot be a decoder's label"),
+        ('run = "eccfm" }', 'run = "eccfm", by_code.bch_63_54.steps = 1 }', "unknown code"),
+        ('run = "eccfm" }', 'run = "eccfm", seed = 1 }', "its seeds as seeds"),
+        ('run = "eccfm" }', 'run = "eccfm", optimizer = "this:s" }', "pass --allow=this:s"),
+        ('run = "eccfm" }', 'run = "sbecc", each.solver = ["this:s"] }', "pass --allow=this:s"),
+        ('run = "eccfm" }', 'run = "eccfm", num_layers = 100_000_000 }', "at most 4095"),
+        ('run = "eccfm" }', f'run = "eccfm", each = {{ {EACH} }} }}', "at most 1,000 decoders"),
+        ('run = "eccfm" }', 'classical = "bp", after.steps = 1 }', "has no training"),
+        ("seeds = [0, 1, 2]", "stopping.target_fer = 0.9", "unknown key of stopping"),
+        ("seeds = [0, 1, 2]", 'measure = ["ber", "step_lengths"]', "needs DDECC's decoder"),
+        ("seeds = [0, 1, 2]", "frames = 10_000_000_000", "frames must be at most"),
+        ("seeds = [0, 1, 2]", f"notes = {'[' * 2000}{']' * 2000}", "nested more than 16 deep"),
+        ("seeds = [0, 1, 2]", f"{'a.' * 50_000}a = 1", "nested more than 16 deep"),
         ("seeds = [0, 1, 2]", "seeds = [0, 0]", "none twice"),
         ("seeds = [0, 1, 2]", 'measure = ["speed"]', "unknown measurement"),
         ("seeds = [0, 1, 2]", "levels = 4", "must be a list"),
     ],
+    ids=lambda text: text[:30],
 )
 def test_a_bad_declaration_is_refused_before_anything_runs(run, old, new, message):
     text = declarations.path_of("eccfm/table_7").read_text()
@@ -254,6 +288,23 @@ def test_a_bad_declaration_is_refused_before_anything_runs(run, old, new, messag
     Path("mine.toml").write_text(text.replace(old, new))
     assert message in run("reproduce", "--experiment=eccm/table_3,mine.toml", status=2)
     assert not Path("runs").exists()
+    assert "this" not in sys.modules
+
+
+def test_text_stays_text_and_a_punctured_code_is_measured_as_it_is_sent(run):
+    Path("mine.toml").write_text(
+        "title = '$5 a run, 50% of $10: $\\bm{x}$'\ncodes = ['bch_15_7']\nlevels = [30]\n"
+        "measure = ['failed_checks']\nframes = 4000\n"
+        "[decoders]\n'$x_{1}$ {a.b}' = { classical = 'hard' }"
+    )
+    run("reproduce", "--experiment=mine.toml", "--workdir=w", "--punctured=7")
+    [cell] = cells_of("w/small/own/mine.json")
+    assert cell["decoder"] == "$x_{1}$ {a.b}"
+    # Without noise, the checks of the missing bit fail whenever it was a one.
+    assert cell["ours"][1] < codes.get("bch_15_7").parity_check[:, 7].sum() / 2 < cell["ours"][2]
+    assert "none of the runs has a setting steps" in run(
+        "reproduce", "--experiment=mine.toml", "--steps=5", status=2
+    )
 
 
 def test_a_published_figure_is_its_own_papers_at_its_own_size():

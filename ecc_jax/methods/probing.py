@@ -73,7 +73,7 @@ def checked_start(method: Method, network: Network, signal: Words, sigma: Values
     return state
 
 
-@functools.lru_cache(maxsize=64)
+@functools.lru_cache(maxsize=1024)
 def habits(method: Method, network: Network) -> Habits:
     """Traced, and not declared, so that a user's step is charged as ours are."""
 

@@ -150,7 +150,12 @@ def _by_shape(jobs: Sequence[Job], before: Sequence[int | None]) -> Iterator[tup
 
 
 def _most_together(shape: Network) -> int:
-    values = sum(leaf.size for leaf in jax.tree.leaves(step.state_shapes(shape)))
+    """Tracing takes seconds, so our own networks are taken for transformers with four states."""
+    settings, code = shape.blueprint.settings, shape.blueprint.code
+    layers = 12 * settings.num_layers * settings.width**2
+    values = 4 * (layers + (code.n + code.m) * (settings.width + code.n))
+    if shape.blueprint.own.backbone:
+        values = sum(leaf.size for leaf in jax.tree.leaves(step.state_shapes(shape)))
     return int(np.clip(_MOST_VALUES // values, 1, _MOST_RUNS))
 
 

@@ -26,19 +26,24 @@ def multiply_packed(matrix: BitMatrix, words: Packed) -> Bool[Array, "rows frame
 
 
 def multiply(matrix: BitMatrix, bits: Bits) -> Bool[Array, "rows frames"]:
-    """The product modulo 2. A slice of the bits makes each digit, so packing is one plain pass."""
+    """The product modulo 2."""
     parts = _slices(len(bits))
     count = parts[0].stop
-    digits = (
-        jnp.where(bits[part], jnp.uint32(1 << digit), jnp.uint32(0))
-        for digit, part in enumerate(parts)
-    )
     reordered = np.zeros((len(matrix), count, 32), np.uint8)
     for digit, part in enumerate(parts):
         reordered[:, :, digit] = matrix[:, part]
     reordered[:, : -len(bits) % count, len(parts) - 1] = 0
-    words = materialise(functools.reduce(operator.or_, digits))
-    return multiply_packed(reordered.reshape(len(matrix), -1), words)
+    return multiply_packed(reordered.reshape(len(matrix), -1), _packed(bits))
+
+
+@functools.partial(jax.jit, inline=True)  # So that its hundred operations are traced once.
+def _packed(bits: Bits) -> Packed:
+    """A slice of the bits makes each digit, so packing is one plain pass."""
+    digits = (
+        jnp.where(bits[part], jnp.uint32(1 << digit), jnp.uint32(0))
+        for digit, part in enumerate(_slices(len(bits)))
+    )
+    return materialise(functools.reduce(operator.or_, digits))
 
 
 def none_of(flags: Bool[Array, "rows frames"]) -> Flags:

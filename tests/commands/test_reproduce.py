@@ -170,7 +170,7 @@ def test_a_classical_table_stands_beside_the_published_one(run):
     page = Path("w/small/eccm/table_3.md").read_text()
     assert "no verdict (what ran: baselines alone)" in page
     assert "| baselines alone | agrees |" in page
-    assert "did not run: bch\\_31\\_16, bch\\_63\\_36" in page
+    assert "did not run: bch_31_16, bch_63_36" in page
     assert "| the paper's, not ours | 4.84 |" in page
     assert Path("w/small/eccm/table_3.png").read_bytes().startswith(b"\x89PNG")
 

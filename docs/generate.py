@@ -1,6 +1,5 @@
 """Rewrites the API page from the source: python -m docs.generate."""
 
-import dataclasses
 import inspect
 import re
 import textwrap
@@ -10,6 +9,7 @@ from typing import Any
 import ecc_jax
 from benchmarks.pages import DOCS
 from ecc_jax.reporting.markup import Table, markdown
+from ecc_jax.settings import FIELDS
 
 # The methods that are promised to users. The classes' others serve the library itself.
 _MEMBERS = {
@@ -17,9 +17,18 @@ _MEMBERS = {
     "automorphisms with_message_positions has_same_codewords",
     "Decoder": "__call__ fixed_length record",
     "Grid": "table plot rows",
-    "Model": "decoder plot",
+    "Model": "__call__ decoder plot",
     "Pieces": "init batch loss with_statistics model",
     "Result": "at rows plot save load",
+    "ECCT": "embed masks block read make_block",
+    "CrossMPT": "masks",
+    "ECCM": "masks mamba_mask",
+    "TransformerBlock": "attention feed_forward activation linear",
+    "MambaBlock": "gate convolve step_sizes scan merge project",
+    "Direct": "inputs noise_level loss_terms start step",
+    "DDECC": "noise_level move predicted_noise step_length",
+    "SBECC": "predicted_noise",
+    "ECCFM": "loss_terms renoised",
 }
 
 
@@ -44,7 +53,7 @@ def api_page() -> str:
 def settings_table() -> Table:
     """A row for each field of `Settings`."""
     rows = []
-    for field in dataclasses.fields(ecc_jax.Settings):
+    for field in FIELDS.values():
         rules, default = field.metadata, field.default
         others = [choice for choice in rules.get("choices", ()) if choice != default]
         shown = (

@@ -43,6 +43,8 @@ class Model:
     """How many training steps made the weights."""
     metrics: tuple[dict[str, float], ...] = dataclasses.field(default=(), repr=False)
     """The rows of its run's metrics, as `pandas.DataFrame` takes them."""
+    options: Mapping[str, Any] = dataclasses.field(default_factory=dict, repr=False)
+    """Its decoder's usual options, which it has from the decoder that its run started from."""
 
     @property
     def code(self) -> Code:
@@ -131,7 +133,9 @@ class Model:
         dtype = compute_dtype or self.settings.compute_dtype
         # Without its seed and optimiser, so that the decoders of a grid compile once.
         settings = self.settings.shape(of_decoder=True).changed(compute_dtype=dtype)
-        decoder = decoder_of(self.network.with_settings(settings), self.weights, options)
+        decoder = decoder_of(
+            self.network.with_settings(settings), self.weights, {**self.options, **options}
+        )
         return decoder.replace(origin=Origin(self.settings.summary()))
 
 

@@ -48,6 +48,7 @@ def run(values: Flags) -> None:
         }
         if values.timing:
             checks["BP's frames a second, by lanes"] = device_checks.pool_sizes
+            checks["a network's frames a second, by lanes"] = device_checks.network_pool_sizes
             checks["training frames a second, by micro-batch"] = device_checks.micro_batches
         failed = [name for name, check in checks.items() if not _passes(name, check)]
     if failed:

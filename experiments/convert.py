@@ -1,6 +1,6 @@
-"""Imports a state dict of the ECCT, CrossMPT, AECCT, DDECC or SB-ECC programs into a workdir.
+"""Imports a model of the ECCT, CrossMPT, AECCT, DDECC or SB-ECC programs into a workdir.
 
-usage: ecc-jax convert --state_dict=model.npz --num_heads=8 --workdir=runs/imported
+usage: ecc-jax convert --state_dict=best_model --workdir=runs/imported
 """
 
 import sys
@@ -10,30 +10,35 @@ from absl import flags
 import ecc_jax
 from ecc_jax.model import count_parameters
 from experiments.support import terminal
-from experiments.support.command import Flags, command, required
+from experiments.support.command import Flags, command, given, required
 
 
 def define(values: Flags) -> None:
     """Adds the flags."""
-    flags.DEFINE_string("state_dict", None, "An .npz, or a .pt if torch is installed.", values)
-    flags.DEFINE_integer(
-        "num_heads", 8, "As trained: the weights do not record it.", flag_values=values
+    flags.DEFINE_string(
+        "state_dict", None, "What torch.save wrote, or an .npz. Nothing in it is run.", values
     )
     flags.DEFINE_string("workdir", None, "A new folder.", values)
+    flags.DEFINE_integer(
+        "num_heads", None, "Unless a whole model tells it; 8 is assumed.", flag_values=values
+    )
+    flags.DEFINE_float(
+        "variance_step", None, "DDECC's, likewise; 0.01 is assumed.", flag_values=values
+    )
+    flags.DEFINE_string("code", None, "The H of a model that was trained without a mask.", values)
+    flags.DEFINE_string("key", None, "Which model to take from a dict of several.", values)
 
 
 def run(values: Flags) -> None:
     """Converts, and says what it found."""
-    model = ecc_jax.convert(
-        required(values, "state_dict"), required(values, "workdir"), values.num_heads
-    )
+    options = given(values, "num_heads", "variance_step", "code", "key")
+    model = ecc_jax.convert(required(values, "state_dict"), required(values, "workdir"), **options)
     settings = model.settings
-    assumed = "" if values["num_heads"].present else " (assumed; see --num_heads)"
     backbone = "ternary " * settings.ternary + settings.backbone
     terminal.say(
         f"wrote {values.workdir}: {settings.method} on {backbone} "
         f"for {model.code.name}, {settings.num_layers} layers of width {settings.width}, "
-        f"{count_parameters(model.network)} parameters, {settings.num_heads} heads{assumed}"
+        f"{count_parameters(model.network)} parameters, {settings.num_heads} heads"
     )
 
 

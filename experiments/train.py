@@ -19,7 +19,7 @@ from ecc_jax.runner.grids import usual_link
 from ecc_jax.runtime import processes, storage
 from ecc_jax.settings import SEARCHED_FORMS
 from ecc_jax.simulation.links import checked_link
-from ecc_jax.training import loop
+from ecc_jax.training import loop, validation
 from ecc_jax.training.together import Hooks, Job
 from experiments.support import (
     cluster,
@@ -127,7 +127,7 @@ def run(values: Flags) -> None:
     with stoppable(advice) as should_stop:
         job = Job(network, storage.resolve(workdir), values.start_from)
         model = loop.train_one(job, Hooks(should_stop), progress=True)
-    best = ", the best in validation" * settings.keep_best
+    best = ", the best in validation" * validation.is_the_best(model)
     terminal.say(f"{workdir} holds step {model.step:,} of {settings.steps:,}{best}")
     if not values.evaluate:
         return

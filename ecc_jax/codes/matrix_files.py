@@ -7,7 +7,7 @@ from typing import IO, Any
 
 import numpy as np
 
-from ecc_jax.codes import alist, coordinates, ldpc
+from ecc_jax.codes import alist, coordinates, ldpc, literals
 from ecc_jax.codes.code import Code
 from ecc_jax.codes.matrices import MAX_SIZE, MOST_ONES, Sparse, check_size, sparse_matrix
 from ecc_jax.errors import InputError
@@ -17,6 +17,11 @@ from ecc_jax.shapes import BitMatrix
 
 _PARITY_CHECK_NAMES = ("H", "parity_check", "pcm", "pc_matrix", "parity_check_matrix")
 _GENERATOR_NAMES = ("G", "generator", "generator_matrix")
+_TITLES = (
+    r"(?im)generat(?:or|ing)(?![ _-]?pol)|^\W*(?-i:G)\s*(?::?=|:|$)",
+    r"(?im)parity|check|^\W*(?-i:H)\s*(?::?=|:|$)",
+)
+"""What calls a matrix G, and what calls it H."""
 
 
 def read(path: storage.PathLike, *, generator: bool = False) -> Code:
@@ -26,7 +31,7 @@ def read(path: storage.PathLike, *, generator: bool = False) -> Code:
         kind = arrays.kind_of(stream)
         if kind != "text":
             return _from_arrays(arrays.variables(stream, kind), name, generator)
-        found = _from_text(stream, name)
+        found = _from_text(stream, name, generator)
         if isinstance(found, Code):
             return Code.from_generator(found.checks, name) if generator else found
         return Code.from_generator(found, name) if generator else Code(found, name)
@@ -59,19 +64,21 @@ def _from_arrays(found: dict[str, arrays.Variable], name: str, generator: bool) 
     return Code(code.checks, name, generator=rows)
 
 
-def _from_text(stream: IO[bytes], name: str) -> Code | BitMatrix | Sparse:
+def _from_text(stream: IO[bytes], name: str, generator: bool) -> Code | BitMatrix | Sparse:
     first_line = next(text.lines(stream), (0, ""))[1]
     columns_first = first_line == alist.COLUMNS_FIRST
     stream.seek(0)
     if first_line.lower().startswith("%%matrixmarket"):
         return sparse_matrix(coordinates.matrix_market(stream), "the matrix")
-    rows = []
-    for row in tables.rows(stream):
+    literal, rows = literals.rows(stream), []
+    stream.seek(0)
+    for row in literal or tables.rows(stream, dots_are_zeros=True):
         rows.append(row)
         if len(rows) > 4 * MAX_SIZE:
             raise InputError(
                 f"line {row.line}: the file is past the limit of {MAX_SIZE:,} rows and columns"
             )
+    _check_title(stream, rows[0], generator)
     if len(rows[0].fields) == 2 and (dense := _dense_after_sizes(rows)) is not None:
         return dense
     is_even = len({len(row.fields) for row in rows}) == 1 and not all(map(_is_bit_string, rows))
@@ -84,6 +91,20 @@ def _from_text(stream: IO[bytes], name: str) -> Code | BitMatrix | Sparse:
     if len(rows[0].fields) == 3 and not rows[0].counts_up():
         return _quasi_cyclic([_whole_numbers(row) for row in rows], name)
     return _dense(rows)
+
+
+def _check_title(stream: IO[bytes], first: tables.Row, generator: bool) -> None:
+    """G read as H gives the dual code, which nothing else would show."""
+    stream.seek(0)
+    above = "\n".join(line[:200] for _, line in itertools.islice(text.lines(stream), first.line))
+    says_g, says_h = (re.search(pattern, above) is not None for pattern in _TITLES)
+    if says_g != says_h and says_g != generator:
+        title, advice = ("generator", "write") if says_g else ("parity-check", "leave out")
+        warnings.warn(
+            f"the file calls this a {title} matrix, but it is read as the other kind, which gives "
+            f"the dual code; to read it as it is called, {advice} generator: before its name",
+            stacklevel=2,
+        )
 
 
 def _line_above(stream: IO[bytes], row: tables.Row) -> str:

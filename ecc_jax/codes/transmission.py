@@ -51,11 +51,12 @@ class Transmission(NamedTuple):
     def in_place(self, values: gf2.AnyArray, bits_per_symbol: int = 1) -> gf2.AnyArray:
         """For each of the n bits, the sum of the values `[..., sent]` that stand for it.
 
-        Frames of any other width are left as they are.
+        Frames of all n positions only get 0 at the punctured ones. Others are left as they are.
         """
         count, n = len(self.sent), len(self.punctured)
         if values.shape[-1:] != (count,) or self.is_whole:
-            return values
+            is_filled = values.shape[-1:] == (n,) and self.punctured.any()
+            return gf2.library_of(values).where(self.punctured, 0, values) if is_filled else values
         values = values.clip(-CERTAIN, CERTAIN)
         copies = matrices.of_ones(self.order(bits_per_symbol), np.arange(count), (n, count))
         padded = gf2.library_of(values).pad(values, [(0, 0)] * (values.ndim - 1) + [(0, 1)])

@@ -45,13 +45,13 @@ def is_counting(values: Float[np.ndarray, "values"]) -> bool:
     return values[0] in (0, 1) and bool(np.all(np.diff(values) == 1))
 
 
-def rows(stream: IO[bytes]) -> Iterator[Row]:
+def rows(stream: IO[bytes], *, dots_are_zeros: bool = False) -> Iterator[Row]:
     """The data rows, streamed. Text before the first is skipped; text after it is left to fail."""
     everything = (
         row
         for number, line in text.lines(stream)
         for part in _statements(text.plain(line))
-        if (row := _row(number, part)).fields
+        if (row := _row(number, _undotted(part) if dots_are_zeros else part)).fields
     )
     head = list(itertools.islice(everything, _LOOKAHEAD))
     numeric = [row for row in head if _numbers(row.fields) is not None]
@@ -122,6 +122,10 @@ def _is_damaged_data(row: Row, first: Row, has_header: bool) -> bool:
                 "out; if it is data, mend it",
                 stacklevel=2,
             )
+    # However long the text before them is, so many numbers at a line's end are a row.
+    ending = re.search(r"(?<![\w.])(?:-?\d[\d.]*+[\s\])]*+)++$", " ".join(row.fields)[-4096:])
+    if ending and len(ending[0].split()) >= max(min(len(first.fields), 100) - 1, 4):
+        return not Row(row.line, ending[0].split()).counts_up()
     if len(first.fields) == 1:
         return sum(map("".join(row.fields).count, "01")) > max(0.6 * len(first.fields[0]), 2)
     return (
@@ -129,6 +133,11 @@ def _is_damaged_data(row: Row, first: Row, has_header: bool) -> bool:
         and abs(len(row.fields) - len(first.fields)) <= 1
         and readable > len(row.fields) / 2
     )
+
+
+def _undotted(line: str) -> str:
+    """GAP displays a 0 as a dot."""
+    return line.replace(".", "0") if re.fullmatch(r"(?:[.1] +)+[.1]", line) else line
 
 
 def _statements(line: str) -> list[str]:

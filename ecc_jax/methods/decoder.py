@@ -16,7 +16,6 @@ from ecc_jax.methods.calls import BoundNetwork
 from ecc_jax.methods.method import Method
 from ecc_jax.networks import behaviour
 from ecc_jax.networks.network import Network
-from ecc_jax.runtime import devices
 from ecc_jax.shapes import Tree
 
 
@@ -49,7 +48,7 @@ class NeuralDecoder(Decoder):
 
     @property
     def tuning(self) -> Tuning:
-        return Tuning(devices.lanes_for(self.network.footprint, self.network.kind.least_lanes))
+        return Tuning(self.network.lanes)
 
     def init(self, received: Received) -> State:
         state = super().init(received)

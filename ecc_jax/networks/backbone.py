@@ -66,6 +66,11 @@ class Backbone(Module):
         raise NotImplementedError
 
     @property
+    def reused_floats(self) -> int:
+        """Those of them that one operation hands straight to the next."""
+        return self.footprint
+
+    @property
     def has_channel_skip(self) -> bool:
         """Whether the output is a correction to what the channel alone suggests."""
         return False

@@ -167,6 +167,11 @@ class ECCM(ECCT):
         channels = self.width if self.scan_mask == "lines" else checks
         return super().footprint + platforms.here().held_states * tokens * checks * channels
 
+    @property
+    def reused_floats(self) -> int:
+        """The scan's states pass through the large memory at any size."""
+        return super().footprint
+
     @nn.nowrap
     def _mamba_mask(self) -> Mask:
         with jax.ensure_compile_time_eval():

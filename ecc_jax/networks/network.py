@@ -21,7 +21,7 @@ from ecc_jax.networks.dropout import NO_DROPOUT, Dropout
 from ecc_jax.networks.initialization import as_the_program_does
 from ecc_jax.networks.own import OwnBackbone
 from ecc_jax.parts import fields
-from ecc_jax.runtime import threefry
+from ecc_jax.runtime import devices, threefry
 from ecc_jax.shapes import Checks, Counts, Tree, Values, Words
 
 
@@ -57,6 +57,12 @@ class Network(nn.Module):
     def footprint(self) -> int:
         """Roughly how many floats one frame keeps in use."""
         return self.kind.footprint
+
+    @property
+    def lanes(self) -> int:
+        """How many frames it computes best together, on the platform that is being traced."""
+        kind = self.kind
+        return devices.lanes_for(kind.footprint, kind.least_lanes, kind.reused_floats)
 
     @property
     def depth(self) -> int:

@@ -3,6 +3,7 @@
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Int
 
 from ecc_jax.networks.layers import xavier
@@ -31,6 +32,15 @@ class TernaryLinear(nn.Module):
         scale = 127 / (largest + _EPSILON)
         sums = jnp.tensordot(steps, _rounded(inputs * scale), axes=1)
         return sums * (level[0] / scale) + bias[:, None, None]
+
+
+def thawed(
+    steps: Float[np.ndarray, "outputs inputs"], level: float
+) -> tuple[Float[np.ndarray, "outputs inputs"], Float[np.ndarray, "1"]]:
+    """A kernel and a delta with which `TernaryLinear` has these steps of this size."""
+    # With true zeros the quantile could be 0. A quarter of a step still rounds to none.
+    kernel = level * np.where(steps == 0, 0.25, steps)
+    return kernel, np.array([(level - _EPSILON) / np.quantile(np.abs(kernel), _QUANTILE)])
 
 
 def magnitude_quantile(values: Float[Array, "..."]) -> Float[Array, ""]:

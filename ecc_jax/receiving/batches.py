@@ -156,6 +156,12 @@ def prepare(
     code = decoder.code
     sample, size = _first_frames(code, capture), channels.MODULATIONS[capture.modulation]
     reading = dataclasses.replace(reading, bits_per_symbol=size).settled(code, sample)
+    if capture.width != len(code.sent) and len(np.unique(sample[:, code.punctured])) > 1:
+        warnings.warn(
+            f"the frames hold samples at the {code.punctured.sum()} punctured positions, which are "
+            "ignored; if those bits were sent, decode without the puncturing",
+            stacklevel=4,
+        )
     if diagnose:
         columns = capture.as_columns(frame_widths(code))
         first = diagnosis.Sample(sample, _first_frames(code, columns) if columns else None)

@@ -13,7 +13,7 @@ from ecc_jax.classical.fallback import with_osd
 from ecc_jax.codes import Code
 from ecc_jax.decoding import retry
 from ecc_jax.decoding.decoder import Decoder
-from ecc_jax.errors import InputError, check_choice
+from ecc_jax.errors import InputError, check_choice, check_count
 from ecc_jax.methods import building
 from ecc_jax.model import Model
 from ecc_jax.parts import fingerprints, is_reference
@@ -60,6 +60,8 @@ WRAPPERS = {
 }
 """From the inside out, where options ask for several."""
 WRAPPER_OPTIONS = tuple(name for row in WRAPPERS.values() for name in row.options)
+OF_ANY = "early_exit", "lanes"
+"""The options that every innermost decoder takes."""
 _INNERMOST: dict[str, Any] = CLASSICAL | {"network": Model.decoder, "own": lambda decoder: decoder}
 
 
@@ -104,7 +106,7 @@ def nested(kind: str | None, source: Source, options: Mapping[str, Any]) -> Desc
     if kind is None and not isinstance(source, Code):
         [kind] = _kinds_of(source)
     own = {name: value for name, value in options.items() if name not in WRAPPER_OPTIONS}
-    for name in own.keys() - {*options_of(kind, source), "early_exit"}:
+    for name in own.keys() - {*options_of(kind, source), *OF_ANY}:
         whose = source.settings.method if isinstance(source, Model) else kind
         raise InputError(f"{name} does not apply to the {whose} decoder")
     description = {"kind": kind} | own
@@ -125,6 +127,9 @@ def build(description: Description, source: Source) -> Decoder:
         return row.make(build(description.get("inner", {}), source), **among(row.options))
     options = among(options_of(kind, source))
     decoder = _INNERMOST[kind](source, **options)
+    if "lanes" in description:
+        check_count("lanes", description["lanes"], 1, 2**16)
+        decoder = decoder.replace(lanes=description["lanes"])
     return decoder if description.get("early_exit", True) else decoder.fixed_length()
 
 

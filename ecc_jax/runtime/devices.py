@@ -29,6 +29,7 @@ _CPU_OPTIONS: dict[str, Any] = {
     # jaxlib 0.10.2 their threads race on the sum of a broadcast, which then comes out wrong.
     "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
 }
+_FAST_FLOATS = 2**23
 _WITHOUT_THREADS = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
 
 
@@ -113,13 +114,17 @@ def _cpu_options() -> dict[str, Any]:
     return known
 
 
-def lanes_for(footprint: int, least: int = 8) -> int:
+def lanes_for(footprint: int, least: int = 8, reused: int = 0) -> int:
     """How many frames to compute together, given the floats that one keeps in use.
 
-    On a CPU they should stay in the core's cache; an accelerator wants all that fit.
+    On a CPU they should stay in the core's cache, and a GPU wants all that fit. On a TPU, the
+    `reused` ones should stay in its fast memory: spilling them makes a frame twice as costly.
     """
     budget, most = (2**17, 256) if on_cpu() else (2**26, 8192)
-    return int(np.clip(2 ** int(np.log2(max(budget / footprint, 1))), least, most))
+    fit = budget / footprint
+    if reused and (targeting.value or jax.default_backend()) == "tpu":
+        fit = min(fit, _FAST_FLOATS / reused)
+    return int(np.clip(2 ** int(np.log2(max(fit, 1))), least, most))
 
 
 def materialise(array: Shaped[Array, "*shape"]) -> Shaped[Array, "*shape"]:

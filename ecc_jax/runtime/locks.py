@@ -1,12 +1,14 @@
 """One writer at a time: a lock on a disk, and a lease in a bucket."""
 
 import contextlib
+import errno
 import io
-import os
+import pathlib
 import threading
 import time
 import uuid
 from collections.abc import Callable, Iterator
+from typing import Any
 
 import filelock
 
@@ -29,15 +31,27 @@ def exclusive(lock: storage.Location, what: str) -> Iterator[Callable[[], None]]
         return
     lock.parent.mkdir(parents=True, exist_ok=True)
     try:
-        held = filelock.FileLock(os.fspath(lock)).acquire(blocking=False)
-    except filelock.Timeout:
-        raise InputError(f"another run is using {what}") from None
+        held = _acquired(lock)
+    except filelock.Timeout as error:
+        is_soft = str(error.lock_file).endswith(storage.SOFT_LOCK)
+        advice = f"; if it has died, delete {error.lock_file}" * is_soft
+        raise InputError(f"another run is using {what}{advice}") from None
     with held:
         try:
             yield lambda: None
         finally:
             with contextlib.suppress(OSError):
                 lock.unlink()
+
+
+def _acquired(lock: pathlib.Path) -> Any:
+    """Some network disks have no locks. There, a file that exists stands for one."""
+    try:
+        return filelock.FileLock(lock).acquire(blocking=False)
+    except OSError as error:
+        if error.errno not in (errno.ENOLCK, errno.EOPNOTSUPP, errno.ENOSYS):
+            raise
+    return filelock.SoftFileLock(f"{lock}{storage.SOFT_LOCK}").acquire(blocking=False)
 
 
 class _Lease:
@@ -49,17 +63,17 @@ class _Lease:
         self._renewer = threading.Thread(target=self._keep_renewing, daemon=True)
 
     def __enter__(self) -> "_Lease":
+        began = time.monotonic()
+        is_new = not self._holder()
         try:
-            self._write(only_if_new=True)
+            self._write(only_if_new=is_new)
         except FileExistsError:
-            expiry, token = self._read()
-            if token != self._token and expiry > time.time():
-                raise InputError(
-                    f"another run is using {self._what}; if it has died, retry in "
-                    f"{expiry - time.time():.0f} s"
-                ) from None
+            self._holder()
             self._write()
-            self._renew()  # of two that found it expired, the earlier writer now gives way
+        # A zonal bucket ignores "only if new". Whoever also found the lease free has written
+        # within about the time that we took, and of the two, the earlier writer then gives way.
+        time.sleep(min(2 * (time.monotonic() - began), LEASE_SECONDS / 8))
+        self._holder()
         self._renewer.start()
         return self
 
@@ -74,6 +88,16 @@ class _Lease:
         """Raises if another run has taken the lease, as it may once renewals fail for long."""
         if time.time() > self._expiry - LEASE_SECONDS / 4:
             self._renew()
+
+    def _holder(self) -> str:
+        """The token on the lease, if there is one. It refuses another's that has not expired."""
+        expiry, token = self._read()
+        if token != self._token and expiry > time.time():
+            raise InputError(
+                f"another run is using {self._what}; if it has died, retry in "
+                f"{expiry - time.time():.0f} s"
+            ) from None
+        return token
 
     def _renew(self) -> None:
         if self._read()[1] != self._token:

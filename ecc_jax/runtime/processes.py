@@ -1,12 +1,13 @@
 """Keeping the hosts of a pod in step: one reads and writes, and all take the same branches."""
 
+import contextlib
+import importlib
 import pickle
 from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
 import numpy as np
-from jax._src import distributed  # no public call gives the number that a process joined as
 from jax.experimental import multihost_utils
 from jaxtyping import Float
 
@@ -22,8 +23,13 @@ def is_leader() -> bool:
     On a TPU pod, `jax.process_index` follows the chips' wiring, and may change at a restart.
     """
     devices.use_all_cores()
-    joined = jax.distributed.is_initialized()
-    return (distributed.global_state.process_id if joined else jax.process_index()) == 0
+    if jax.distributed.is_initialized():
+        # No public call gives that number. Should this one move, all hosts still agree on a leader.
+        with contextlib.suppress(ImportError, AttributeError):
+            return bool(
+                importlib.import_module("jax._src.distributed").global_state.process_id == 0
+            )
+    return jax.process_index() == 0
 
 
 def may_print() -> bool:

@@ -15,7 +15,7 @@ from ecc_jax.runtime.buckets import BucketPath, patiently
 PathLike: TypeAlias = str | os.PathLike[str]
 Location: TypeAlias = pathlib.Path | BucketPath
 
-LOCK_NAME = ".lock"
+LOCK_NAME, SOFT_LOCK = ".lock", ".soft"
 _PARTIAL = ".partial"
 _LOCAL_ATTEMPTS = 4
 
@@ -62,7 +62,7 @@ def files_below(folder: Location) -> list[str]:
 
 def is_scratch(path: Location) -> bool:
     """Whether a file is only a lock, or what a killed writer left behind."""
-    return path.name == LOCK_NAME or path.name.endswith(_PARTIAL)
+    return path.name.startswith(LOCK_NAME) or path.name.endswith(_PARTIAL)
 
 
 @contextlib.contextmanager

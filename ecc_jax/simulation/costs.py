@@ -4,6 +4,7 @@ import math
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from ecc_jax.decoding.decoder import Decoder
@@ -81,9 +82,9 @@ def of_a_step(decoder: Decoder) -> arithmetic.Arithmetic:
         return arithmetic.Arithmetic(math.nan, math.nan)
     if not decoder.iterations:
         return arithmetic.Arithmetic(0, 0)
-    frame: Any = np.ones((decoder.code.n, 1), np.float32)
 
     def first_step(decoder: Decoder) -> Any:
+        frame = jnp.ones((decoder.code.n, 1), jnp.float32)
         return decoder.step(decoder.init(Received(frame, frame, frame[0])))
 
     whole = decoder.fixed_length()

@@ -1,19 +1,21 @@
-"""Orbax checkpoints that are verified when read, and never half-written."""
+"""Orbax checkpoints that are verified when written and when read, and never half-written."""
 
 import collections
 import concurrent.futures
 import contextlib
 import dataclasses
+import io
 import logging
 import pathlib
+import re
 import shutil
 import tempfile
+import threading
 import uuid
 import warnings
 import zlib
 from collections.abc import Iterator
 from typing import Any
-from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -28,24 +30,20 @@ from ecc_jax.training.step import TrainState, state_shapes
 FOLDER = "checkpoints"
 _KEPT = 3
 _REQUESTS_AT_ONCE = 8
-_COMMITTED = "checksum"
+_COMMITTED, _RAW = "checksum", "state.raw"
+_MANIFEST, _OF_PROCESS_0 = "manifest.ocdbt", "ocdbt.process_0/"
+_ONE_AT_A_TIME = threading.Lock()
 
 
 def save(workdir: storage.Location, state: TrainState) -> None:
-    """Writes a checkpoint of host arrays, and only then drops the oldest."""
+    """Writes a checkpoint of host arrays and reads it back, and only then drops the oldest."""
     folder, name = workdir / FOLDER, str(int(state.step))
     stored = _listing(folder)
     try:
         if _COMMITTED in stored.get(name, ()):  # damaged, or the run would have resumed from it
             _copy(folder / name, folder / f"{name}.damaged-{uuid.uuid4().hex[:8]}", stored[name])
         _remove(folder / name, stored.pop(name, []))
-        with _on_disk(folder / name) as staged, _checkpointer() as checkpointer:
-            staged.parent.mkdir(parents=True, exist_ok=True)
-            checkpointer.save(staged, state._asdict())
-            if jax.process_index():  # fails, should another Orbax have written nothing even so
-                checkpointer.restore(staged, state._asdict())
-            if storage.is_remote(folder):
-                _copy(staged, folder / name, storage.files_below(staged))
+        _write(folder / name, state)
         storage.write_bytes(folder / name / _COMMITTED, _checksum(state).encode())
     except (OSError, ValueError) as error:  # TensorStore reports a full disk as a ValueError
         raise EccError(
@@ -76,11 +74,9 @@ def restore(workdir: storage.Location, network: Network) -> TrainState | None:
         path = workdir / FOLDER / str(step)
         # Twice, since Orbax does not say whether a failure was the data's or the machine's.
         for _ in range(2):
-            with _on_disk(path) as staged:
-                with contextlib.suppress(FileNotFoundError):  # a running writer has dropped it
-                    _copy(path, staged, stored[path.name])
+            with _fetched(path, stored[path.name]) as staged:
                 try:
-                    return _verified(staged, template)
+                    return _verified(staged, template, (staged / _COMMITTED).read_text())
                 except Exception as error:  # Orbax raises many kinds, even bare Exception
                     reason = _first_line(error)
         warnings.warn(f"skipping the damaged checkpoint {path}: {reason}", stacklevel=2)
@@ -110,22 +106,75 @@ def _template(workdir: storage.Location, network: Network) -> TrainState:
         raise InputError(f"the workdir {workdir} is damaged: {error!r}") from None
 
 
+def _write(path: storage.Location, state: TrainState) -> None:
+    """With Orbax; or where that does not read back, as the arrays' bytes one after another."""
+
+    def read_back() -> None:
+        with _fetched(path, storage.files_below(path)) as staged:
+            _verified(staged, jax.tree.map(np.zeros_like, state), _checksum(state))
+
+    # Orbax writes host arrays only in process 0, and on a pod our leader may be any process.
+    if jax.process_index() == 0:
+        try:
+            with _on_disk(path) as staged, _checkpointer() as checkpointer:
+                staged.parent.mkdir(parents=True, exist_ok=True)
+                checkpointer.save(staged, state._asdict())
+                if staged != path:
+                    _copy(staged, path, storage.files_below(staged))
+            read_back()
+            return
+        except OSError:
+            raise
+        except Exception as error:  # Orbax raises many kinds, even bare Exception
+            reason = _first_line(error)
+        _remove(path, storage.files_below(path))
+    storage.write_bytes(path / _RAW, _bytes_of(state))
+    read_back()
+    if jax.process_index() == 0:
+        warnings.warn(f"Orbax failed, so checkpoints are plain bytes: {reason}", stacklevel=2)
+
+
 @contextlib.contextmanager
-def _on_disk(path: storage.Location) -> Iterator[pathlib.Path]:
-    """Where Orbax works: in place, or for a bucket in a temporary folder."""
-    if isinstance(path, pathlib.Path):
+def _on_disk(path: storage.Location, *, in_place: bool = True) -> Iterator[pathlib.Path]:
+    """Where Orbax works. It sees no bucket, and no path that it might take for a pattern."""
+    if in_place and isinstance(path, pathlib.Path) and _is_plain(path):
         yield path
         return
     with tempfile.TemporaryDirectory() as scratch:
         yield pathlib.Path(scratch) / path.name
 
 
-def _verified(path: pathlib.Path, template: TrainState) -> TrainState:
-    with _checkpointer() as checkpointer:
-        state = TrainState(**checkpointer.restore(path, template._asdict()))
+def _is_plain(path: pathlib.Path) -> bool:
+    return re.fullmatch(r"[\w/=,.+-]*", str(path), re.ASCII) is not None
+
+
+@contextlib.contextmanager
+def _fetched(path: storage.Location, files: list[str]) -> Iterator[pathlib.Path]:
+    """The checkpoint where Orbax can read it, once our own storage has read every file."""
+    # Up to format 3, Orbax failed to merge its parts under a path with brackets. The one part
+    # that there is holds everything.
+    parts = [name.removeprefix(_OF_PROCESS_0) for name in files if name.startswith(_OF_PROCESS_0)]
+    is_unmerged = _MANIFEST in parts and _MANIFEST not in files
+    with _on_disk(path, in_place=not is_unmerged) as staged:
+        with contextlib.suppress(FileNotFoundError):  # a running writer has dropped it
+            _copy(path, staged, files)
+            _copy(staged / _OF_PROCESS_0, staged, parts if is_unmerged else [])
+        yield staged
+
+
+def _verified(path: pathlib.Path, template: TrainState, checksum: str) -> TrainState:
+    if (path / _RAW).exists():
+        raw = io.BytesIO((path / _RAW).read_bytes())
+        state = jax.tree.map(
+            lambda leaf: np.frombuffer(raw.read(leaf.nbytes), leaf.dtype).reshape(leaf.shape),
+            template,
+        )
+    else:
+        with _checkpointer() as checkpointer:
+            state = TrainState(**checkpointer.restore(path, template._asdict()))
     if jax.tree.map(np.shape, state) != jax.tree.map(np.shape, template):
         raise ValueError("its shapes do not fit the settings")
-    if _checksum(state) != storage.read_bytes(path / _COMMITTED).decode():
+    if _checksum(state) != checksum:
         raise ValueError("its checksum does not match")
     return state
 
@@ -177,26 +226,24 @@ def _checkpointer() -> Iterator[Any]:
     handler = orbax.StandardCheckpointHandler(multiprocessing_options=alone)
     # Orbax logs a traceback for each array of a failure that we report in one line.
     loggers = [logging.getLogger(name) for name in ("asyncio", "absl")]
-    were_disabled = [logger.disabled for logger in loggers]
-    try:
-        for logger in loggers:
-            logger.disabled = True
-        with _as_process_0(), orbax.Checkpointer(handler, multiprocessing_options=alone) as made:
-            yield made
-    finally:
-        for logger, was_disabled in zip(loggers, were_disabled, strict=True):
-            logger.disabled = was_disabled
+    with _ONE_AT_A_TIME:
+        were_disabled = [logger.disabled for logger in loggers]
+        try:
+            for logger in loggers:
+                logger.disabled = True
+            with orbax.Checkpointer(handler, multiprocessing_options=alone) as made:
+                yield made
+        finally:
+            for logger, was_disabled in zip(loggers, were_disabled, strict=True):
+                logger.disabled = was_disabled
 
 
-def _as_process_0() -> contextlib.AbstractContextManager[Any]:
-    """Orbax silently writes no host array elsewhere, and on a pod our leader may be any process."""
-    if jax.process_index() == 0:
-        return contextlib.nullcontext()
-    return mock.patch("orbax.checkpoint._src.multihost.multihost.process_index", return_value=0)
+def _bytes_of(state: TrainState) -> bytes:
+    return b"".join(np.asarray(leaf).tobytes() for leaf in jax.tree.leaves(state))
 
 
 def _checksum(state: TrainState) -> str:
-    return str(zlib.crc32(b"".join(np.asarray(leaf).tobytes() for leaf in jax.tree.leaves(state))))
+    return str(zlib.crc32(_bytes_of(state)))
 
 
 def _first_line(error: Exception) -> str:

@@ -101,6 +101,10 @@ def _is_transformation(value: Any) -> bool:
     return not isinstance(value, type) and hasattr(value, "init") and hasattr(value, "update")
 
 
+def _is_schedule_free(state: Any) -> bool:
+    return type(state).__name__ == "ScheduleFreeState"
+
+
 def _are_params(weights: Tree) -> dict[str, bool]:
     return {name: name == "params" for name in weights}
 
@@ -123,7 +127,13 @@ def _of_params(part: Part, made: Any) -> optax.GradientTransformationExtraArgs:
 
     def init(weights: Tree) -> Tree:
         with part.blamed("init(params)"):
-            return made.init(weights["params"])
+            state = made.init(weights["params"])
+        if any(map(_is_schedule_free, jax.tree.leaves(state, _is_schedule_free))):
+            raise InputError(
+                f"{part} is schedule-free, so it must be evaluated at other weights than it "
+                "trains; use it with ecc_jax.pieces and optax.contrib.schedule_free_eval_params"
+            )
+        return state
 
     def update(gradient: Tree, state: Tree, weights: Tree, value: Array) -> tuple[Tree, Tree]:
         with part.blamed("update(gradient, state, params, value=loss)"):

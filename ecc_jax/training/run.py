@@ -1,6 +1,7 @@
 """One run's books while it trains: its state, its metrics and when each is saved."""
 
 import functools
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float
@@ -28,18 +29,20 @@ class Run:
         saver: Saver | None,
         name: str = "",
         keeps: tuple[int, ...] = (),
+        options: dict[str, Any] | None = None,
     ) -> None:
         self.settings, self.state = network.blueprint.settings, state
         self.error: DivergedError | None = None
         self._network, self._folder, self._saver = network, folder, saver
         self._whose, self._keeps = f"{name}: " if name else "", keeps
+        self._options = options
         self._logged = self._saved = self.done
         self._log = processes.by_leader(lambda: MetricsLog(folder, self.done)) or MetricsLog(
             None, 0
         )
         self._seconds = self._log.rows[-1]["seconds"] if self._log.rows else 0.0
         self._best = processes.from_leader(
-            lambda: validation.restore(folder, network) if folder else None
+            lambda: validation.restore(folder, network, self._log.rows) if folder else None
         )
         self._losses, self._watch = np.zeros(1), plateau.Watch(network, self._whose)
 
@@ -50,11 +53,11 @@ class Run:
 
     def model(self) -> Model:
         """The model as it stands."""
-        return model_of(self._network, self.state, self._log.rows)
+        return model_of(self._network, self.state, self._log.rows, None, self._options)
 
     def outcome(self) -> Model:
         """What the run ends with: that model, or the best one if it keeps that."""
-        return model_of(self._network, self.state, self._log.rows, self._best)
+        return model_of(self._network, self.state, self._log.rows, self._best, self._options)
 
     def steps_due(self) -> int:
         """The steps to the next row, checkpoint or the end; 0 once it is over."""

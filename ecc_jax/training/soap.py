@@ -8,8 +8,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import optax
+from jax.custom_batching import sequential_vmap
 from jaxtyping import Array, Float, Int
 
+from ecc_jax.runtime import devices
 from ecc_jax.shapes import Tree
 
 MOMENTUM_DECAY = 0.95
@@ -107,7 +109,13 @@ def _improved(basis: _Matrices, covariance: _Matrices) -> _Matrices:
     # The small shift keeps the old directions where the covariance has none.
     image = _product(covariance / scale, basis) + 1e-6 * basis
     order = jnp.argsort(-jnp.sum(basis * image, axis=1, keepdims=True), axis=2)
-    return jnp.linalg.qr(jnp.take_along_axis(image, order, axis=2))[0]
+    # On a CPU, a batched QR waits in a pool's thread for that same pool, so that two can deadlock.
+    one = sequential_vmap(_orthonormal) if devices.on_cpu() else _orthonormal
+    return jax.vmap(one)(jnp.take_along_axis(image, order, axis=2))
+
+
+def _orthonormal(columns: Float[Array, "size size"]) -> Float[Array, "size size"]:
+    return jnp.linalg.qr(columns)[0]
 
 
 def _rotated(matrices: _Matrices, bases: _BySide) -> _Matrices:

@@ -101,7 +101,7 @@ def split_work(network: Network, mesh: Mesh, runs: int = 1) -> Split:
         raise InputError(
             f"batch_size {settings.batch_size} must divide among {mesh.size // groups} devices"
         )
-    lanes = settings.micro_batch or devices.lanes_for(network.footprint, network.kind.least_lanes)
+    lanes = settings.micro_batch or network.lanes
     micro_batch, own = _largest_divisor(share, lanes), network.blueprint.own
     if any(part and not part.extends(kind) for part, kind in zip(own, (Backbone, Method))):  # noqa: B905
         # A user's dropout and batch statistics see a micro-batch whole. So it is the one that

@@ -20,7 +20,7 @@ from ecc_jax.training import checkpoints, identity, step, warm_start
 from ecc_jax.training.metrics import Progress
 from ecc_jax.training.run import Run
 from ecc_jax.training.warm_start import Start
-from ecc_jax.training.workdir import check_free, claimed
+from ecc_jax.training.workdir import check_free, claimed, options_in
 
 _SECONDS_A_FLUSH = 60.0
 
@@ -62,6 +62,7 @@ def checked(jobs: Sequence[Job]) -> list[Job]:
         network = network.clone(blueprint=dataclasses.replace(network.blueprint, own=Own(*own)))
         if job.folder:
             check_free(job.folder, network)
+            warm_start.check_unchanged(job.folder, network, job.start_from)
         ready.append(job._replace(network=network))
     for shape, job in {job.network.shape(): job for job in ready}.items():
         step.check_loss(shape)
@@ -91,12 +92,17 @@ def _opened(job: Job, stack: contextlib.ExitStack) -> Run:
     """The run at its newest checkpoint, with its workdir locked until the stack closes."""
     network, folder, state, saver = job.network, job.folder, None, None
     is_begun = folder and processes.from_leader(lambda: checkpoints.saved_steps(folder))
-    inherited = None if is_begun else warm_start.inherited_weights(network, job.start_from)
+    inherited = warm_start.NOTHING if is_begun else warm_start.inherited(network, job.start_from)
+    options = inherited.options
     if folder:
-        saver = stack.enter_context(claimed(folder, network))
+        source = warm_start.record(job.start_from, inherited, folder)
+        saver = stack.enter_context(
+            claimed(folder, network, start_from=source, decoder_options=options)
+        )
         state = processes.from_leader(lambda: checkpoints.restore(folder, network))
-    state = state or jax.device_get(step.fresh_state(network, inherited))
-    return Run(network, state, folder, saver, job.name, job.keeps)
+        options = processes.from_leader(lambda: options_in(folder))
+    state = state or jax.device_get(step.fresh_state(network, inherited.weights))
+    return Run(network, state, folder, saver, job.name, job.keeps, options)
 
 
 def _advance(shape: Network, runs: list[Run], hooks: Hooks) -> None:

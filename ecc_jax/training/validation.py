@@ -1,7 +1,11 @@
 """Error rates during a run, always on the same frames, and the best weights by them."""
 
+import math
+import warnings
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+from ecc_jax.errors import InputError
 from ecc_jax.model import Model
 from ecc_jax.networks.network import Network
 from ecc_jax.runtime import storage
@@ -9,10 +13,13 @@ from ecc_jax.settings import Settings
 from ecc_jax.shapes import Tree
 from ecc_jax.sweeps.sweep import sweep
 from ecc_jax.training import snapshots
+from ecc_jax.training.metrics import Row
 
 SEED = 2**32 - 1
 """Of the frames. It is no run's own, so that runs can be compared."""
 FILE = "best.npz"
+_ROUNDING = 1e-4
+"""Of a BER in the metrics' file."""
 
 
 class Best(NamedTuple):
@@ -51,8 +58,33 @@ def save(workdir: storage.Location, best: Best) -> None:
     snapshots.save(workdir / FILE, best.weights, step=best.step, ber=best.ber)
 
 
-def restore(workdir: storage.Location, network: Network) -> Best | None:
-    """What `save` wrote, if anything."""
-    if not network.blueprint.settings.keep_best or not (workdir / FILE).exists():
+def restore(workdir: storage.Location, network: Network, rows: Sequence[Row]) -> Best | None:
+    """What `save` wrote, if anything. The metrics' rows tell whether it should be there."""
+    if not network.blueprint.settings.keep_best:
         return None
-    return Best(*snapshots.restore(workdir / FILE, network, "step", "ber"))
+    best, why = None, "is missing"
+    try:
+        if (workdir / FILE).exists():
+            best, why = Best(*snapshots.restore(workdir / FILE, network, "step", "ber")), "was lost"
+    except InputError:
+        storage.read_bytes(workdir / FILE)  # A file that cannot be read is not damaged.
+        why = "is damaged"
+    step, ber = _least(rows)
+    if ber < (best.ber if best else math.inf) * (1 - _ROUNDING):
+        warnings.warn(
+            f"the best weights, of step {step}, are gone, since {workdir / FILE} {why}; the model "
+            f"has {f'those of step {best.step}' if best else 'the last ones'} instead",
+            stacklevel=2,
+        )
+    return best
+
+
+def is_the_best(trained: Model) -> bool:
+    """Whether its weights are those of its run's least validation BER."""
+    return trained.settings.keep_best and trained.step == _least(trained.metrics)[0]
+
+
+def _least(rows: Sequence[Row]) -> tuple[int, float]:
+    """The last step of the least validation BER, and that BER."""
+    found = [(int(row["step"]), row["validation_ber"]) for row in rows if "validation_ber" in row]
+    return min(found[::-1], key=lambda pair: pair[1], default=(0, math.inf))

@@ -1,10 +1,12 @@
 """Starting a run from another model's weights."""
 
 import dataclasses
+import hashlib
+import os
 import re
 import warnings
 from collections.abc import Mapping
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import numpy as np
@@ -15,7 +17,7 @@ from ecc_jax.codes import Code
 from ecc_jax.codes.matrices import are_equal
 from ecc_jax.decoding.decoder import Decoder
 from ecc_jax.errors import InputError
-from ecc_jax.methods.building import build_network
+from ecc_jax.methods.building import build_network, method_of, options_of
 from ecc_jax.methods.decoder import NeuralDecoder
 from ecc_jax.model import Model
 from ecc_jax.networks.blueprint import Blueprint
@@ -25,10 +27,23 @@ from ecc_jax.recipes import shipped
 from ecc_jax.runtime import processes, storage
 from ecc_jax.settings import OF_THE_NETWORK
 from ecc_jax.shapes import Tree
-from ecc_jax.training import step, workdir
+from ecc_jax.training import checkpoints, step, workdir
 
 Start: TypeAlias = Model | Decoder | storage.PathLike
 """A model, a decoder that holds one, a workdir, or `pretrained[:NAME]`."""
+
+
+class Inherited(NamedTuple):
+    """What a run starts with."""
+
+    weights: Tree | None
+    """All of the source's, and fresh ones for any that only the new network has."""
+    digest: str
+    options: dict[str, Any]
+    """Those of the source's decoder, if the method and the depth are the same."""
+
+
+NOTHING = Inherited(None, "", {})
 
 
 def blueprint_of(
@@ -73,15 +88,15 @@ def on_its_graph(network: Network, code: Code, source: Blueprint) -> Network:
     return build_network(blueprint)
 
 
-def inherited_weights(network: Network, source: Start | None) -> Tree | None:
-    """All of the source's weights, and fresh ones for any that only the new network has."""
+def inherited(network: Network, source: Start | None) -> Inherited:
+    """What a new run of the network takes from the source."""
     if source is None:
         if network.blueprint.settings.ternary:
             warnings.warn(
                 "AECCT's ternary phase is meant to start from its float one; see start_from",
                 stacklevel=3,
             )
-        return None
+        return NOTHING
     start = _in_memory(source, network.blueprint.code) or _loaded(source, network.blueprint)
     theirs, ours = start.settings, network.blueprint.settings
     others = [name for name in theirs.differences(ours) if name in OF_THE_NETWORK]
@@ -103,7 +118,62 @@ def inherited_weights(network: Network, source: Start | None) -> Tree | None:
             f"since start_from lacks them{hint}",
             stacklevel=3,
         )
-    return traverse_util.unflatten_dict(fresh | given, sep="/")
+    content = b"".join(np.asarray(given[path], np.float32).tobytes() for path in sorted(given))
+    is_alike = not {"num_layers", "repeats"} & set(others)
+    usual = options_of(network.blueprint) if is_alike else ()
+    methods = (type(method_of(each.blueprint)) for each in (network, start.network))
+    options = start.options if issubclass(*methods) else {}
+    return Inherited(
+        traverse_util.unflatten_dict(fresh | given, sep="/"),
+        hashlib.sha256(content).hexdigest()[:16],
+        {name: it for name, it in options.items() if name in usual and not parts.is_reference(it)},
+    )
+
+
+def record(source: Start | None, taken: Inherited, folder: storage.Location) -> Any:
+    """What a workdir says of where its weights came from."""
+    return None if source is None else {"name": _name(source, folder), "weights": taken.digest}
+
+
+def check_unchanged(folder: storage.Location, network: Network, source: Start | None) -> None:
+    """Refuses another source than the one that the workdir's run began from.
+
+    The same name will do, since the source may be gone by now; so will the same weights.
+    """
+    if not processes.from_leader(lambda: model.stored_format(folder)):
+        return
+    document = processes.from_leader(lambda: model.read_document(folder))
+    if "start_from" not in document:
+        if source is not None:
+            warnings.warn(
+                f"{folder} goes on as it began, and is too old to tell whether that was from "
+                "this start_from",
+                stacklevel=2,
+            )
+        return
+    then = document["start_from"] if isinstance(document["start_from"], dict) else {}
+    if source is None:
+        is_same = not then or bool(processes.from_leader(lambda: checkpoints.saved_steps(folder)))
+    else:
+        is_same = bool(then) and (
+            (then.get("name") or "") == _name(source, folder)
+            or then.get("weights") == inherited(network, source).digest
+        )
+    if not is_same:
+        origin = f"the weights of {then.get('name') or 'another model'}" if then else "scratch"
+        raise InputError(
+            f"{folder} was begun from {origin}; use the same start_from, or a new workdir"
+        )
+
+
+def _name(source: Start, folder: storage.Location) -> str | None:
+    """A path is relative to the workdir, so that the two can move together."""
+    if isinstance(source, Model | Decoder):
+        return None
+    if _shipped_as(source) or storage.is_remote(source):
+        return str(source).rstrip("/")
+    path = storage.resolve(source)
+    return str(path) if storage.is_remote(folder) else os.path.relpath(path, folder)
 
 
 def _loaded(source: Any, new: Blueprint) -> Model:
@@ -117,18 +187,27 @@ def _in_memory(source: Start, code: Code | storage.PathLike | None) -> Model | N
     """The source's model, unless it is a workdir."""
     while isinstance(source, Decoder):
         if isinstance(source, NeuralDecoder):
-            return Model(source.network, source.weights, 0)
+            options = source.method.recorded_options() | {"iterations": source.iterations}
+            return Model(source.network, source.weights, 0, options=options)
         if not hasattr(source, "inner"):
             raise InputError(f"start_from needs a network, and {source.record()['name']} has none")
         source = source.inner
     if isinstance(source, Model):
         return source
-    match = re.fullmatch(r"pretrained(?::(\w*))?", source) if isinstance(source, str) else None
-    if not match or processes.from_leader(lambda: model.stored_format(storage.resolve(match[0]))):
+    if not (match := _shipped_as(source)):
         return None
     if code is None:
         raise InputError(f"start_from={source} needs a code")
-    return shipped.read(code, match[1]).model
+    entry = shipped.read(code, match[1])
+    return dataclasses.replace(entry.model, options=entry.options)
+
+
+def _shipped_as(source: storage.PathLike) -> re.Match[str] | None:
+    match = re.fullmatch(r"pretrained(?::(\w*))?", source) if isinstance(source, str) else None
+    is_a_workdir = match and processes.from_leader(
+        lambda: model.stored_format(storage.resolve(source))
+    )
+    return None if is_a_workdir else match
 
 
 def _sees_alike(one: Blueprint, other: Blueprint) -> bool:

@@ -89,13 +89,13 @@ def check_free(workdir: storage.Location, network: Network) -> None:
 
 
 @contextlib.contextmanager
-def claimed(workdir: storage.Location, network: Network) -> Iterator[saving.Saver]:
+def claimed(workdir: storage.Location, network: Network, **start: Any) -> Iterator[saving.Saver]:
     """Locks a workdir that has passed `check_free`, and describes the run in it if it is new."""
 
     def describe() -> None:
         if not _holds_run(workdir, network):
             entries = identity.record(network) | {"optimizer": optimizers.record(network)}
-            model.write_blueprint(workdir, network.blueprint, **entries)
+            model.write_blueprint(workdir, network.blueprint, **entries, **start)
 
     with saving.saver(workdir / storage.LOCK_NAME, str(workdir)) as saver:
         processes.by_leader(describe)
@@ -134,7 +134,16 @@ def _load(
     if state is None:
         raise InputError(f"{workdir} has no checkpoint yet")
     rows = fetch(lambda: metrics.MetricsLog(folder, int(state.step)).rows)
-    return model_of(network, state, rows, fetch(lambda: validation.restore(folder, network)))
+    best = fetch(lambda: validation.restore(folder, network, rows))
+    return model_of(network, state, rows, best, fetch(lambda: options_in(folder)))
+
+
+def options_in(workdir: storage.Location) -> dict[str, Any]:
+    """Its decoder's usual options. None of them can name code."""
+    options = model.read_document(workdir).get("decoder_options", {})
+    if not isinstance(options, dict) or any(map(parts.is_reference, options.values())):
+        raise InputError(f"the workdir {workdir} is damaged: see its decoder_options")
+    return options
 
 
 def _passed_again(stored: Blueprint, kind: str, given: Any) -> Part | None:
@@ -161,11 +170,17 @@ def _with_parts(stored: Blueprint, own: Own) -> Blueprint:
 
 
 def model_of(
-    network: Network, state: TrainState, rows: Sequence[metrics.Row] = (), best: Best | None = None
+    network: Network,
+    state: TrainState,
+    rows: Sequence[metrics.Row] = (),
+    best: Best | None = None,
+    options: dict[str, Any] | None = None,
 ) -> Model:
     """The model that decodes: the best weights or their moving average, if either is kept."""
     weights = state.weights if state.average is None else state.average
-    return Model(network, *(best[:2] if best else (weights, int(state.step))), tuple(rows))
+    return Model(
+        network, *(best[:2] if best else (weights, int(state.step))), tuple(rows), options or {}
+    )
 
 
 def _holds_run(workdir: storage.Location, network: Network) -> bool:

@@ -84,6 +84,9 @@ def define_neural(values: Flags) -> None:
         "sbecc: an even share of sigma's range unless set; ddecc: the training's variance step.",
         flag_values=values,
     )
+    flags.DEFINE_integer(
+        "lanes", None, "Frames decoded together; it changes only the speed.", flag_values=values
+    )
     heading(values, "Retries and the OSD fallback")
     for name, summary in {
         "attempts": "Retry doubtful frames under up to this many automorphisms.",
@@ -213,7 +216,7 @@ def of_model(model: Model, values: Flags, usual: dict[str, Any] | None = None) -
         "network",
         model,
         lambda: model,
-        (usual or {}) | given(values, *_MODEL_OPTIONS, "compute_dtype"),
+        (usual or {}) | given(values, *_MODEL_OPTIONS, "compute_dtype", "lanes"),
     )
     return planned._replace(channel=model.settings.channel, modulation=model.settings.modulation)
 
@@ -240,13 +243,16 @@ def channel_of(values: Flags, usual: str) -> str:
 
 def _of_code(values: Flags, name: str) -> Planned:
     options = given(values, *_MODEL_OPTIONS, *_CLASSICAL_OPTIONS, "compute_dtype", "num_checks")
+    options |= given(values, "lanes")
     form = values.parity_form or "native"
     rows = options.pop("num_checks", 0) if form in SIZED_FORMS else 0
     check_count("num_checks", rows, 0, MAX_DENSE)
     code = _placed(code_flags.read(values), values)
     kind = name if name in CLASSICAL else "own"
     accepted = descriptions.options_of(name, code) if name in CLASSICAL else ["iterations"]
-    _refuse(options.keys() - {*accepted, *WRAPPER_OPTIONS, "early_exit"}, f"--decoder={name}")
+    _refuse(
+        options.keys() - {*accepted, *WRAPPER_OPTIONS, *descriptions.OF_ANY}, f"--decoder={name}"
+    )
     iterations = options.pop("iterations", None) if kind == "own" else None
 
     def source(code: Code) -> descriptions.Source:

@@ -4,7 +4,6 @@ Each check raises AssertionError, or returns a few words on what it saw.
 """
 
 import contextlib
-import dataclasses
 import shutil
 import uuid
 from collections.abc import Callable, Iterator
@@ -17,9 +16,10 @@ import numpy as np
 from ecc_jax import classical, codes
 from ecc_jax.channels.link import Link
 from ecc_jax.codes import gf2, tanner
-from ecc_jax.decoding.decoder import pool_of
+from ecc_jax.decoding.decoder import Decoder, pool_of
 from ecc_jax.methods.method import magnitude_inputs
-from ecc_jax.networks.network import weight_shapes
+from ecc_jax.model import Model
+from ecc_jax.networks.network import Network, weight_shapes
 from ecc_jax.runtime import devices, processes, storage
 from ecc_jax.settings import Settings
 from ecc_jax.shapes import Tree
@@ -28,6 +28,8 @@ from ecc_jax.sweeps.sweep import sweep
 from ecc_jax.testing import require
 from ecc_jax.training import estimate, loop, workdir
 
+_CLEARLY = 1.15
+"""Timings differ by about a tenth from one run to the next."""
 _FRAMES, _KNOWN_ERRORS = 50_000, {"frame_errors": 8088, "bit_errors": 50445}
 """Of BP-5 on ldpc_49_24 at 3 dB with seed 0, as a CPU counts them."""
 
@@ -120,30 +122,48 @@ def training(root: storage.Location) -> str:
 
 def pool_sizes() -> str:
     """BP's frames a second on ldpc_121_80 at 4 dB, by the lanes of its pool."""
-    decoder = classical.bp("ldpc_121_80")
-    return _timed(
-        pool_of(decoder).size,
-        lambda size: speed.measure(decoder.replace(lanes=size), 4, Link(), 0, False).throughput,
-    )
+    return _by_lanes(classical.bp("ldpc_121_80"))
+
+
+def network_pool_sizes() -> str:
+    """The same for an ECCT on bch_63_45."""
+    network = _timed_network()
+    weights = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), weight_shapes(network))
+    return _by_lanes(Model(network, weights, 0).decoder())
 
 
 def micro_batches() -> str:
-    """An ECCT's training frames a second on bch_63_45, by `micro_batch`."""
-    settings = Settings(backbone="ecct", num_layers=1, width=32 if devices.on_cpu() else 128)
-    network = workdir.plan("bch_63_45", settings)
-    usual = devices.lanes_for(network.footprint)
-    frames = 4 * usual * jax.device_count()
+    """That ECCT's training frames a second, by `micro_batch`."""
+    network = _timed_network()
+    frames = 2 * network.lanes * jax.device_count()
 
     def rate(size: int) -> float:
-        changed = dataclasses.replace(settings, batch_size=frames, micro_batch=size)
+        changed = network.blueprint.settings.changed(batch_size=frames, micro_batch=size)
         return frames / estimate.seconds_a_step(network.with_settings(changed))
 
-    return _timed(usual, rate)
+    return advice("micro_batch", network.lanes, rate)
 
 
-def _timed(usual: int, rate: Callable[[int], float]) -> str:
-    sizes = usual // 4, usual, 4 * usual
-    return "; ".join(f"{size}{' (usual)' * (size == usual)}: {rate(size):,.0f}" for size in sizes)
+def advice(flag: str, usual: int, rate: Callable[[int], float]) -> str:
+    """The rates at the sizes around the usual one, and the flag to set if another clearly wins."""
+    rates = {size: rate(size) for size in (usual // 2, usual, 2 * usual)}
+    said = [f"{size}{' (usual)' * (size == usual)}: {rates[size]:,.0f}" for size in rates]
+    best = max(rates, key=rates.__getitem__)
+    is_clear = rates[best] > _CLEARLY * rates[usual]
+    return "; ".join(said + [f"for a decoder of this size, set --{flag}={best}"] * is_clear)
+
+
+def _timed_network() -> Network:
+    settings = Settings(backbone="ecct", num_layers=1, width=32 if devices.on_cpu() else 128)
+    return workdir.plan("bch_63_45", settings)
+
+
+def _by_lanes(decoder: Decoder) -> str:
+    return advice(
+        "lanes",
+        pool_of(decoder).size,
+        lambda size: speed.measure(decoder.replace(lanes=size), 4, Link(), 0, False).throughput,
+    )
 
 
 @contextlib.contextmanager

@@ -1,4 +1,5 @@
 import pickle
+import textwrap
 
 import numpy as np
 import pytest
@@ -9,7 +10,7 @@ from ecc_jax import Code, InputError, codes
 from tests.helpers import THOROUGH, read_tsv
 from tests.writing import binary, grid, indexed, names
 
-H = codes.get("bch_15_7").parity_check
+H, NEWLINE = codes.get("bch_15_7").parity_check, "\n"
 
 
 def alist(matrix, degrees=True, padded=False, largest=True):
@@ -38,6 +39,18 @@ WRITERS = {
     "floats": lambda h: grid(h, " ", "{:.18e}"),
     "booleans": lambda h: grid(h.astype(bool), ",").upper(),
     "no separators": lambda h: grid(h, ""),
+    "matlab in calls": lambda h: (
+        f"H = sparse(logical([{grid(h).strip().replace(NEWLINE, ';' + NEWLINE)}]));"
+    ),
+    "magma": lambda h: textwrap.fill(f"H := Matrix(GF(2), 8, 15, {h.ravel().tolist()});", 40),
+    "sage": lambda h: f"H = matrix(GF(2), {h.tolist()})",
+    "galois": lambda h: f"GF({np.array2string(h, separator=', ')}, order=2)",
+    "numpy, wrapped": lambda h: np.array_repr(h, max_line_width=30),
+    "numpy, wrapped evenly": lambda h: np.array2string(h, max_line_width=13),
+    "torch": lambda h: f"tensor({np.array2string(1.0 * h, separator=', ')}, device='cuda:0')",
+    "mathematica": lambda h: str(h.tolist()).replace("[", "{").replace("]", "}"),
+    "gap": lambda h: grid(h).replace("0", "."),
+    "gap's field": lambda h: str(h.tolist()).replace("0", "0*Z(2)").replace("1", "Z(2)^0"),
     "sizes first": lambda h: grid([h.shape]) + grid(h),
     "title": lambda h: ("Prüfmatrix H (15, 7)\n\n" + grid(h)).encode("cp1252"),
     "header": lambda h: grid([names("bit ", h.shape[1]), *h], ","),
@@ -215,3 +228,30 @@ def test_index_pairs_as_matlab_lists_them(load, first):
 def test_an_empty_edge_column_without_a_header_is_pointed_out(load):
     with pytest.warns(UserWarning, match="empty first or last column"):
         assert np.array_equal(load(grid(H, ",").replace("\n", ",\n")).parity_check, H)
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (f"The parity-check matrix of our code is {grid(H)}", "line 1: value 1 is 'The'"),
+        (f"np.array({H.tolist()}).T", "'.T' follows the matrix"),
+        (f"H = reshape([{grid(H)}], 15, 8)", "follows the matrix"),
+        (f"G = {H.tolist()}\nH = {H.tolist()}", "line 2: 'H = .* follows the matrix"),
+        (f"Matrix(GF(2), 7, 15, {H.ravel().tolist()})", "needs 105 values, not 120"),
+        (f"Matrix(GF(4), 8, 15, {H.ravel().tolist()})", "over GF.4."),
+        (np.array2string(H, threshold=10), "missing|not a number"),
+    ],
+    ids=lambda text: text[:20],
+)
+def test_no_number_is_dropped_or_moved_silently(tmp_path, content, message):
+    (tmp_path / "h.txt").write_text(content)
+    with pytest.raises(InputError, match=message):
+        codes.get(tmp_path / "h.txt")
+
+
+def test_a_matrix_that_is_titled_as_a_generator_draws_a_warning(tmp_path):
+    rows = "".join(f"[{line}]\n" for line in grid(codes.get("bch_15_7").generator).splitlines())
+    (tmp_path / "g.txt").write_text(f"[15, 7] Linear Code over GF(2)\nGenerator matrix:\n{rows}")
+    with pytest.warns(UserWarning, match="write generator: before its name"):
+        assert codes.get(tmp_path / "g.txt").k == 8
+    assert codes.get(f"generator:{tmp_path}/g.txt").has_same_codewords(codes.get("bch_15_7"))

@@ -116,3 +116,18 @@ def test_the_commands_trim_a_code(run, workdir):
     assert "not the code" in run(*usual, "--code=hamming_7_4", "--shortened=6", status=2)
     run(*usual, "--punctured=6")
     assert np.load("z.npy").shape == (2, 7)
+
+
+@pytest.mark.parametrize("kind", ["bits", "signal", "llr"])
+def test_whatever_fills_a_punctured_position_counts_for_nothing(kind):
+    code = codes.get("bch_15_7", punctured="0:3")
+    sent = code.encode(np.random.default_rng(0).integers(0, 2, (200, 7)))
+    filled, decoder = np.where(code.punctured, 0, sent), ecc_jax.classical.osd(code)
+    frames = filled if kind == "bits" else (1 - 2.0 * filled) * np.where(code.punctured, 9, 1)
+    assert np.array_equal(
+        ecc_jax.decode(decoder, frames, kind=kind, ebn0_db=4, diagnose=False).bits, sent
+    )
+    if kind == "signal":
+        assert np.array_equal(decoder(frames, 0.5).bits, sent)
+        with pytest.warns(UserWarning, match="samples at the 3 punctured positions"):
+            ecc_jax.decode(decoder, 1 - 2.0 * sent, ebn0_db=4, diagnose=False)

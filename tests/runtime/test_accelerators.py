@@ -21,6 +21,7 @@ from ecc_jax.methods.batches import draw
 from ecc_jax.methods.calls import BoundNetwork
 from ecc_jax.runtime import devices
 from ecc_jax.simulation import counting
+from ecc_jax.training import loop
 from experiments.support import ahead, cycles, device_checks, forecast
 from tests.helpers import PAPERS, THOROUGH, counts, exactly, few, network_of, random_model, transmit
 
@@ -225,3 +226,16 @@ def test_exported_decoders_run_alone_with_any_batch_size(tmp_path, workdir, run)
     subprocess.run([sys.executable, "-c", WITHOUT_THE_PACKAGE, *decoders], check=True)
     for name, decoder in decoders.items():
         assert np.array_equal(np.load(f"{name}.npy"), ecc_jax.decode(decoder, signal).bits), name
+
+
+def test_a_tpus_pool_fits_its_fast_memory_and_check_names_a_better_size():
+    cases = [
+        ("paper_ddecc", "bch_63_45"),
+        ("paper_eccm", "bch_63_45"),
+        ("paper_ddecc", "ldpc_121_80"),
+    ]
+    networks = [loop.planned(code, preset, {}) for preset, code in cases]
+    with devices.targeting("tpu"):
+        assert [network.lanes for network in networks] == [128, 128, 64]
+    assert device_checks.advice("lanes", 64, float).endswith("set --lanes=128")
+    assert "--" not in device_checks.advice("lanes", 64, lambda size: 1000 + size)

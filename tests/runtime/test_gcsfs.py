@@ -4,11 +4,11 @@ import threading
 
 import fsspec
 import pytest
-from gcsfs.core import GCSFileSystem
+from gcsfs.extended_gcsfs import BucketType
 
 import ecc_jax
 from ecc_jax import InputError, Result
-from ecc_jax.runtime import storage
+from ecc_jax.runtime import buckets, locks, storage
 from tests.helpers import BP, TINY, counts, exactly, same_weights
 from tests.storage_server import Server
 
@@ -20,8 +20,12 @@ BUCKET = f"{SCHEME}://lab"
 def server():
     served = Server()
 
-    class Local(GCSFileSystem):
+    class Local(fsspec.get_filesystem_class("gs")):
         protocol = SCHEME
+
+        async def _lookup_bucket_type(self, bucket):
+            """The real one would ask Google."""
+            return BucketType.NON_HIERARCHICAL
 
         def __init__(self, **_):
             address = f"http://127.0.0.1:{served.server_port}"
@@ -76,3 +80,17 @@ def test_an_http_error_is_one_line(server, run):
     server.status = 409
     flags = "--decoder=hard", "--code=bch_15_7", f"--output={BUCKET}/result.json"
     assert "made to fail" in run("evaluate", *flags, status=1)
+
+
+def test_a_lease_holds_where_the_bucket_ignores_only_if_new(server, monkeypatch):
+    upload, lock = buckets.BucketPath.upload, storage.resolve(f"{BUCKET}/.lock")
+    monkeypatch.setattr(buckets.BucketPath, "upload", lambda self, it, *_: upload(self, it))
+    with locks.exclusive(lock, "it"), pytest.raises(InputError, match="another run is using it"):
+        locks.exclusive(lock, "it").__enter__()
+
+    def a_rival_writes_meanwhile(seconds):
+        server.objects[".lock"] = b"1e12 rival"
+
+    monkeypatch.setattr(locks.time, "sleep", a_rival_writes_meanwhile)
+    with pytest.raises(InputError, match="another run is using it"):
+        locks.exclusive(lock, "it").__enter__()

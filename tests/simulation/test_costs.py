@@ -1,4 +1,5 @@
 import math
+import re
 from collections import Counter
 
 import jax
@@ -8,10 +9,11 @@ import pytest
 
 import ecc_jax
 from ecc_jax import InputError, classical, codes, diagnostics
+from ecc_jax.recipes import descriptions
 from ecc_jax.runtime import arithmetic
 from ecc_jax.simulation import costs
 from ecc_jax.training import metrics
-from tests.helpers import random_model, transmit
+from tests.helpers import few, random_model, transmit
 
 HAMMING = codes.get("hamming_7_4")
 
@@ -90,3 +92,23 @@ def test_the_steps_to_a_loss_are_read_from_the_metrics(workdir):
     assert diagnostics.steps_to_loss(workdir, 0) is None
     with pytest.raises(InputError, match="part of the loss"):
         diagnostics.steps_to_loss(workdir, 1, "consistency")
+
+
+KINDS = {
+    **{name: [f"--decoder={name}"] for name in descriptions.CLASSICAL},
+    "min-sum": ["--decoder=bp", "--check_rule=min_sum"],
+    "layered": ["--decoder=bp", "--schedule=layered"],
+    "fixed point": ["--decoder=bp", "--check_rule=min_sum", "--message_bits=5"],
+    "retries": ["--decoder=bp", "--attempts=2", "--lanes=16"],
+    "fallback": ["--decoder=bp", "--osd_order=1"],
+    "own": ["--decoder=examples.decoder:BitFlipping"],
+    "network": [],
+}
+
+
+@pytest.mark.parametrize("kind", few(list(KINDS), 0, 8))
+def test_every_kind_of_decoder_can_be_timed(run, workdir, kind):
+    code = "polar_8_4" if kind == "scl" else "bch_15_7"
+    flags = [*KINDS[kind], f"--code={code}"] if KINDS[kind] else [f"--decoder={workdir}"]
+    output = run("evaluate", *flags, "--timing", "--ebn0=4", "--max_frames=100")
+    assert re.search(r"4 dB +[\d,]+ +[\d,-]+ +[\d,]+ +[1-9][\d,]*\n", output)

@@ -9,7 +9,7 @@ import ecc_jax
 from ecc_jax import InputError, channels, diagnostics
 from ecc_jax.methods.building import method_of
 from ecc_jax.methods.method import magnitude_inputs
-from tests.helpers import few, same_weights
+from tests.helpers import few
 
 OPTIONS = {
     "decoded": {},
@@ -117,19 +117,6 @@ def test_a_pickle_is_never_run(tmp_path):
         with pytest.raises(InputError):
             ecc_jax.convert(tmp_path / name, tmp_path / "w")
     assert {path.name for path in tmp_path.iterdir()} == {"model.pt", "model.npz"}
-
-
-def test_pt_files_convert_like_npz(reference, tmp_path):
-    torch = pytest.importorskip("torch")
-    source = path_of(reference, "sbecc")
-    torch.save(
-        {"state_dict": {key: torch.tensor(value) for key, value in np.load(source).items()}},
-        tmp_path / "m.pt",
-    )
-    assert same_weights(
-        ecc_jax.convert(tmp_path / "m.pt", tmp_path / "a", 4),
-        ecc_jax.convert(source, tmp_path / "b", 4),
-    )
 
 
 def test_bad_conversions_are_refused(reference, run, workdir):

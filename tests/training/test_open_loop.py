@@ -297,7 +297,7 @@ def test_fine_tuning_takes_the_network_from_its_start(workdir, tmp_path):
 def test_weights_that_the_start_lacks_are_named(recwarn):
     def inherit(before, after):
         start = random_model(HAMMING, num_layers=1, width=8, num_heads=2, **before)
-        warm_start.inherited_weights(loop.planned(None, None, after, start_from=start), start)
+        warm_start.inherited(loop.planned(None, None, after, start_from=start), start)
 
     inherit({"backbone": "aecct"}, {"ternary": True})
     assert not recwarn.list

@@ -1,3 +1,5 @@
+import re
+
 import jax
 import numpy as np
 import optax
@@ -48,3 +50,11 @@ def test_a_run_under_soap_learns_resumes_exactly_and_is_not_taken_for_adams(tmp_
     assert same_weights(ecc_jax.load(tmp_path), whole)
     with pytest.raises(InputError, match=r"another optimizer \(soap\)"):
         ecc_jax.train("hamming_7_4", tmp_path, **TINY)
+
+
+def test_no_qr_is_batched_on_a_cpu_where_two_of_those_can_deadlock():
+    weights = {name: np.ones((5, 4, 4), np.float32) for name in "abc"}
+    made = scale_by_soap()
+    step = jax.jit(jax.vmap(lambda each: made.update(each, made.init(each))))
+    operands = re.findall(r"geqrf.* : \(tensor<(\w+)>", step.lower(weights).as_text())
+    assert set(operands) == {"4x4xf32"}

@@ -7,7 +7,7 @@ from typing import Any
 import ecc_jax
 from benchmarks import timing
 from ecc_jax.recipes import shipped
-from ecc_jax.reporting.tables import negative_log
+from ecc_jax.reporting.layouts import negative_log
 from ecc_jax.training import validation
 from examples.channel import impulsive
 

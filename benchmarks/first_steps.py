@@ -10,7 +10,7 @@ import sys
 import scipy.special
 
 import ecc_jax
-from ecc_jax.reporting.tables import negative_log
+from ecc_jax.reporting.layouts import negative_log
 from ecc_jax.training.metrics import Progress
 from experiments.support.command import Flags, command
 

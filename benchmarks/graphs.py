@@ -8,7 +8,7 @@ from pathlib import Path
 import ecc_jax
 from benchmarks import timing
 from ecc_jax import Code, classical, codes
-from ecc_jax.reporting.tables import negative_log
+from ecc_jax.reporting.layouts import negative_log
 
 _CODES = "bch_63_39", "rm_64_42", "polar_256_128"
 _FACTORS = 0.25, 0.4, 0.6, 0.8, 0.95

@@ -20,7 +20,7 @@ from benchmarks.pretrained import best_published, measure
 from ecc_jax import Decoder, Result, classical, codes, diagnostics
 from ecc_jax.recipes import shipped
 from ecc_jax.reporting import markup, published
-from ecc_jax.reporting.tables import negative_log
+from ecc_jax.reporting.layouts import negative_log
 from ecc_jax.sweeps.sweep import code_record
 from experiments.support.command import Flags, command
 

@@ -17,7 +17,7 @@ from benchmarks.pages import DOCS, rewrite
 from ecc_jax import Result, classical
 from ecc_jax.recipes import shipped
 from ecc_jax.reporting import markup, published
-from ecc_jax.reporting.tables import negative_log
+from ecc_jax.reporting.layouts import negative_log
 from experiments.support.command import Flags, command
 
 _CODES = "bch_63_45", "ldpc_49_24", "polar_64_32"

@@ -21,7 +21,7 @@ from benchmarks.pages import DOCS
 from ecc_jax import Decoder, Result, classical, codes
 from ecc_jax.recipes import shipped
 from ecc_jax.reporting import markup, published
-from ecc_jax.reporting.tables import negative_log
+from ecc_jax.reporting.layouts import negative_log
 from ecc_jax.runtime import storage
 from ecc_jax.simulation.intervals import Rate
 from ecc_jax.sweeps.sweep import code_record

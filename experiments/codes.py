@@ -8,7 +8,7 @@ import sys
 from absl import flags
 
 from ecc_jax import codes
-from ecc_jax.codes import Code, catalogue
+from ecc_jax.codes import Code, catalogue, weights
 from ecc_jax.errors import InputError
 from ecc_jax.recipes import shipped
 from ecc_jax.reporting import markup
@@ -16,6 +16,7 @@ from ecc_jax.reporting.comparison import printable
 from experiments.support import code_flags, terminal
 from experiments.support.command import Flags, check_outputs, command, define_overwrite
 
+_LISTED_WEIGHTS = 4
 _NOTES = [
     "Other sizes work too, such as bch_127_64, polar_256_128_crc16 or regular_120_60_seed3.",
     "nr_ldpc_N_K and nr_polar_N_K are 5G's codes that send N bits for K; n counts H's columns.",
@@ -69,7 +70,13 @@ def _facts(code: Code) -> dict[str, object]:
     facts = code.facts() | {"name": printable(code.name)}
     if (known := catalogue.identify(code)) not in (None, code.name):
         facts["same codewords as"] = known
-    return facts
+    try:
+        first, *others = weights.distribution(code)
+    except InputError as error:
+        return facts | {"minimum distance": f"not known, since {error}"}
+    counts = {weight: count for weight, count in enumerate([first - 1, *others]) if count}
+    listed = [f"A_{weight} = {counts[weight]:,}" for weight in list(counts)[:_LISTED_WEIGHTS]]
+    return facts | {"minimum distance": min(counts), "first weights": ", ".join(listed)}
 
 
 main = command(__doc__, define, run, takes_arguments=True)

@@ -39,6 +39,12 @@ def define(values: Flags) -> None:
         "gaussian_llr", False, "Give the decoder AWGN's LLRs, whatever the channel.", values
     )
     flags.DEFINE_bool("fading_known", False, "Give a classical decoder the Rayleigh gains.", values)
+    flags.DEFINE_float(
+        "assumed_ebn0_offset",
+        0,
+        "Tell the decoder an Eb/N0 so many dB too high.",
+        flag_values=values,
+    )
     sweeps.define(values)
     flags.DEFINE_integer("seed", 0, "With the Eb/N0, it fixes every frame.", flag_values=values)
     heading(values, "Main flags")
@@ -53,7 +59,7 @@ def prepare(values: Flags) -> tuple[decoders.Planned, Link, dict[str, Any]]:
     """The decoder, its link and `sweep`'s keywords: all that can fail before any long work."""
     planned = decoders.plan(values)
     receiver: dict[str, Any] = {
-        name: values[name].value for name in ("fading_known", "gaussian_llr")
+        name: values[name].value for name in ("fading_known", "gaussian_llr", "assumed_ebn0_offset")
     }
     receiver["channel"] = decoders.channel_of(values, planned.channel)
     usual = planned.modulation if receiver["channel"] in channels.MODULATED_NAMES else "bpsk"
@@ -72,7 +78,7 @@ def run(values: Flags) -> None:
     if values.compile_for:
         forecast.print_costs(values.compile_for, decoder, link)
         return
-    result = sweeps.run(decoder, **keywords)
+    result = sweeps.run(decoder, **keywords, count_flops=values.timing)
     if values.timing:
         costs = diagnostics.cost(decoder, result, channel=keywords["channel"])
         terminal.say(_costs(costs, axes.AXES[result.axis]))

@@ -152,7 +152,7 @@ def _report(
     stem = f"{root}/{experiment.size}/{experiment.name}"
     processes.by_leader(lambda: reports.write(stem, experiment, findings, subjects))
     terminal.say(pages.text(experiment, findings, reports.judged(experiment, findings), "terminal"))
-    terminal.say(f"wrote {stem}.md, .json and .png\n ")
+    terminal.say(f"wrote {stem}.md, .json, .png and .pdf\n ")
 
 
 def _listing() -> str:

@@ -22,17 +22,25 @@ class Link(NamedTuple):
     stratified: bool = False
     gaussian_llr: bool = False
     """Whether the receiver takes the channel for AWGN, though it is not."""
+    assumed_ebn0_offset: float = 0.0
+    """How many dB higher the receiver takes the Eb/N0 to be."""
 
     @property
     def link_traits(self) -> dict[str, bool]:
         """What to bind a decoder to. Our channels' large LLRs are true ones, and never wrong."""
-        is_doubtful = self.gaussian_llr or self.channel.part is not None
+        is_doubtful = self.gaussian_llr or bool(self.channel.part) or self.assumed_ebn0_offset > 0
         return {"erasures": self.channel.erases, "large_llrs": is_doubtful}
 
     def has_ml_bound(self, code: Code) -> bool:
         """Whether a word's likelihood is the sum of its LLRs; not where bits share a dimension."""
         is_true = not self.gaussian_llr and own.knows_llr(self.channel, self.channel.width(code))
+        # On AWGN, a wrong noise level scales all LLRs alike.
+        is_true &= self.channel.is_gaussian or not self.assumed_ebn0_offset
         return is_true and not self.channel.joins_bits
+
+    def assumed(self, sigma: Values) -> Values:
+        """The noise level that the receiver works with."""
+        return sigma * 10 ** (-self.assumed_ebn0_offset / 20) if self.assumed_ebn0_offset else sigma
 
     def transmit(
         self, code: Code, keys: PRNGKeyArray, codewords: Bool[Array, "frames n"], sigma: Values
@@ -58,7 +66,7 @@ class Link(NamedTuple):
         return Output(signal, llr, gain)
 
     def _with_llr(self, output: Output, sigma: Values) -> tuple[Array, Array, Array | None]:
-        signal, llr, scale = output.signal, output.llr, sigma[:, None]
+        signal, llr, scale = output.signal, output.llr, self.assumed(sigma)[:, None]
         if self.gaussian_llr:
             llr = gaussian_llr(signal, scale)
         elif self.fading_known and output.gain is not None:

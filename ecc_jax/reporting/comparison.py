@@ -1,17 +1,25 @@
 """Which results belong side by side, what to call them, and how far they are from ML."""
 
+import functools
+import math
+import warnings
 from collections import Counter
-from collections.abc import Collection, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Collection, Mapping, Sequence
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
 from ecc_jax.channels import AWGN, CHANNELS, MODULATIONS
-from ecc_jax.channels.axes import AXES, EBN0, Axis
-from ecc_jax.errors import InputError
+from ecc_jax.channels.axes import AXES, EBN0, ESN0, Axis
+from ecc_jax.codes import catalogue
+from ecc_jax.errors import InputError, check_choice
 from ecc_jax.reporting import published
+from ecc_jax.reporting.outside import Curve
+from ecc_jax.simulation.intervals import Rate
 from ecc_jax.simulation.measurements import Measurements, Point
 
+Wanted: TypeAlias = bool | Collection[str]
+"""All of the published figures, none, or those of some decoders."""
 _LEAST_ERRORS = 20
 _NEAR = 1.3
 """About what 0.1 dB does to the FER of a short code."""
@@ -32,12 +40,24 @@ class Limit(NamedTuple):
         return point.ebn0_db - float(np.interp(-np.log(point.fer.estimate), depths, levels))
 
 
+class Series(NamedTuple):
+    """One row of a table, or one curve of a plot."""
+
+    label: str
+    source: str
+    """Empty for what we measured."""
+    rates: dict[float, Rate]
+    """By level. Those of others have no interval."""
+    result: Measurements | None = None
+
+
 class Group(NamedTuple):
-    """Results on one code and channel, by their labels."""
+    """Results on one code and channel, and others' curves beside them, by their labels."""
 
     code: dict[str, Any]
     link: str
     results: dict[str, Measurements]
+    curves: dict[str, Curve]
 
     @property
     def title(self) -> str:
@@ -46,21 +66,57 @@ class Group(NamedTuple):
             "" if self.link == "awgn" else f", {printable(self.link)}"
         )
 
-    def published(
-        self, wanted: bool | Collection[str], metric: str = "ber"
-    ) -> list[published.Published]:
+    def series(self, axis: Axis, metric: str, wanted: Wanted = False) -> list[Series]:
+        """Ours, then the curves from files, and then the published figures that are wanted."""
+        found = [
+            Series(label, "", {at: getattr(p, metric) for at, p in by_level(it, axis).items()}, it)
+            for label, it in self.results.items()
+        ]
+        for label, curve in self.curves.items():
+            rates = curve.rates.get(metric, {})
+            placed = {self._placed(curve, level, axis): rates[level] for level in rates}
+            found.append(Series(label, f"not ours: {printable(curve.source)}", exact(placed)))
+        for entry in self.published(wanted if axis is EBN0 else False, metric):
+            rates = {level: math.exp(-value) for level, value in entry.figures.items()}
+            found.append(Series(entry.decoder, f"not ours: {entry.source}", exact(rates)))
+        return found
+
+    def published(self, wanted: Wanted, metric: str = "ber") -> list[published.Published]:
         """Others' figures, which are all for AWGN: all, none, or those of these decoders."""
         known = published.recent if metric == "fer" else published.figures
-        entries = known(self.code) if wanted and self.link == "awgn" else []
+        entries = known(self.code) if wanted and self.link == "awgn" and self.results else []
         if isinstance(wanted, Collection):
             names = [wanted] if isinstance(wanted, str) else wanted
-            return [entry for entry in entries if entry.family in names]
+            return [entry for entry in entries if {entry.family, entry.decoder} & {*names}]
         return entries
+
+    def matrices(self, *, beside_the_papers: bool) -> dict[str, str]:
+        """By label, the H of each decoder that reads one, if they are not all the same."""
+        readers = {label: it for label, it in self.results.items() if _reads_h(it.decoder)}
+        name = published.benchmark_name(self.code) if readers else ""
+        forms = _forms(name) if catalogue.is_name(name) else {}
+        prints = [str(each.code.get("fingerprint")) for each in readers.values()]
+        are_unusual = beside_the_papers and bool(forms) and not forms.keys() >= {*prints}
+        if len({*prints}) < 2 and not are_unusual:
+            return {}
+        return {
+            label: forms.get(each, f"H {each[:4]}") + f", {result.code.get('m')} checks"
+            for (label, result), each in zip(readers.items(), prints, strict=True)
+        }
+
+    def _placed(self, curve: Curve, level: float, axis: Axis) -> float:
+        if curve.axis == axis.name:
+            return level
+        first = next(iter(self.results.values()), None)
+        if not (first and AXES[curve.axis].unit):
+            raise InputError(f"{curve.source} is along {AXES[curve.axis].title}, unlike the others")
+        shift = ESN0.ebn0(0, self.code["rate"], first.channel, first.modulation)
+        return float(round(level + shift, 6))
 
     @property
     def limit(self) -> Limit | None:
         """The published ML curve, or else the tightest ML lower bound among the results."""
-        if self.link == "awgn" and (curve := published.ml_curve(self.code)):
+        if self.link == "awgn" and self.results and (curve := published.ml_curve(self.code)):
             return Limit(curve, f"{published.ML_SOURCE}; not ours")
         informed = any(result.fading_known for result in self.results.values())
         bound: dict[float, float] = {}
@@ -74,21 +130,59 @@ class Group(NamedTuple):
         return Limit(bound, source) if len(bound) > 1 else None
 
 
-def groups(results: Sequence[Measurements], labels: Sequence[str] | None) -> list[Group]:
-    """Groups by codewords and channel, in the order given."""
+def groups(results: Sequence[Measurements | Curve], labels: Sequence[str] | None) -> list[Group]:
+    """Groups by codewords and channel, in the order given. A curve joins the result before it."""
     if not results:
         raise InputError("there are no results to report")
     if labels is not None and len(labels) != len(results):
         raise InputError(f"{len(labels)} labels were given for {len(results)} results")
     found: dict[tuple[object, ...], Group] = {}
     seen: Counter[tuple[object, ...]] = Counter()
-    for index, result in enumerate(results):
-        key = str(result.code.get("codeword_fingerprint")), result.link, result.channel_digest
-        group = found.setdefault(key, Group(result.code, result.link, {}))
-        label = printable(result.label if labels is None else labels[index])
+    host = next((each for each in results if isinstance(each, Measurements)), None)
+    for index, each in enumerate(results):
+        host = each if isinstance(each, Measurements) else host
+        code: dict[str, Any] = host.code if host else {"name": "others' curves"}
+        link = host.link if host else "awgn"
+        key = str(code.get("codeword_fingerprint")), link, host and host.channel_digest
+        group = found.setdefault(key, Group(code, link, {}, {}))
+        usual = each.name if isinstance(each, Curve) else each.label
+        label = printable(usual if labels is None else labels[index])
         seen[key, label] += 1
-        group.results[label if seen[key, label] == 1 else f"{label} ({seen[key, label]})"] = result
+        label += f" ({seen[key, label]})" * (seen[key, label] > 1)
+        if isinstance(each, Measurements):
+            group.results[label] = each
+            continue
+        group.curves[label] = each
+        if host and each.size not in (None, (round(code["k"] / code["rate"]), code["k"])):
+            warnings.warn(
+                f"{label} is of a {each.size} code, but stands beside {group.title}", stacklevel=3
+            )
     return list(found.values())
+
+
+def exact(rates: Mapping[float, float]) -> dict[float, Rate]:
+    """Rates that come without an interval."""
+    return {level: Rate(rate, rate, rate) for level, rate in rates.items()}
+
+
+def check_wanted(wanted: Wanted) -> None:
+    """Refuses the name of a decoder of which nothing is published here."""
+    for name in [wanted] if isinstance(wanted, str) else () if isinstance(wanted, bool) else wanted:
+        check_choice("published decoder", name, published.decoders())
+
+
+def _reads_h(record: Mapping[str, Any]) -> bool:
+    while "inner" in record:
+        record = record["inner"]
+    return record.get("kind") in ("network", "bp", "own")
+
+
+@functools.cache
+def _forms(name: str) -> dict[str, str]:
+    """The papers' two matrices of a code, by their fingerprints."""
+    code = catalogue.construct(name)
+    reduced = {} if code.is_long else {code.systematic().fingerprint: "systematic H"}
+    return reduced | {code.fingerprint: "native H"}
 
 
 def doubt_about_ml(result: Measurements) -> str | None:
@@ -115,10 +209,10 @@ def doubt_about_ml(result: Measurements) -> str | None:
     )
 
 
-def shared_axis(results: Collection[Measurements]) -> Axis:
+def shared_axis(results: Collection[Measurements | Curve]) -> Axis:
     """The axis that all were swept on; Eb/N0 if they differ."""
     names = {result.axis for result in results}
-    if len(names) > 1 and not all(result.has_ebn0 for result in results):
+    if len(names) > 1 and not all(getattr(result, "has_ebn0", True) for result in results):
         raise InputError(
             "an erasure channel has no Eb/N0, so its results need a table of their own"
         )

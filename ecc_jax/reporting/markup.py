@@ -2,6 +2,7 @@
 
 import csv
 import io
+import itertools
 import re
 from collections.abc import Callable
 from typing import NamedTuple
@@ -11,19 +12,8 @@ from rich import box
 from rich.console import Console
 from rich.text import Text
 
+from ecc_jax.reporting import latex
 from ecc_jax.runtime import display
-
-_LATEX = {character: f"\\{character}" for character in "&%$#_{}"} | {
-    "\\": r"\textbackslash{}",
-    "~": r"\textasciitilde{}",
-    "^": r"\textasciicircum{}",
-    "<": r"\textless{}",
-    ">": r"\textgreater{}",
-    "|": r"\textbar{}",
-    "[": "{[}",
-    "]": "{]}",
-    "*": "{*}",
-}
 
 
 class Table(NamedTuple):
@@ -33,10 +23,32 @@ class Table(NamedTuple):
     rows: list[list[str]]
     notes: list[str]
     text_columns: int = 2
+    spans: tuple[tuple[str, int], ...] = ()
+    """Titles that each stand over so many of the other columns. LaTeX then makes a whole float."""
+    bold: frozenset[tuple[int, int]] = frozenset()
+    """By row and column."""
+    caption: str = ""
+
+    def flat(self, mark: str = "{}") -> "Table":
+        """With each span's title in its columns' headings, and the bold cells in this form."""
+        titles = [""] * self.text_columns + [
+            title for title, size in self.spans for _ in range(size)
+        ]
+        pairs = itertools.zip_longest(titles, self.header, fillvalue="")
+        rows = [
+            [
+                mark.format(cell) if (row, place) in self.bold else cell
+                for place, cell in enumerate(cells)
+            ]
+            for row, cells in enumerate(self.rows)
+        ]
+        header = [", ".join(filter(None, pair)) for pair in pairs]
+        return Table(header, rows, self.notes, self.text_columns)
 
 
 def terminal(table: Table) -> str:
     """Aligned columns, never wrapped or cut."""
+    table = table.flat("*{}")
     columns = [rich.table.Column(Text(cell)) for cell in table.header]
     drawn = rich.table.Table(*columns, box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
     for row in table.rows:
@@ -54,6 +66,8 @@ def escaped(text: str) -> str:
 
 def markdown(table: Table) -> str:
     """A GitHub table."""
+    spans = tuple((escaped(title), size) for title, size in table.spans)
+    table = table._replace(spans=spans).flat("**{}**")
 
     def line(cells: list[str]) -> str:
         words = list(map(escaped, cells[: table.text_columns]))
@@ -65,32 +79,24 @@ def markdown(table: Table) -> str:
     )
 
 
+def with_plain_notes(table: Table, format: str) -> str:
+    """The table in a format, where its notes may hold a user's words too."""
+    notes = [re.sub(r"^\\?([-+#>=])", r"\\\1", escaped(note)) for note in table.notes]
+    return FORMATS[format](table._replace(notes=notes) if format == "markdown" else table)
+
+
 def comma_separated(table: Table) -> str:
     """CSV in which a spreadsheet finds no formula; the notes are left out."""
+
+    def inert(cell: str) -> str:
+        return "'" + cell if re.match(r"\s*[=+@-]", cell) else cell
+
+    table = table._replace(spans=tuple((inert(title), size) for title, size in table.spans)).flat()
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
     for row in [table.header, *table.rows]:
-        words = [
-            "'" + cell if re.match(r"\s*[=+@-]", cell) else cell
-            for cell in row[: table.text_columns]
-        ]
-        writer.writerow(words + row[table.text_columns :])
+        writer.writerow([*map(inert, row[: table.text_columns]), *row[table.text_columns :]])
     return text.getvalue()
-
-
-def latex(table: Table) -> str:
-    """A tabular that needs no package."""
-
-    def plain(text: str) -> str:
-        return "".join(_LATEX.get(character, character) for character in text)
-
-    def line(cells: list[str]) -> str:
-        return " & ".join(map(plain, cells)) + r" \\"
-
-    columns = "l" * table.text_columns + "r" * (len(table.header) - table.text_columns)
-    body = [r"\hline", line(table.header), r"\hline", *map(line, table.rows), r"\hline"]
-    notes = [rf"\par{{\footnotesize {plain(note)}}}" for note in table.notes]
-    return "\n".join([rf"\begin{{tabular}}{{{columns}}}", *body, r"\end{tabular}", *notes, ""])
 
 
 def _backslashed(match: re.Match[str]) -> str:
@@ -101,6 +107,6 @@ FORMATS: dict[str, Callable[[Table], str]] = {
     "terminal": terminal,
     "markdown": markdown,
     "csv": comma_separated,
-    "latex": latex,
-    "html": lambda table: display.table(*table[:3]),
+    "latex": lambda table: latex.floating(*table) if table.spans else latex.tabular(*table[:4]),
+    "html": lambda table: display.table(*table.flat("*{}")[:3]),
 }

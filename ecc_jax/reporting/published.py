@@ -98,6 +98,18 @@ def of_table(paper: str, table: str, code: str) -> list[Published]:
     return entries
 
 
+def decoders() -> list[str]:
+    """The names by which figures can be chosen: each decoder's, with and without its size."""
+    rows = [
+        row
+        for paper in _MAIN_TABLES
+        for row in _read(paper)["rows"]
+        if row["table"] in _MAIN_TABLES[paper]
+    ]
+    entries = [Published(row["decoder"], "", {}) for row in (*rows, *_read("recent")["rows"])]
+    return list(dict.fromkeys([*(it.family for it in entries), *(it.decoder for it in entries)]))
+
+
 def source_of(paper: str) -> str:
     """Whose figures a file restates."""
     return str(_read(paper)["source"])

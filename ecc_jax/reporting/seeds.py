@@ -7,7 +7,8 @@ from typing import Any
 
 from ecc_jax.errors import InputError, check_choice
 from ecc_jax.parts import fingerprints
-from ecc_jax.reporting import comparison, estimates
+from ecc_jax.reporting import comparison, estimates, targets
+from ecc_jax.reporting.crossings import Decibels
 from ecc_jax.reporting.estimates import Estimate
 from ecc_jax.reporting.markup import FORMATS, Table
 from ecc_jax.simulation.intervals import Rate
@@ -62,6 +63,10 @@ class Mean(Measurements):
     """Several runs of a decoder, which tables and plots show as they do one result."""
 
     runs: int = 1
+
+    def required_ebn0(self, *, fer: float | None = None, ber: float | None = None) -> Decibels:
+        """As a result's, with an interval over the seeds too."""
+        return targets.required_ebn0(self, fer=fer, ber=ber)
 
     def to_json(self) -> dict[str, Any]:
         raise InputError("a mean over seeds is not a result file; save its runs' results")

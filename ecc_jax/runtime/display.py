@@ -4,7 +4,7 @@ import base64
 import html
 import io
 from collections.abc import Iterable, Mapping, Sequence
-from typing import IO, TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -17,6 +17,9 @@ def figure(width: float, height: float) -> "Figure":
     class Shown(Figure):
         def _repr_png_(self) -> bytes:
             return _png(self)
+
+        def savefig(self, fname: Any, **options: Any) -> None:
+            write(self, fname, **options)
 
     return Shown((width, height), layout="constrained")
 
@@ -64,13 +67,18 @@ def ones(matrix: Any) -> "Figure":
     return made
 
 
-def write(shown: "Figure", stream: IO[bytes], **options: Any) -> None:
-    """Saves a figure with all of its legends, however far they reach."""
-    legends = [legend for panel in shown.axes if (legend := panel.get_legend())]
-    shown.savefig(stream, bbox_inches="tight", bbox_extra_artists=legends, **options)
+def write(shown: "Figure", stream: Any, **options: Any) -> None:
+    """Saves a figure with TrueType fonts, as publishers ask, and the same bytes each time."""
+    import matplotlib
+    from matplotlib.figure import Figure
+
+    undated = {"pdf": {"CreationDate": None}, "svg": {"Date": None}}.get(options.get("format", ""))
+    with matplotlib.rc_context({"pdf.fonttype": 42, "ps.fonttype": 42, "svg.hashsalt": ""}):
+        options.setdefault("metadata", undated)
+        Figure.savefig(shown, stream, **options)
 
 
 def _png(shown: "Figure") -> bytes:
     image = io.BytesIO()
-    write(shown, image, format="png")
+    write(shown, image, format="png", dpi=110)
     return image.getvalue()

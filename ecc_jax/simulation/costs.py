@@ -66,6 +66,7 @@ def _link_of(decoder: Decoder, result: Measurements, channel: Any) -> Any:
         result.fading_known and not is_demapped,
         gaussian_llr=result.gaussian_llr,
         modulation=result.modulation,
+        assumed_ebn0_offset=result.assumed_ebn0_offset,
     )
 
 

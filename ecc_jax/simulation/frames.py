@@ -131,7 +131,7 @@ def _draw(
         output = link.received(code, Output(devices.materialise(signal).T), sigma)
     else:
         output = link.transmit(code, typed, sent, sigma)
-    return sent, receive(output.signal, sigma, output.llr)
+    return sent, receive(output.signal, link.assumed(sigma), output.llr)
 
 
 def _codewords(code: Code, keys: threefry.Keys) -> Bits:

@@ -17,6 +17,7 @@ def checked_link(
     estimator: str = "plain",
     gaussian_llr: bool = False,
     modulation: str = "bpsk",
+    assumed_ebn0_offset: float = 0.0,
 ) -> Link:
     """The link, if its parts suit each other and the decoder."""
     row = channels.get(channel, modulation)
@@ -37,7 +38,18 @@ def checked_link(
         )
     if estimator == "stratified":
         _check_stratified(decoder, row.is_gaussian)
-    return Link(row, fading_known, estimator == "stratified", gaussian_llr)
+    if isinstance(assumed_ebn0_offset, str) or not abs(assumed_ebn0_offset) <= 30:
+        raise InputError(
+            f"assumed_ebn0_offset must be within 30 dB of 0, not {assumed_ebn0_offset}"
+        )
+    if assumed_ebn0_offset and (is_demapped or row.erases or (row.part and not gaussian_llr)):
+        raise InputError(
+            "assumed_ebn0_offset needs bpsk on a channel whose LLRs the receiver works out: one of "
+            "ours other than bec, or any with gaussian_llr"
+        )
+    return Link(
+        row, fading_known, estimator == "stratified", gaussian_llr, float(assumed_ebn0_offset)
+    )
 
 
 def _check_stratified(decoder: Decoder, is_gaussian: bool) -> None:

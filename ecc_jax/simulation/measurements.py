@@ -146,6 +146,10 @@ class Measurements:
     channel_behaviour: list[float] | None = None
     training: dict[str, Any] | None = None
     """A network's seed, and those of its settings that are not the defaults."""
+    flops_a_step: float | None = None
+    """Of one frame, if they were counted."""
+    assumed_ebn0_offset: float = 0.0
+    """How many dB too high an Eb/N0 the decoder was told."""
 
     @property
     def link(self) -> str:
@@ -161,7 +165,8 @@ class Measurements:
     def label(self) -> str:
         """The decoder's name, and what it knew of the channel."""
         knew = ", fading known" * self.fading_known + ", Gaussian LLRs" * self.gaussian_llr
-        return str(self.decoder["name"]) + knew
+        told = f", told {self.assumed_ebn0_offset:+g} dB" * bool(self.assumed_ebn0_offset)
+        return str(self.decoder["name"]) + knew + told
 
     def at(self, level: float | None = None, *, ebn0_db: float | None = None) -> Point:
         """The point at a value of the axis that was swept, or at an Eb/N0."""
@@ -225,6 +230,8 @@ class Measurements:
         for part in (result.code, result.decoder):
             part["name"] = str(part["name"])
         result.first_format = int(result.first_format)
+        result.flops_a_step = None if result.flops_a_step is None else float(result.flops_a_step)
+        result.assumed_ebn0_offset = float(result.assumed_ebn0_offset)
         result.training = None if result.training is None else dict(result.training)
         return result
 

@@ -1,11 +1,11 @@
 """A sweep's result, which prints as a table, plots itself and gives its points as rows."""
 
-from collections.abc import Collection
 from typing import TYPE_CHECKING, Any, Self
 
 from ecc_jax.errors import InputError
 from ecc_jax.releases.results import upgraded_result
-from ecc_jax.reporting import plots, tables
+from ecc_jax.reporting import plots, tables, targets
+from ecc_jax.reporting.crossings import Decibels
 from ecc_jax.runtime import display, storage
 from ecc_jax.simulation.measurements import FORMAT, Measurements
 
@@ -54,8 +54,13 @@ class Result(Measurements):
             rows.append(row | {"mean_steps": point.mean_steps, "stop_reason": point.stop_reason})
         return rows
 
-    def plot(
-        self, path: storage.PathLike | None = None, *, published: bool | Collection[str] = False
-    ) -> "Figure":
-        """The BER and FER curves as a figure, also written to `path` if one is given."""
-        return plots.plot([self], path, published=published)
+    def required_ebn0(self, *, fer: float | None = None, ber: float | None = None) -> Decibels:
+        """The Eb/N0 at which it reaches a target, with an `estimate`, a `low` and a `high`.
+
+        It never extrapolates. Unless two points lie around the target, its error says which to add.
+        """
+        return targets.required_ebn0(self, fer=fer, ber=ber)
+
+    def plot(self, path: storage.PathLike | None = None, **options: Any) -> "Figure":
+        """Its curves as a figure, with the options of `reporting.plot`."""
+        return plots.plot([self], path, **options)

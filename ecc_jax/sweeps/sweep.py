@@ -4,6 +4,7 @@ import contextlib
 import dataclasses
 import functools
 import inspect
+import math
 import warnings
 from collections.abc import Callable, Iterable
 from typing import Any
@@ -19,7 +20,7 @@ from ecc_jax.parts import fingerprints
 from ecc_jax.releases.results import sweep_as_begun
 from ecc_jax.reporting import comparison
 from ecc_jax.runtime import isolation, processes, saving, storage
-from ecc_jax.simulation import rounds
+from ecc_jax.simulation import costs, rounds
 from ecc_jax.simulation.links import checked_link
 from ecc_jax.simulation.measurements import UNFINISHED, Point
 from ecc_jax.simulation.tally import StoppingRule
@@ -42,8 +43,10 @@ def sweep(
     modulation: str = "bpsk",
     fading_known: bool = False,
     gaussian_llr: bool = False,
+    assumed_ebn0_offset: float = 0.0,
     estimator: str = "plain",
     seed: int = 0,
+    count_flops: bool = False,
     output: storage.PathLike | None = None,
     on_progress: Callable[[Result], None] = lambda result: None,
     should_stop: Callable[[], bool] = lambda: False,
@@ -67,8 +70,11 @@ def sweep(
         modulation: "bpsk", "qpsk", "qam16" or "qam64".
         fading_known: Gives a classical decoder the Rayleigh gains.
         gaussian_llr: Gives the decoder the LLRs of AWGN in place of the channel's own.
+        assumed_ebn0_offset: Tells the decoder an Eb/N0 that is so many dB too high, both as its
+            noise level and in its LLRs.
         estimator: "plain", or "stratified" by how bad the noise is, for rare errors.
         seed: With the Eb/N0, it fixes every frame.
+        count_flops: Also records the arithmetic of a step, for tables and plots of the costs.
         output: A result file, kept up to date. If it holds this same sweep, that is resumed
             or extended; if it holds anything else, it is refused and left alone.
         on_progress: Called every couple of seconds.
@@ -76,7 +82,9 @@ def sweep(
     """
     decoder = as_decoder(decoder, code)
     rule = StoppingRule(min_frame_errors, min_frames, max_frames)
-    link = checked_link(decoder, channel, fading_known, estimator, gaussian_llr, modulation)
+    link = checked_link(
+        decoder, channel, fading_known, estimator, gaussian_llr, modulation, assumed_ebn0_offset
+    )
     axis, levels = _points(decoder, link, ebn0_db=ebn0_db, esn0_db=esn0_db, probability=probability)
     check_count("seed", seed, 0, 2**32 - 1)
     check_target(target_fer)
@@ -91,6 +99,7 @@ def sweep(
         gaussian_llr=gaussian_llr or not own.knows_llr(link.channel, width),
         modulation=modulation,
         axis=axis.name,
+        assumed_ebn0_offset=link.assumed_ebn0_offset,
         training=_training_of(decoder),
         **own.fingerprint(link.channel, width),
     )
@@ -105,6 +114,8 @@ def sweep(
                 decoder = sweep_as_begun(decoder, stored, output)
                 result.code, result.decoder = code_record(decoder.code), decoder.record()
                 result = _continued(stored, result, output)
+        if count_flops and math.isfinite(flops := costs.of_a_step(decoder).flops):
+            result.flops_a_step = float(flops)
         points = [_point_for(result, level, rule) for level in levels]
 
         def save() -> None:
@@ -198,7 +209,16 @@ def code_record(code: Code) -> dict[str, object]:
 
 def _continued(stored: Result, fresh: Result, path: storage.PathLike) -> Result:
     """The stored result, if adding frames to it would measure the same thing."""
-    names = "channel", "modulation", "axis", "fading_known", "gaussian_llr", "estimator", "seed"
+    names: tuple[str, ...] = (
+        "channel",
+        "modulation",
+        "axis",
+        "fading_known",
+        "gaussian_llr",
+        "estimator",
+        "seed",
+    )
+    names += ("assumed_ebn0_offset",)
     of_channel = "channel_digest", "channel_behaviour"
     same: dict[str, bool | None] = {
         "code": stored.code.get("fingerprint") == fresh.code["fingerprint"],

@@ -123,9 +123,9 @@ def _write(path: storage.Location, state: TrainState) -> None:
                     _copy(staged, path, storage.files_below(staged))
             read_back()
             return
-        except OSError:
-            raise
         except Exception as error:  # Orbax raises many kinds, even bare Exception
+            if isinstance(error, OSError) and not isinstance(error, FileNotFoundError):
+                raise
             reason = _first_line(error)
         _remove(path, storage.files_below(path))
     storage.write_bytes(path / _RAW, _bytes_of(state))

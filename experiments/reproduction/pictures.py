@@ -3,17 +3,17 @@
 import contextlib
 import itertools
 import math
-import textwrap
 from collections.abc import Callable, Iterator, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from ecc_jax import diagnostics
+from ecc_jax.reporting import drawing
 from ecc_jax.reporting.comparison import printable
-from ecc_jax.reporting.plots import COLOURS, MARKERS
+from ecc_jax.reporting.drawing import COLOURS
 from ecc_jax.reporting.published import BER
-from ecc_jax.runtime import storage
+from ecc_jax.runtime import display
 from experiments.reproduction import measurements
 from experiments.reproduction.declarations import Experiment, Layout
 from experiments.reproduction.findings import DIMENSIONS, LEARNING, Findings, Key, caption, varying
@@ -27,8 +27,8 @@ if TYPE_CHECKING:
 
 _X_LABELS = {"level": "Eb/N0 (dB)", "step": "step or block"}
 _MOST_ACROSS = 3
+_PANEL_HEIGHT = 2.3
 _PATHS_SHOWN = 4
-_LETTERS_AN_INCH = 11
 
 
 def draw(
@@ -40,35 +40,46 @@ def draw(
 ) -> None:
     """Writes the picture, and any learning curves. Single frames are those of the first seed."""
     first = [subject for subject in subjects if subject.case.seed == subjects[0].case.seed]
-    wanted = {stem: (PICTURES[experiment.layout.picture], experiment.title)}
+    wanted = {stem: (PICTURES[experiment.layout.picture], _what_is_drawn(experiment, findings))}
     if any(key.quantity == LEARNING for key in findings.ours):
         wanted[f"{stem}_learning"] = _learning, "learning curves"
     for name, (picture, title) in wanted.items():
-        with figure_in(f"{name}.png") as figure:
+        with figure_in(f"{name}.png", f"{name}.pdf") as figure:
             picture(figure, experiment.layout, findings, first)
             title = printable(f"{experiment.name}, {experiment.size} size: {title}")
-            # Matplotlib's own wrapping would read dollar signs as mathematics.
-            width = int(_LETTERS_AN_INCH * figure.get_figwidth())
-            lines = textwrap.wrap(title, width, max_lines=4)
-            figure.suptitle("\n".join([*lines, f"On the paper: {verdict}"]))
+            lines = title, f"On the paper: {verdict}"
+            figure.suptitle(
+                "\n".join(drawing.wrapped(line, 0.9 * figure.get_figwidth()) for line in lines)
+            )
+
+
+def _what_is_drawn(experiment: Experiment, findings: Findings) -> str:
+    """A declaration's title speaks of the full experiment, not all of which may have run."""
+    drawn = experiment.layout.quantities or [key.quantity for key in findings.ours]
+    keys = [key for key in findings.ours if key.quantity in drawn and key.quantity != LEARNING]
+    quantities, decoders = (
+        ", ".join(dict.fromkeys(getattr(key, name) for key in keys))
+        for name in ("quantity", "decoder")
+    )
+    is_curves = experiment.layout.picture == "curves"
+    return f"{quantities} of {decoders}" if is_curves else f"{experiment.title} ({decoders})"
 
 
 @contextlib.contextmanager
-def figure_in(path: str) -> Iterator["Figure"]:
-    """An empty figure, which is written to the file afterwards."""
+def figure_in(*paths: str) -> Iterator["Figure"]:
+    """An empty figure for two columns, which is written to the files afterwards."""
     import matplotlib  # slow to import, and only needed here
-    from matplotlib.figure import Figure
 
-    with matplotlib.rc_context({"text.parse_math": False, "font.size": 9}):
-        yield (figure := Figure(layout="constrained"))
-        with storage.atomic_writer(storage.resolve(path)) as stream:
-            figure.savefig(stream, format="png", dpi=80)
+    with drawing.styled(), matplotlib.rc_context({"text.parse_math": False}):
+        yield (figure := display.figure(drawing.WIDTHS[2], 3))
+        for path in paths:
+            drawing.save(figure, path, dpi=120)
 
 
 def _panels(figure: "Figure", count: int, across: int = 0, **options: Any) -> list[Any]:
     across = across or (2 if count == 4 else min(count, _MOST_ACROSS))
     down = math.ceil(count / across)
-    figure.set_size_inches(max(4.4 * across, 7.5), 3.6 * down + 0.7)
+    figure.set_figheight(_PANEL_HEIGHT * down + 0.5)
     return [figure.add_subplot(down, across, index + 1, **options) for index in range(count)]
 
 
@@ -78,7 +89,7 @@ def curves(figure: "Figure", layout: Layout, findings: Findings, _: Any = None) 
     keys = [key for key in findings.ours if key.quantity in drawn]
     apart = [*layout.panels, "quantity"]
     series = varying(keys, [name for name in DIMENSIONS if name not in (*apart, layout.x)])
-    styles = zip(itertools.cycle(COLOURS), itertools.cycle(MARKERS))
+    styles = drawing.styles()
     style = dict(zip(dict.fromkeys(caption(key, series) for key in keys), styles, strict=False))
     panels: dict[str, dict[str, list[Key]]] = {}
     for key in keys:
@@ -132,16 +143,9 @@ def _learning(figure: "Figure", _: Any, findings: Findings, __: Any) -> None:
 
 
 def _legend(figure: "Figure", legend: dict[str, Any]) -> None:
-    box = (
-        figure.legend(
-            legend.values(), ["."] * len(legend), loc="outside lower center", ncols=3, frameon=False
-        )
-        if legend
-        else None
-    )
-    # Labels go in afterwards: matplotlib hides one that starts with _.
-    for label, name in zip(box.get_texts() if box else (), legend, strict=True):
-        label.set_text(printable(name))
+    labels, width = list(map(printable, legend)), figure.get_figwidth()
+    drawing.add_legend(figure, list(zip(legend.values(), labels, strict=True)), width)
+    figure.set_figheight(figure.get_figheight() + drawing.legend_shape(labels, width)[1])
 
 
 def _curve(

@@ -42,7 +42,9 @@ WRITERS = {
     "matlab in calls": lambda h: (
         f"H = sparse(logical([{grid(h).strip().replace(NEWLINE, ';' + NEWLINE)}]));"
     ),
-    "magma": lambda h: textwrap.fill(f"H := Matrix(GF(2), 8, 15, {h.ravel().tolist()});", 40),
+    "magma": lambda h: textwrap.fill(
+        f"H := Matrix(GF(2), {len(h)}, {h.shape[1]}, {h.ravel().tolist()});", 40
+    ),
     "sage": lambda h: f"H = matrix(GF(2), {h.tolist()})",
     "galois": lambda h: f"GF({np.array2string(h, separator=', ')}, order=2)",
     "numpy, wrapped": lambda h: np.array_repr(h, max_line_width=30),

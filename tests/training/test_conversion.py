@@ -92,6 +92,7 @@ def test_a_reduced_matrix_is_recorded_as_systematic(reference, tmp_path):
     reduced = ecc_jax.codes.get("ldpc_49_24").systematic().parity_check
     theirs |= {
         "src_mask_CN": reduced == 0,
+        "src_mask_VN": reduced.T == 0,
         "src_embed_CN": theirs["src_embed_CN"][:25],
         "out_fc.weight": theirs["out_fc.weight"][:, : 49 + 25],
     }

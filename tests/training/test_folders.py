@@ -13,7 +13,7 @@ import pytest
 import ecc_jax
 from ecc_jax import InputError
 from ecc_jax.runtime import locks
-from ecc_jax.training import checkpoints
+from ecc_jax.training import checkpoints, validation
 from tests.helpers import BCH, TINY, as_flags, few, same_weights
 
 NAMES = ["snr[2-7] */é 符号?/run{1}", "a#b%20c", "snr[2-7]/x", "tab\there", '-dash\'s "quotes"']
@@ -97,13 +97,14 @@ def test_a_run_keeps_the_options_of_the_decoder_that_it_began_from(tmp_path):
 
 
 @pytest.mark.parametrize("spoil", [Path.unlink, lambda path: path.write_bytes(b"PK")])
-def test_lost_best_weights_are_said_to_be_gone(run, spoil):
+def test_lost_best_weights_are_said_to_be_gone(run, monkeypatch, spoil):
     flags = *as_flags(TINY), "--code=hamming_7_4", "--workdir=w", "--noevaluate", "--keep_best"
-    flags += "--validate_every=10", "--validation_frames=300", "--learning_rate=1"
-    assert "step 60 " not in (said := run("train", *flags))
-    assert "the best in validation" in said
+    flags += ("--validate_every=10",)
+    rates = iter([0.3, 0.1, 0.2, 0.2, 0.2, 0.2])
+    monkeypatch.setattr(validation, "measure", lambda _: {"validation_ber": next(rates)})
+    assert "step 20 of 60, the best in validation" in run("train", *flags)
     spoil(Path("w/best.npz"))
-    with pytest.warns(UserWarning, match=r"the best weights, of step \d+, are gone"):
+    with pytest.warns(UserWarning, match="the best weights, of step 20, are gone"):
         assert ecc_jax.load("w").step == 60
     assert "the best" not in run("train", *flags)
 

@@ -54,7 +54,7 @@ def test_a_run_under_soap_learns_resumes_exactly_and_is_not_taken_for_adams(tmp_
 
 def test_no_qr_is_batched_on_a_cpu_where_two_of_those_can_deadlock():
     weights = {name: np.ones((5, 4, 4), np.float32) for name in "abc"}
-    made = scale_by_soap()
+    made = soap.scale_by_soap()
     step = jax.jit(jax.vmap(lambda each: made.update(each, made.init(each))))
     operands = re.findall(r"geqrf.* : \(tensor<(\w+)>", step.lower(weights).as_text())
     assert set(operands) == {"4x4xf32"}

@@ -1,0 +1,203 @@
+"""Bounds, gains in dB, and tables and figures that go into a paper as they are."""
+
+import itertools
+import math
+import re
+import shutil
+import subprocess
+import warnings
+from collections import Counter
+from pathlib import Path
+
+import numpy as np
+import pytest
+from matplotlib.figure import Figure
+from scipy import optimize, special
+
+import ecc_jax
+from ecc_jax import Code, InputError, bounds, classical, codes, reporting
+from ecc_jax.codes import weights
+from ecc_jax.reporting import crossings
+from ecc_jax.simulation.intervals import Sample, plain_rate
+from tests.helpers import BCH, BP, THOROUGH, codebook, counts, exactly, frames_of
+from tests.reporting.test_reporting import HOSTILE, result_with
+
+
+def test_the_bounds_meet_the_published_figures():
+    levels = [0.89277, 1.33129, 1.64448]
+    assert bounds.normal_approximation(1000, 500, levels) == pytest.approx([1e-2, 1e-4, 1e-6], 1e-3)
+    assert weights.distribution(codes.get("bch_63_45"))[:9] == (1, *[0] * 6, 3411, 23877)
+    assert bounds.union("bch_63_45", [4, 5]) == pytest.approx([3.92e-3, 6.84e-5], 2e-3)
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_weights_and_the_union_bound_are_those_of_brute_force(seed):
+    random = np.random.default_rng(seed)
+    k, n = random.integers(2, 13), 70 if seed == 0 else 16
+    code = Code.from_generator(np.hstack([np.eye(k), random.integers(0, 2, (k, n - k))]))
+    code = codes.get(code, punctured="0,15") if seed % 2 else code
+    sizes = code.transmitted(codebook(code)).sum(axis=1)
+    assert list(weights.distribution(code)) == list(
+        np.bincount(sizes, minlength=len(code.sent) + 1)
+    )
+    union = special.ndtr(-np.sqrt(2 * code.rate * 10**0.7 * sizes[1:])).sum()
+    assert bounds.union(code, 7) == pytest.approx(min(union, 1))
+
+
+def test_codes_gives_the_minimum_distance_or_says_why_not(run):
+    assert "minimum distance: 3\nfirst weights: A_3 = 7, A_4 = 7, A_7 = 1" in run(
+        "codes", "hamming_7_4"
+    )
+    assert "minimum distance: not known, since its 2^64 words" in run("codes", "ccsds_128_64")
+
+
+CURVES = {
+    "uncoded BER": lambda db: special.ndtr(-math.sqrt(2 * 10 ** (db / 10))),
+    "uncoded FER": lambda db: 1 - special.ndtr(math.sqrt(2 * 10 ** (db / 10))) ** 32,
+    "a waterfall": lambda db: float(bounds.normal_approximation(63, 45, db - 4)),
+}
+
+
+@pytest.mark.parametrize("name", CURVES)
+def test_the_interval_of_the_required_ebn0_covers_the_closed_form(name):
+    curve, random, trials, least = (
+        CURVES[name],
+        np.random.default_rng(0),
+        1000 if THOROUGH else 60,
+        1,
+    )
+    for step, errors in itertools.product([0.5, 2], [20, 200, 100_000]):
+        covered, widths = 0, []
+        for _ in range(trials):
+            target, rates = 10 ** random.uniform(-4, -2), {}
+            truth = optimize.brentq(lambda db, at=target: curve(db) - at, 0, 12)
+            for level in truth + step * (np.arange(-2, 2) + random.random()):
+                frames = int(min(errors / curve(level), 1e12))
+                seen = int(random.binomial(frames, curve(level)))
+                rates[level] = plain_rate(Sample(frames, +Counter({1: seen})), 1)
+            with warnings.catch_warnings(action="ignore"):
+                found = crossings.required(rates, target, "it")
+            covered += found.low <= truth <= found.high
+            widths.append(found.high - found.low)
+        least = min(least, covered / trials)
+        assert np.median(widths) < (1.2 if errors == 20 else 0.45)
+    print(f"least coverage of {name}: {least:.3f}")
+    assert least >= 0.93
+
+
+def test_a_gain_is_horizontal_has_an_interval_over_seeds_and_is_never_extrapolated(run):
+    slow, fast = (result_with({3.0 + shift: 10_000, 4.0 + shift: 100}) for shift in (1, 0))
+    gain = reporting.gain(fast, slow, fer=1e-3)
+    assert gain.low < gain.estimate == pytest.approx(1) < gain.high < 1.2
+    assert fast.required_ebn0(ber=1e-3 / 7).estimate == pytest.approx(3.55, abs=0.05)
+    with pytest.raises(InputError, match=r"does not reach 1e-06.* up to about 5 dB"):
+        fast.required_ebn0(fer=1e-6)
+    with pytest.raises(InputError, match="add a point at 2 dB"):
+        fast.required_ebn0(fer=0.1)
+    runs = [result_with({3.0: 10_000 * size, 4.0: 100 * size}) for size in (1, 2, 1)]
+    for seed, each in enumerate(runs):
+        each.seed = seed
+    mean, alone = (each.required_ebn0(fer=1e-3) for each in (reporting.over_seeds(runs), fast))
+    assert mean.high - mean.low > 2 * (alone.high - alone.low)
+    slow.save("slow.json")
+    fast.save("fast.json")
+    assert re.search(
+        r"mine \(2\) +3\.5\d \[.*\] +1\.00 \[",
+        run("report", "slow.json", "fast.json", "--gain_at=fer=1e-3"),
+    )
+    assert "add points up to" in run("report", "slow.json", "--gain_at=1e-9")
+
+
+def three_decoders(code="bch_63_45"):
+    errors = {"BP": (1000, 500), HOSTILE: (500, 490), "third": (2000, 900)}
+    return [result_with({4.0: a, 5.0: b}, code, name) for name, (a, b) in errors.items()]
+
+
+def test_the_papers_layout_has_a_row_a_code_and_marks_only_a_clear_best():
+    results = three_decoders() + three_decoders("bch_31_16")[:1]
+    header, _, first, second, *_ = reporting.table(results, "markdown", layout="paper").splitlines()
+    assert header.startswith("| code | BP, 4 dB | BP, 5 dB | =A1\\|")
+    assert re.findall(r"\*\*(.*?)±", first) == [f"{-math.log(500e-6 / 7):.2f}"]
+    assert second.endswith("| - | - | - | - |")
+    bare = reporting.table(results, "csv", layout="paper", intervals=False, rates=True)
+    assert bare.splitlines()[1].startswith("bch_63_45,1.429e-04,7.143e-05,")
+    assert ",\"'=A1" in bare
+
+
+def test_a_decoder_on_another_h_is_named_beside_the_papers_figures():
+    graphs = codes.get("bch_31_16"), codes.get("bch_31_16").sparse(31)
+    results = [result_with({4.0: 100}, code) for code in graphs]
+    for result in results:
+        result.decoder["kind"] = "bp"
+    assert "matrices" not in reporting.table(results[:1], published=True) + reporting.table(
+        results[1:]
+    )
+    assert "31 checks. The papers use" in reporting.table(results[1:], published=True)
+    assert "mine: native H, 15 checks; mine (2): H " in reporting.table(results, layout="paper")
+    with pytest.raises(InputError, match="did you mean ECCT"):
+        reporting.table(results, published=["ECT"])
+
+
+def test_a_figure_fits_its_columns_has_truetype_fonts_and_shows_what_was_chosen(run):
+    three_decoders()[0].save("r.json")
+    chosen = "--metric=fer", "--bounds=normal,union"
+    for name, flags, points in (("one", chosen, 252), ("two", ["--published=ECCT,BP-50"], 515.52)):
+        run("report", "r.json", f"--plot={name}.pdf", *flags)
+        content = Path(f"{name}.pdf").read_bytes()
+        assert float(re.search(rb"/MediaBox \[ 0 0 (\S+)", content)[1]) == points
+        assert (b"/Type3" in content, b"/FontFile2" in content) == (False, True)
+    panel = Figure().subplots()
+    reporting.plot(three_decoders()[:1], ax=panel, published=["ECCT"])
+    labels = [text.get_text() for text in panel.get_legend().get_texts()]
+    assert (len(labels), labels[1][:4]) == (2, "ECCT")
+    assert "needs --plot" in run("report", "r.json", "--bounds=normal", status=2)
+
+
+def test_costs_stand_beside_the_rates_and_can_be_plotted(run):
+    for steps in (2, 9):
+        exactly(classical.bp(BCH, steps), 2, 500, count_flops=True, output=f"{steps}.json")
+    output = run(
+        "report", "2.json", "9.json", "--costs", "--format=csv", "--against=flops", "--plot=c.png"
+    )
+    flops = [float(line.rpartition(",")[2]) for line in output.splitlines()[1:3]]
+    [cost] = ecc_jax.diagnostics.cost(
+        classical.bp(BCH, 9), ecc_jax.Result.load("9.json"), timed=False
+    )
+    assert flops[0] < flops[1] == round(cost.flops)
+    assert "no weights to plot" in run(
+        "report", "2.json", "--against=weights", "--plot=w.png", status=2
+    )
+
+
+@pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs pdflatex and IEEEtran")
+def test_tables_and_figures_compile_in_ieeetran_without_an_overfull_box(run):
+    results = three_decoders() + three_decoders("polar_128_96")
+    names = [f"{index}.json" for index in range(len(results))]
+    for result, name in zip(results, names, strict=True):
+        result.save(name)
+    run("report", *names, "--layout=paper", "--published", "--output=wide.tex", "--plot=wide.pdf")
+    run("report", names[0], "--layout=paper", "--output=one.tex", "--plot=one.pdf", "--columns=1")
+    Path("paper.tex").write_text(
+        r"\documentclass[journal]{IEEEtran}\usepackage{graphicx}\begin{document}Text."
+        r"\input{wide}\input{one}\begin{figure}\includegraphics{one}\end{figure}"
+        r"\begin{figure*}\includegraphics{wide}\end{figure*}\end{document}"
+    )
+    log = subprocess.run(
+        ["pdflatex", "-halt-on-error", "paper"], capture_output=True, text=True, check=True
+    )
+    assert not re.findall(r"Overfull \\hbox \((?!0\.)", log.stdout)
+
+
+def test_a_wrong_ebn0_reaches_the_noise_level_and_the_llrs_alike():
+    told = exactly(BP, 3, 2000, assumed_ebn0_offset=-6)
+    sent, received = frames_of(BCH, 3, 0, 2000)
+    bits = BP(received.signal, received.sigma * 10**0.3).bits
+    assert told.at(3).bit_errors == np.sum(bits != sent) != exactly(BP, 3, 2000).at(3).bit_errors
+    assert told.label == "BP-5, told -6 dB"
+    both = [
+        exactly(decoder, 3, 500, code=BCH, assumed_ebn0_offset=5)
+        for decoder in (lambda llr: llr + 3, lambda signal, sigma: 2 * signal / sigma**2 + 3)
+    ]
+    assert counts(both[0]) == counts(both[1])
+    with pytest.raises(InputError, match="assumed_ebn0_offset needs bpsk"):
+        exactly(BP, 3, 10, assumed_ebn0_offset=1, modulation="qam16")

@@ -1,10 +1,7 @@
-"""A trained network, and the files that describe it."""
+"""A trained network."""
 
 import dataclasses
 import functools
-import io
-import zipfile
-import zlib
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
@@ -12,25 +9,23 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
-from jaxtyping import Array, Float, Shaped
+from jaxtyping import Array, Float
 
-from ecc_jax.codes import Code, matrices, stored
+from ecc_jax import codes
+from ecc_jax.codes import Code, forms, matrices
 from ecc_jax.decoding.decoder import Decoder
 from ecc_jax.errors import InputError
-from ecc_jax.methods.building import decoder_of
+from ecc_jax.methods import records
+from ecc_jax.methods.building import decoder_of, moved
 from ecc_jax.methods.decoder import Origin
-from ecc_jax.networks.blueprint import Blueprint
 from ecc_jax.networks.network import Network, weight_shapes
+from ecc_jax.releases import documents
 from ecc_jax.runtime import display, isolation, storage
 from ecc_jax.settings import DEFAULTS, Settings
 from ecc_jax.shapes import Tree
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-FORMAT = 4
-SETTINGS_FILE = "settings.json"
-CODE_FILE = "code.npz"
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -45,11 +40,24 @@ class Model:
     """The rows of its run's metrics, as `pandas.DataFrame` takes them."""
     options: Mapping[str, Any] = dataclasses.field(default_factory=dict, repr=False)
     """Its decoder's usual options, which it has from the decoder that its run started from."""
+    seen: frozenset[str] | None = dataclasses.field(default=None, repr=False)
+    """The codeword fingerprints of all codes that its weights trained on, unless just its own."""
 
     @property
     def code(self) -> Code:
         """The code, with H in the form that the network was trained on."""
         return self.network.blueprint.code
+
+    @property
+    def codes(self) -> tuple[Code, ...]:
+        """All the codes of its run, of which `code` is the first."""
+        return self.network.blueprint.codes
+
+    @property
+    def trained_on(self) -> frozenset[str]:
+        """The codeword fingerprints of every code that its weights trained on."""
+        own = frozenset(code.codeword_fingerprint for code in self.codes)
+        return own if self.seen is None else self.seen
 
     @property
     def settings(self) -> Settings:
@@ -103,6 +111,36 @@ class Model:
         blueprint = dataclasses.replace(self.network.blueprint, code=code)
         return dataclasses.replace(self, network=self.network.clone(blueprint=blueprint))
 
+    def for_code(self, code: Code | storage.PathLike, parity_form: str | None = None) -> "Model":
+        """The same weights on another code. They need `embedding="shared"`, or FECCT.
+
+        H takes the form that the model was trained with, unless another is asked for.
+        """
+        settings = self.settings
+        if parity_form is not None:
+            sized = settings.num_checks if parity_form in forms.SIZED else 0
+            settings = settings.changed(parity_form=parity_form, num_checks=sized)
+        moved(self.network, code := codes.get(code))
+        formed = forms.in_form(code, settings.parity_form, settings.num_checks)
+        network = moved(self.network.with_settings(settings), formed)
+        return dataclasses.replace(self, network=network, seen=self.trained_on)
+
+    def on(self, code: Code) -> "Model":
+        """The model on one of the codes that its run trained or validated on."""
+        return dataclasses.replace(self, network=self.network.on(code), seen=self.trained_on)
+
+    def save(self, path: storage.PathLike, *, overwrite: bool = False) -> None:
+        """Writes one file, which `load`, `start_from` and `--decoder` take as they do a workdir.
+
+        It holds the weights, the settings and the codes, but no optimiser's state.
+        """
+        file = storage.resolve(path)
+        if file.is_dir() or (file.exists() and not overwrite):
+            raise InputError(f"{path} exists; choose a new file, or pass overwrite=True")
+        facts = {"step": self.step, "decoder_options": dict(self.options)}
+        facts |= records.record(self.network) | {"trained_on": sorted(self.trained_on)}
+        documents.write_whole(file, self.network.blueprint, self.weights, **facts)
+
     def plot(self) -> "Figure":
         """The loss, and any validation error rates, over the steps of its training."""
         return display.curves(self.metrics, "step", ("loss", "validation_ber", "validation_fer"))
@@ -134,9 +172,16 @@ class Model:
         # Without its seed and optimiser, so that the decoders of a grid compile once.
         settings = self.settings.shape(of_decoder=True).changed(compute_dtype=dtype)
         decoder = decoder_of(
-            self.network.with_settings(settings), self.weights, {**self.options, **options}
+            self.network.on(self.code).with_settings(settings),
+            self.weights,
+            {**self.options, **options},
         )
-        return decoder.replace(origin=Origin(self.settings.summary()))
+        training = self.settings.summary()
+        if not self.network.kind.is_shared:
+            return decoder.replace(origin=Origin(training))
+        is_seen = self.code.codeword_fingerprint in self.trained_on
+        training["codes"] = sorted(self.trained_on)
+        return decoder.replace(origin=Origin(training, is_seen))
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -147,60 +192,3 @@ def _outputs(network: Network, weights: Tree, *inputs: Any) -> Any:
 def count_parameters(network: Network) -> int:
     """The number of trainable values."""
     return sum(leaf.size for leaf in jax.tree.leaves(weight_shapes(network)["params"]))
-
-
-def write_blueprint(folder: storage.Location, blueprint: Blueprint, **entries: Any) -> None:
-    """Writes H and then the settings, whose presence marks the folder as ours."""
-    code = blueprint.code
-    arrays = stored.to_arrays(code)
-    if blueprint.packed_mask is not None:
-        arrays["packed_mask"] = np.frombuffer(blueprint.packed_mask, np.uint8)
-    write_arrays(folder / CODE_FILE, arrays)
-    document = {"kind": "model", "format": FORMAT, "code": code.name} | entries
-    settings = vars(blueprint.settings) | {"own_settings": dict(blueprint.settings.own_settings)}
-    storage.write_json(folder / SETTINGS_FILE, document | {"settings": settings})
-
-
-def stored_format(folder: storage.Location) -> int | None:
-    """The format of a workdir; None if the folder is not one."""
-    if not (folder / SETTINGS_FILE).exists():
-        return None
-    return int(read_document(folder)["format"])
-
-
-def read_document(folder: storage.Location) -> dict[str, Any]:
-    """A workdir's settings file."""
-    return storage.read_json(folder / SETTINGS_FILE, "model", FORMAT)
-
-
-def read_blueprint(folder: storage.Location) -> Blueprint:
-    """What `write_blueprint` wrote, without the user's own parts."""
-    if not (folder / SETTINGS_FILE).exists():
-        raise InputError(f"{folder} is not a workdir: it has no {SETTINGS_FILE}")
-    document = read_document(folder)
-    arrays = read_arrays(folder / CODE_FILE)
-    try:
-        code = stored.from_arrays(arrays, str(document["code"]))
-        settings = Settings.from_dict(document["settings"])
-    except (KeyError, TypeError, ValueError) as error:
-        raise InputError(f"the workdir {folder} is damaged: {error!r}") from None
-    mask = arrays["packed_mask"].tobytes() if "packed_mask" in arrays else None
-    return Blueprint(code, settings, mask)
-
-
-def write_arrays(path: storage.Location, arrays: Mapping[str, Any]) -> None:
-    """Writes an .npz atomically."""
-    buffer = io.BytesIO()
-    np.savez_compressed(buffer, **arrays)
-    storage.write_bytes(path, buffer.getvalue())
-
-
-def read_arrays(path: storage.Location) -> dict[str, Shaped[np.ndarray, "..."]]:
-    """Reads an .npz without unpickling."""
-    try:
-        with np.lib.npyio.NpzFile(
-            io.BytesIO(storage.read_bytes(path)), allow_pickle=False
-        ) as archive:
-            return dict(archive)
-    except (OSError, ValueError, EOFError, zipfile.BadZipFile, zlib.error) as error:
-        raise InputError(f"cannot read {path}: {error}") from None

@@ -13,19 +13,16 @@ import numpy as np
 
 from ecc_jax import channels, parts
 from ecc_jax.channels import axes
+from ecc_jax.codes import forms
 from ecc_jax.errors import InputError, check_choice
-from ecc_jax.methods import METHODS
 from ecc_jax.methods.building import method_class
-from ecc_jax.networks import BACKBONES
+from ecc_jax.methods.records import TABLES
 from ecc_jax.networks.network import backbone_class
 from ecc_jax.parts import Own, Part, fields
 from ecc_jax.parts.fields import Traced, setting
 
-TABLES: dict[str, Mapping[str, type]] = {"backbone": BACKBONES, "method": METHODS}
 PARTS = ("method", "backbone", "parity_form", "optimizer")
-SIZED_FORMS = ("sparse", "balanced")
-SEARCHED_FORMS = (*SIZED_FORMS, "hidden")
-PARITY_FORMS = ("native", "systematic", *SEARCHED_FORMS)
+SIZED_FORMS, SEARCHED_FORMS, PARITY_FORMS = forms.SIZED, forms.SEARCHED, forms.NAMES
 _OPTIMIZERS = ("adam", "soap")
 _MOST = 2**32 - 1
 
@@ -60,7 +57,8 @@ class Settings:
     modulation: str = setting("bpsk", "Its modulation.", choices=tuple(channels.MODULATIONS))
     parity_form: str = setting(
         "native",
-        "Form of H; auto reduces BCH and polar codes, and aecct polar ones only up to n = 64.",
+        "Form of H. auto reduces BCH and polar codes, aecct does so for polar ones only up to "
+        "n = 64, and light finds light checks only where H is dense.",
         choices=(*PARITY_FORMS, "auto", "aecct"),
     )
     num_checks: int = setting(
@@ -72,7 +70,7 @@ class Settings:
     steps: int = setting(10_000, "Optimiser steps.", least=1, below=2**31, traced=True)
     batch_size: int = setting(
         128,
-        "Frames a step, over all devices; 0 is SB-ECC's 256 up to n = 64 and 128 above.",
+        "Frames a step of each code, in all; 0 is SB-ECC's 256 up to n = 64 and 128 above.",
         least=0,
         below=2**24,
     )

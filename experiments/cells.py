@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 from ecc_jax.errors import InputError
 from ecc_jax.recipes import descriptions, presets
-from ecc_jax.runner import variants
+from ecc_jax.runner import grids, variants
 from ecc_jax.runner.cases import Case
 from ecc_jax.runtime import storage
 from ecc_jax.training.together import Job
@@ -29,7 +29,6 @@ _OF_THE_MATRIX = "parity_form", "num_checks"
 class Cell(NamedTuple):
     """One run of a decoder on a code."""
 
-    code: str
     decoder: str
     varied: dict[str, Any]
     """Its seed and varied values; empty unless the table is a grid."""
@@ -73,16 +72,26 @@ def planned(
         ]
         yield from {(variants.label_of(it[0]), it[0].get("seed")): it for it in taken}.values()
 
-    homes = [root / code_flags.read(values, code).name for code in rows]
+    homes = [
+        root / "+".join(code_flags.read(values, code).name for code in _joined(row)) for row in rows
+    ]
     if len(set(map(str, homes))) < len(rows) or len(set(map(_stem, names))) < len(names):
         raise InputError("two of the codes or decoders have the same name")
-    return [
-        _cell(values, code, name, varied, fixed, home, known.get(name))
+    cells = [
+        cell
         for code, home in zip(rows, homes, strict=True)
         for name in names
         if _is_in_the_table(values, code, known.get(name))
         for varied, fixed in of_column(name)
+        for cell in _cells(values, code, name, varied, fixed, home, known.get(name))
     ]
+    # Rows that share a code share its classical cells.
+    return list({str(cell.case.output): cell for cell in cells}.values())
+
+
+def _joined(row: str) -> list[str]:
+    """A row such as a+b+c trains one set of weights on all of its codes."""
+    return row.split("+") if "+" in row and not storage.resolve(row).exists() else [row]
 
 
 def _runs(values: Flags) -> list[dict[str, Any]]:
@@ -158,43 +167,53 @@ def _give(cell: Flags, given: Mapping[str, Any], is_direct: bool = True) -> None
         cell[name].using_default_value = not is_direct
 
 
-def _cell(
+def _cells(
     values: Flags,
-    code: str,
+    row: str,
     decoder: str,
     varied: dict[str, Any],
     fixed: dict[str, Any],
     home: storage.Location,
     column: Column | None,
-) -> Cell:
-    cell, pairing = _flags(values, decoder, column), () if varied else None
-    flagged = {name: value for name, value in varied.items() if name in settings_flags.FLAGGED}
-    _give(cell, {"code": code} | flagged)
+) -> Iterator[Cell]:
+    """One for each code that the run is measured on."""
     if not trains(decoder):
-        # The name tells it from the same decoder on the native H, in a table that has both.
-        folder = home / variants.folder_name(given(cell, *_OF_THE_MATRIX) | varied, _stem(decoder))
-        _give(cell, {} if values.sweep_seed is None else {"seed": values.sweep_seed})
-        plan, _, sweep = evaluate.prepare(cell)
-        finish, output = functools.cache(plan.finish), folder / "result.json"
-        del sweep["output"]
-        case = Case(_title(folder), None, [], lambda _: finish(), sweep, output, pairing)
-        return Cell(code, decoder, varied, folder, case)
-    folder = home / variants.folder_name(varied, _stem(decoder))
+        for code in (*_joined(row), *(values.held_out or ())):
+            yield _classical(values, code, decoder, varied, home.parent)
+        return
+    cell, folder = (
+        _flags(values, decoder, column),
+        home / variants.folder_name(varied, _stem(decoder)),
+    )
+    flagged = {name: value for name, value in varied.items() if name in settings_flags.FLAGGED}
     own = fixed | {name: varied[name] for name in varied.keys() - flagged.keys()}
-    _give(cell, {"workdir": str(folder), "set": [f"{k}={_typed(v)}" for k, v in own.items()]})
+    _give(cell, flagged | {"codes": _joined(row), "workdir": str(folder)})
+    _give(cell, {"set": [f"{name}={_typed(value)}" for name, value in own.items()]})
     if column and column.after:
         _give(cell, {"start_from": str(home / variants.folder_name(varied, column.after))})
-    network = train.prepare(cell)[1]
-    case = Case(
-        _title(folder),
-        network,
-        [Job(network, folder, cell.start_from, _title(folder))],
-        lambda model: decoders.of_model(model, cell).finish(),
-        train.closing_sweep(cell, network),
-        folder / variants.result_name(varied),
-        pairing,
-    )
-    return Cell(code, decoder, varied, folder, case)
+    network, title = train.prepare(cell)[1], _title(folder)
+    jobs, pairing = [Job(network, folder, cell.start_from, title)], () if varied else None
+    every = grids.on_each_code(network, lambda it: decoders.of_model(it, cell).finish(), varied)
+    for each, made, file in every:
+        sweep = train.closing_sweep(cell, network.on(each))
+        case = Case(title, network, jobs, made, sweep, folder / file, pairing)
+        yield Cell(decoder, varied, folder, case)
+
+
+def _classical(
+    values: Flags, code: str, decoder: str, varied: dict[str, Any], root: storage.Location
+) -> Cell:
+    cell = _flags(values, decoder, None)
+    _give(cell, varied | {"code": code})
+    _give(cell, {} if values.sweep_seed is None else {"seed": values.sweep_seed})
+    # The name tells it from the same decoder on the native H, in a workdir that has both.
+    name = variants.folder_name(given(cell, *_OF_THE_MATRIX) | varied, _stem(decoder))
+    folder = root / code_flags.read(cell).name / name
+    plan, _, sweep = evaluate.prepare(cell)
+    finish, output = functools.cache(plan.finish), folder / "result.json"
+    del sweep["output"]
+    case = Case(_title(folder), None, [], lambda _: finish(), sweep, output, () if varied else None)
+    return Cell(decoder, varied, folder, case)
 
 
 def _typed(value: Any) -> str:

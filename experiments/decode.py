@@ -24,7 +24,7 @@ from ecc_jax.shapes import BitMatrix
 from experiments.support import decoders, terminal
 from experiments.support.command import Flags, check_outputs, command, define_overwrite, required
 
-_OUTPUTS = "output", "message_output", "valid_output"
+_OUTPUTS = "output", "message_output", "valid_output", "llr_output"
 
 
 def define(values: Flags) -> None:
@@ -67,6 +67,7 @@ def define(values: Flags) -> None:
     flags.DEFINE_string(
         "valid_output", None, "For each frame, whether it ended as a codeword.", values
     )
+    flags.DEFINE_string("llr_output", None, "LLRs, from a decoder that has them.", values)
     define_overwrite(values)
 
 
@@ -79,6 +80,8 @@ def run(values: Flags) -> None:
     for path in paths.values():
         outputs.output_suffix(path)
     reading, planned = _reading(values), decoders.plan(values)
+    if values.llr_output:
+        batches.check_soft(planned.finish(), reading)
     code, totals = planned.quick.code, Counter[str]()
     layout = values.input_dtype, values.modulation, values.frames_as_columns
     with contextlib.ExitStack() as stack:
@@ -96,7 +99,12 @@ def run(values: Flags) -> None:
             valid = code.syndrome(bits).max(axis=1) == 0
             if reading.channel.erases:
                 valid &= np.all(np.asarray(decoded.belief) != 0, axis=1)
-            written = reading.reordered(bits), messages(bits), valid
+            written = (
+                reading.reordered(bits),
+                messages(bits),
+                valid,
+                reading.reordered(np.asarray(decoded.belief)),
+            )
             for name, write in writers.items():
                 write(written[_OUTPUTS.index(name)])
             sent = code.transmitted(bits, prepared.reading.bits_per_symbol)

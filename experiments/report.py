@@ -16,9 +16,10 @@ from typing import Any
 
 from absl import flags
 
-from ecc_jax import model, reporting
+from ecc_jax import reporting
 from ecc_jax.errors import InputError
-from ecc_jax.model import SETTINGS_FILE
+from ecc_jax.releases import documents
+from ecc_jax.releases.documents import SETTINGS_FILE
 from ecc_jax.reporting import drawing, published, seeds
 from ecc_jax.reporting.layouts import LAYOUTS
 from ecc_jax.reporting.markup import FORMATS
@@ -213,6 +214,7 @@ def _without_seed(path: str) -> str:
     """The name of a result's folder, or of the file if it has one of its own."""
     file = storage.resolve(path)
     name = file.name.removesuffix(".json")
+    name = re.sub(r"(?<=^result)(.*),code=\w+", r"\1", name)
     name = re.sub(r"^result(?=$|,\w+=)", lambda _: file.parent.name, name)
     return re.sub(r"[,_]?seed[=_]?\d+", "", name).strip(",").replace(",", ", ") or "all seeds"
 
@@ -220,10 +222,10 @@ def _without_seed(path: str) -> str:
 def _with_its_training(result: Result, path: str) -> Result:
     """A file from before format 4 says nothing of it, but may lie in the run's workdir."""
     file = storage.resolve(path)
-    if result.training or file.name != "result.json" or not model.stored_format(file.parent):
+    if result.training or file.name != "result.json" or not documents.stored_format(file.parent):
         return result
     return dataclasses.replace(
-        result, training=model.read_blueprint(file.parent).settings.summary()
+        result, training=documents.read_blueprint(file.parent).settings.summary()
     )
 
 
@@ -253,7 +255,7 @@ def _result_files(source: str, may_lack_one: bool) -> list[str]:
         for path in folder.iterdir()
         if path.suffix == ".json" and path.name != SETTINGS_FILE
     )
-    if not found and not (may_lack_one and model.stored_format(folder)):
+    if not found and not (may_lack_one and documents.stored_format(folder)):
         raise InputError(f"{source} holds no result file")
     if not found:
         warnings.warn(

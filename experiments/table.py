@@ -37,7 +37,9 @@ def define(values: Flags) -> None:
     flags.DEFINE_enum(
         "paper", None, declarations.PAPERS, "Takes its main table's codes and decoders.", values
     )
-    flags.DEFINE_list("codes", None, "Catalogue names or matrix files.", values)
+    flags.DEFINE_list(
+        "codes", None, "Names or matrix files; a+b trains shared weights on both.", values
+    )
     flags.DEFINE_list(
         "decoders",
         None,
@@ -116,7 +118,7 @@ def _runs(planned: list[Cell], outcomes: list[cases.Outcome]) -> Iterator[grids.
         name = result.label if result and not network else PurePath(cell.decoder).stem
         label = ", ".join(filter(None, [name, variants.label_of(cell.varied)]))
         yield grids.grid_run(label, cell.varied, cell.folder, outcome)
-        if result and network and not cell.varied:
+        if result and network and not (cell.varied or network.blueprint.others):
             processes.by_leader(functools.partial(result.plot, cell.folder / "ber.png"))
 
 

@@ -8,14 +8,15 @@ from typing import Any
 
 from absl import flags
 
+from ecc_jax import reporting
 from ecc_jax.channels.link import Link
 from ecc_jax.codes import Code
 from ecc_jax.decoding.decoder import Decoder
-from ecc_jax.errors import check_count
+from ecc_jax.errors import InputError, check_count
 from ecc_jax.model import Model, count_parameters
 from ecc_jax.networks.network import Network, weight_shapes
 from ecc_jax.recipes import presets
-from ecc_jax.runner.grids import usual_link
+from ecc_jax.runner.grids import on_each_code, usual_link
 from ecc_jax.runtime import processes, storage
 from ecc_jax.settings import SEARCHED_FORMS
 from ecc_jax.simulation.links import checked_link
@@ -39,6 +40,10 @@ def define(values: Flags) -> None:
     listed = [f"\n    {use}: {', '.join(names)}." for use, names in presets.families().items()]
     flags.DEFINE_string("preset", None, f"A bundled flagfile.{''.join(listed)}", values)
     code_flags.define(values)
+    if "codes" not in values:  # A table's are its rows.
+        summary = "In place of --code, several for one set of shared weights to train on."
+        flags.DEFINE_list("codes", None, summary, values)
+    flags.DEFINE_list("held_out", None, "Codes that such a run is only measured on.", values)
     flags.DEFINE_string(
         "workdir", None, "The run's folder; runs/CODE_METHOD_BACKBONE unless set.", values
     )
@@ -73,9 +78,12 @@ def _prepare(values: Flags, searches: bool) -> tuple[Code, Network, Decoder, Lin
     direct = {name: value for name, value in chosen.items() if not values[name].using_default_value}
     filed = {name: chosen[name] for name in chosen.keys() - direct.keys()}
     direct |= settings_flags.read_own(values)
-    code = code_flags.read(values)
+    code, *others = _codes(values)
     folder = storage.resolve(workdir_of(values, code))
-    network = loop.planned(code, filed, direct, folder, searches, values.start_from)
+    unseen = [code_flags.read(values, name) for name in values.held_out or ()]
+    network = loop.planned(
+        [code, *others], filed, direct, folder, searches, values.start_from, unseen
+    )
     settings = network.blueprint.settings
     estimator = sweeps.options(values, network.blueprint.channel, code.rate)["estimator"]
     check_count("sweep_seed", values.sweep_seed or 0, 0, 2**32 - 1)
@@ -88,11 +96,23 @@ def _prepare(values: Flags, searches: bool) -> tuple[Code, Network, Decoder, Lin
     return code, network, untrained.finish() if searches else untrained.quick, link
 
 
+def _codes(values: Flags) -> list[Code]:
+    """The command line's --code or --codes replaces a flagfile's of either kind."""
+    named = [name for name in ("code", "codes") if values[name].value]
+    named = [name for name in named if not values[name].using_default_value] or named
+    if named[1:] and not values["codes"].using_default_value:
+        raise InputError("give --code or --codes, not both")
+    return [
+        code_flags.read(values, name) for name in (values.codes if "codes" in named else [None])
+    ]
+
+
 def workdir_of(values: Flags, code: Code) -> str:
     """The run's folder."""
     is_shipped = str(values.start_from).partition(":")[0] == "pretrained"
     what = values.start_from if is_shipped else f"{values.method}_{values.backbone}"
-    return values.workdir or f"runs/{code.name}_{what}".replace(":", ".")
+    more = f"_and_{len(others)}_more" if values.codes and (others := _codes(values)[1:]) else ""
+    return values.workdir or f"runs/{code.name}{more}_{what}".replace(":", ".")
 
 
 def closing_sweep(values: Flags, network: Network) -> dict[str, Any]:
@@ -108,9 +128,8 @@ def run(values: Flags) -> None:
     code, network, untrained, link = prepare(values)
     settings, workdir = network.blueprint.settings, workdir_of(values, code)
 
-    terminal.say(
-        f"code: {code.name} (n = {code.n}, k = {code.k}, {network.blueprint.code.m} checks)"
-    )
+    for each in network.blueprint.codes:
+        terminal.say(f"code: {each.name} (n = {each.n}, k = {each.k}, {each.m} checks)")
     if values.dry_run:
         for name, value in {
             "workdir": workdir,
@@ -131,10 +150,16 @@ def run(values: Flags) -> None:
     terminal.say(f"{workdir} holds step {model.step:,} of {settings.steps:,}{best}")
     if not values.evaluate:
         return
-    decoder, output = decoders.of_model(model, values).finish(), f"{workdir}/result.json"
-    result = sweeps.run(decoder, **closing_sweep(values, model.network), output=output)
-    processes.by_leader(lambda: result.plot(storage.resolve(workdir) / "ber.png"))
-    terminal.say(f"wrote {workdir}/result.json and {workdir}/ber.png")
+    every = list(on_each_code(model.network, lambda it: decoders.of_model(it, values).finish(), {}))
+    results = [
+        sweeps.run(
+            made(model), **closing_sweep(values, model.network.on(each)), output=f"{workdir}/{file}"
+        )
+        for each, made, file in every
+    ]
+    processes.by_leader(lambda: reporting.plot(results, storage.resolve(workdir) / "ber.png"))
+    written = "a result for each code" if every[1:] else f"{workdir}/result.json"
+    terminal.say(f"wrote {written} and {workdir}/ber.png")
 
 
 main = command(__doc__, define, run)

@@ -27,6 +27,7 @@ COMPARISONS = [
     ("rerun_sbecc", ["--vary=solver=euler,changes:midpoint"], 1),
     ("rerun_eccfm", ["--vary=method=eccfm,changes:Weighted", "--vary=power=1,2"], 2),
     ("rerun_ddecc", ["--vary=method=ddecc,changes:Cautious"], 1),
+    ("tiny", ["--method=changes:Weighted", "--backbone=mlp", "--vary=power=0,2"], 1),
 ]
 
 
@@ -47,12 +48,12 @@ def test_each_example_is_short_and_the_page_shows_it_as_it_is():
         assert block.split("\n\n\n", 1)[1] in source
 
 
-@pytest.mark.parametrize(("preset", "flags", "rows"), few(COMPARISONS, 5))
+@pytest.mark.parametrize(("preset", "flags", "rows"), few(COMPARISONS, 7))
 def test_one_command_compares_a_change_with_its_parent(changes, run, preset, flags, rows):
     flags = [*flags, *(f"--{name}={value}" for name, value in SMALL.items()), "--steps=30"]
     flags += "--seeds=0,1,2", "--ebn0=2", "--max_frames=500", "--workdir=w"
     output = run("table", "--codes=bch_15_7", f"--decoders={preset}", *flags)
-    differences = re.findall(r"changes:.* ([+-]\d\.\d\d) \[(\S+), (\S+)\]", output)
+    differences = re.findall(r"(?:changes:|power=).* ([+-]\d\.\d\d) \[(\S+), (\S+)\]", output)
     assert len(differences) == rows
     assert "means over 3 seeds" in output
 
@@ -77,7 +78,7 @@ def test_a_changed_network_computes_something_else_from_its_parents_weights(chan
 def test_the_midpoint_rule_has_order_two_and_is_charged_two_calls_an_update(changes):
     errors = [
         abs(
-            solvers.solve(changes.midpoint, lambda x, t: t * x, np.ones(()), 0, 1, steps)
+            solvers.solve(changes.midpoint, lambda x, t: t * x, np.float32(1), 0, 1, steps)
             - np.e**0.5
         )
         for steps in (10, 20)
@@ -94,9 +95,10 @@ def test_a_subclass_starts_from_its_parent_and_never_loads_as_it(changes, tmp_pa
     ecc_jax.train(BCH, tmp_path, method=changes.Cautious, start_from=parent, steps=1)
     with pytest.raises(InputError, match="changes:Cautious"):
         ecc_jax.load(tmp_path)
-    decoder = ecc_jax.load(tmp_path, method=changes.Cautious).decoder()
-    _, signal = transmit(BCH, 0, 64)
-    assert not np.allclose(decoder(signal).belief, parent.decoder()(signal).belief, atol=0.1)
+    loaded, (_, signal) = ecc_jax.load(tmp_path, method=changes.Cautious), transmit(BCH, 0, 64)
+    weights = random_model(BCH, scale=2, method="ddecc", **settings).weights
+    ours, theirs = (ecc_jax.Model(each.network, weights, 0).decoder() for each in (loaded, parent))
+    assert not np.allclose(ours(signal).belief, theirs(signal).belief, atol=0.1)
 
 
 @pytest.mark.parametrize("preset", few(PAPERS, PAPERS.index("paper_eccm")))

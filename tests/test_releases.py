@@ -9,8 +9,9 @@ import jax.numpy as jnp
 import pytest
 
 import ecc_jax
-from ecc_jax import InputError, Result, classical, codes, model
+from ecc_jax import InputError, Result, classical, codes
 from ecc_jax.recipes import shipped
+from ecc_jax.releases import documents
 from ecc_jax.releases.results import sweep_as_begun, upgraded_result
 from ecc_jax.sweeps.sweep import code_record
 from ecc_jax.training import loop
@@ -187,7 +188,7 @@ def test_a_crossmpt_run_of_format_3_keeps_its_native_matrix(tmp_path):
         return loop.planned("bch_15_7", "paper_crossmpt", changes, tmp_path).blueprint
 
     assert planned().settings.parity_form == "systematic"
-    model.write_blueprint(tmp_path, planned(parity_form="native"))
+    documents.write_blueprint(tmp_path, planned(parity_form="native"))
     with pytest.warns(UserWarning, match="keeps parity_form=native"):
         assert planned().code == BCH
     assert planned(width=64).settings.parity_form == "systematic"

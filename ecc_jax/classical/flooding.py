@@ -41,6 +41,11 @@ class Flooding(Decoder):
             lanes = devices.lanes_for(2 * edges, 2 * tanner.LEAST_LANES)
         return Tuning(lanes, draws_in_lanes=is_min_sum)
 
+    @property
+    def belief_is(self) -> str:
+        """Min-sum's totals have the LLRs' signs, but overstate their sizes."""
+        return "llr" if self.check_rule == "sum_product" else "ranking"
+
     def remember(self, received: Received) -> Tree:
         shape = *tanner.graph(self.code).columns.shape, len(received.sigma)
         return received.llr, jnp.zeros(shape, jnp.float32), self._saturated(received)

@@ -15,6 +15,10 @@ class OnHiddenBits(Decoder):
     inner: Decoder = struct.field(default=None)
 
     @property
+    def belief_is(self) -> str:
+        return self.inner.belief_is
+
+    @property
     def traits(self) -> Traits:
         return self.inner.traits
 

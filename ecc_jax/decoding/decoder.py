@@ -148,6 +148,11 @@ class Decoder(struct.PyTreeNode):
 
         return throughout(self, bind)
 
+    @property
+    def belief_is(self) -> str:
+        """What the size of its belief means: "llr", "signal" or "ranking". See docs/captures.md."""
+        return "ranking"
+
     def record(self) -> dict[str, Any]:
         """What a result file says of this decoder."""
         described = self.describe()

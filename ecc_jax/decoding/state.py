@@ -38,6 +38,7 @@ class Decoded(NamedTuple):
     """The outcome for frames `[..., n]`."""
 
     belief: Float[Array, "... n"]
+    """Negative where a bit is decided 1. The decoder's `belief_is` says what its size means."""
     steps: Int[Array, "..."]
 
     @property

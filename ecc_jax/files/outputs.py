@@ -1,4 +1,4 @@
-"""Files of decided bits."""
+"""Files of decided bits, or of their LLRs."""
 
 import contextlib
 import shutil
@@ -30,7 +30,7 @@ def bit_writer(
             if suffix == ".npy":
                 spool.write(block.tobytes())
             else:
-                np.savetxt(spool, block, "%d", _TEXT_SEPARATORS[suffix])
+                np.savetxt(spool, block, "%.7g", _TEXT_SEPARATORS[suffix])
 
         yield append
         spool.seek(0)

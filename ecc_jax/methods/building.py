@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ecc_jax import channels, parts
+from ecc_jax.codes import Code
 from ecc_jax.errors import InputError, check_choice
 from ecc_jax.methods import METHODS, exits, probing
 from ecc_jax.methods.batches import Draw
@@ -16,7 +17,7 @@ from ecc_jax.methods.direct import Direct
 from ecc_jax.methods.method import Method
 from ecc_jax.methods.own import OwnMethod
 from ecc_jax.networks.blueprint import Blueprint
-from ecc_jax.networks.network import Network, backbone_of
+from ecc_jax.networks.network import Network, backbone_of, weight_shapes
 from ecc_jax.parts import fields
 from ecc_jax.shapes import Tree, Values
 
@@ -57,7 +58,23 @@ def build_network(blueprint: Blueprint) -> Network:
         method.backbone.check_settings()
     method.check_settings()
     check_choice("condition", method.condition, ("none", "count", "scalar"))
-    return Network(blueprint, method.condition, method.skip_gain)
+    network = Network(blueprint, method.condition, method.skip_gain)
+    for code in (*blueprint.others, *blueprint.held_out):
+        moved(network, code)
+    return network
+
+
+def moved(network: Network, code: Code) -> Network:
+    """The network on another code, if its weights serve that too."""
+    if not network.kind.is_shared:
+        raise InputError(
+            f"the weights of this {network.blueprint.settings.backbone} belong to one H, so they "
+            f"cannot serve {code.name} too; that takes embedding=shared, or the backbone fecct"
+        )
+    other, part = build_network(network.on(code).blueprint), network.blueprint.own.backbone
+    if part and weight_shapes(other) != weight_shapes(network):
+        raise InputError(f"{part} has weights whose shapes depend on the code")
+    return other
 
 
 def loss_terms(network: BoundNetwork, batch: Draw) -> dict[str, Values]:

@@ -24,6 +24,8 @@ class Origin:
     """How some weights were trained. All are equal, so that a grid's decoders compile once."""
 
     training: dict[str, Any] | None = dataclasses.field(default=None, compare=False)
+    has_seen_the_code: bool | None = dataclasses.field(default=None, compare=False)
+    """None unless the weights serve any code."""
 
 
 class NeuralDecoder(Decoder):
@@ -49,6 +51,12 @@ class NeuralDecoder(Decoder):
     @property
     def tuning(self) -> Tuning:
         return Tuning(self.network.lanes)
+
+    @property
+    def belief_is(self) -> str:
+        if self.chosen.believes_in_signal:
+            return "signal"
+        return "llr" if self.chosen.believes_in_llrs else "ranking"
 
     def init(self, received: Received) -> State:
         state = super().init(received)
@@ -78,6 +86,10 @@ class NeuralDecoder(Decoder):
             "weights": hashlib.sha256(b"".join(leaf.tobytes() for leaf in leaves)).hexdigest()[:16],
             "iterations": self.iterations,
         }
+        if (is_seen := self.origin.has_seen_the_code) is not None:
+            graph = f", {self.code.m} light checks" * (settings.parity_form == "light")
+            name = f"{record['name']}, {'a seen' if is_seen else 'an unseen'} code{graph}"
+            record |= {"name": name, "trained_on_this_code": is_seen}
         if any(map(parts.is_reference, [settings.method, *options.values()])):
             options |= probing.step_fingerprint(self.method, self.network)
         return record | options

@@ -79,6 +79,12 @@ class Direct(Method):
         return logits, jnp.cumsum(succeeds, axis=0) == succeeds
 
     @property
+    def believes_in_llrs(self) -> bool:
+        hooks = "step", "loss_terms", "flip_loss"
+        is_ours = all(getattr(type(self), name) is getattr(Direct, name) for name in hooks)
+        return is_ours and self.frame_loss == "cross_entropy"
+
+    @property
     def trained_blocks(self) -> str:
         """`block_loss`, with auto replaced by the backbone's choice."""
         return self.backbone.block_loss if self.block_loss == "auto" else self.block_loss

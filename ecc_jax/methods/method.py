@@ -81,6 +81,11 @@ class Method:
         raise NotImplementedError
 
     @property
+    def believes_in_llrs(self) -> bool:
+        """Whether a step's belief is a logit that cross-entropy trained to estimate the LLR."""
+        return False
+
+    @property
     def usual_iterations(self) -> int:
         """The most steps of a frame, unless the decoder is given `iterations`."""
         return 1

@@ -25,7 +25,12 @@ class SBECC(Method):
     `solvers.heun`. More updates are each shorter, unless `step_size` is set.
     """
 
-    sigma_min: float = setting(0.1, "Least training noise.", least=1e-3, traced=True)
+    sigma_min: float = setting(
+        0.1,
+        "Least training noise; with shared weights, that of a code of rate 1/2.",
+        least=1e-3,
+        traced=True,
+    )
     sigma_max: float = setting(0.8, "Most training noise.", least=1e-3, traced=True)
     score_input: str = setting(
         "signed",
@@ -61,7 +66,16 @@ class SBECC(Method):
 
     def noise_level(self, batch: Draw) -> Values:
         """Uniform from `sigma_min` to `sigma_max`."""
-        return self.sigma_min + (self.sigma_max - self.sigma_min) * batch.level
+        least, most = self.sigmas
+        return least + (most - least) * batch.level
+
+    @property
+    def sigmas(self) -> tuple[Any, Any]:
+        """Where the weights serve any code, the settings are for rate 1/2, and keep their Eb/N0."""
+        if not self.backbone.is_shared:
+            return self.sigma_min, self.sigma_max
+        scale = (2 * self.code.rate) ** -0.5
+        return self.sigma_min * scale, self.sigma_max * scale
 
     def loss_terms(self, network: BoundNetwork, batch: Draw) -> dict[str, Values]:
         """The term `noise`: |epsilon(x + sigma z, s) - z|^2 / 2n, on random codewords x."""
@@ -78,10 +92,10 @@ class SBECC(Method):
         """Algorithm 2: one update of dy/dsigma = epsilon(y, s), on `iterations` + 1 points."""
 
         def field(signal: Words, sigma: Values) -> Words:
-            trained = jnp.clip(sigma, self.sigma_min, self.sigma_max)
-            return self.predicted_noise(network, signal, trained)
+            return self.predicted_noise(network, signal, jnp.clip(sigma, least, most))
 
-        size = self.step_size or (self.sigma_max - self.sigma_min) / (self.iterations + 1)
+        least, most = self.sigmas
+        size = self.step_size or (most - least) / (self.iterations + 1)
         path = solvers.of(self.solver)(field, path, -size)
         return path, path.position
 

@@ -58,7 +58,7 @@ class AECCT(ECCT):
 
     ternary: bool = setting(False, "Ternary weights and 8-bit inputs in the blocks.")
 
-    lacks = "repeats", "head", "stream_scale"
+    lacks = "repeats", "head", "stream_scale", "embedding"
     attention_block = PostNormBlock
     uses_relu = True
 

@@ -71,6 +71,11 @@ class Backbone(Module):
         return self.footprint
 
     @property
+    def is_shared(self) -> bool:
+        """Whether no weight depends on the code, so that one set serves any."""
+        return False
+
+    @property
     def has_channel_skip(self) -> bool:
         """Whether the output is a correction to what the channel alone suggests."""
         return False

@@ -21,6 +21,15 @@ class Blueprint:
     """An imported ECCT checkpoint's own attention mask, as `np.packbits` leaves it."""
     own: Own = Own()
     """The user's objects behind the settings that say `module:name`."""
+    others: tuple[Code, ...] = ()
+    """The further codes that it trains on, if no weight depends on the code."""
+    held_out: tuple[Code, ...] = dataclasses.field(default=(), compare=False)
+    """Those that it is only validated on."""
+
+    @property
+    def codes(self) -> tuple[Code, ...]:
+        """All that it trains on."""
+        return self.code, *self.others
 
     def part(self, kind: str) -> Part | None:
         """The user's own backbone, method or channel; None for a built-in one."""

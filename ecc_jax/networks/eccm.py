@@ -116,7 +116,7 @@ class ECCM(ECCT):
 
     mamba_block: ClassVar[type[MambaBlock]] = MambaBlock
     """The class of the Mamba layers."""
-    lacks = ("stream_scale",)
+    lacks = "stream_scale", "embedding"
     block_loss = "every"
     uses_relu = True
 

@@ -106,6 +106,12 @@ class ECCT(Backbone):
         "The papers' dense output, or a per-bit one over a channel skip, on exp(-2 |y|) as input.",
         choices=("dense", "per_bit"),
     )
+    embedding: str = setting(
+        "own",
+        "A vector for each token; or one for each kind and degree, with the per-bit head, so that "
+        "the weights serve any code.",
+        choices=("own", "shared"),
+    )
     initialization: str = setting(
         "xavier",
         "Xavier with zero biases; all bits alike, which learns faster; or an authors' program's.",
@@ -127,20 +133,27 @@ class ECCT(Backbone):
 
     def setup(self) -> None:
         n, m = self.code.n, self.code.m
-        shape = self.embedding_width, n + m
+        shape, kinds = (self.embedding_width, n + m), np.repeat([0, 1], [n, m])
         if self.head == "per_bit":
             # Without it a bit's token is a multiple of one vector, and LayerNorm erases its size.
             self.offset = self.param("offset", nn.initializers.normal(0.3), (self.width,))
-        if self.starts_symmetric:
+        if self.is_shared:
+            # Attention averages over a node's neighbours, and so cannot count them.
+            degrees = np.concatenate([self.code.parity_check.sum(axis=each) for each in (0, 1)])
+            facts = np.vstack([np.eye(2)[:, kinds], np.eye(2)[:, kinds] * np.log1p(degrees) / 2])
+            table = self.param("embedding", nn.initializers.normal(0.7), (shape[0], 4))
+            self.vectors = table @ facts.astype(np.float32)
+        elif self.starts_symmetric:
             # Bits start alike, and so do checks: what one token learns then serves them all.
-            kinds = np.repeat([0, 1], [n, m])
-            self.embedding = self.param(
+            self.vectors = self.param(
                 "embedding", lambda key: jax.random.normal(key, (shape[0], 2))[:, kinds]
             )
+        else:
+            self.vectors = self.param("embedding", xavier, shape, jnp.float32)
+        if self.starts_symmetric:
             self.token_output = Linear(1, kernel_init=nn.initializers.zeros)
             self.bit_output = Linear(n, kernel_init=lambda *_: _BIT_GAIN * jnp.eye(n, n + m))
         else:
-            self.embedding = self.param("embedding", xavier, shape, jnp.float32)
             self.token_output, self.bit_output = Linear(1), Linear(n)
         self.blocks = [self.make_block(index) for index in range(self.num_layers)]
         self.middle_norm, self.final_norm = LayerNorm(), LayerNorm()
@@ -150,10 +163,10 @@ class ECCT(Backbone):
     ) -> Tokens:
         """Each of |y| and 1 - 2s times its own learned vector, and times the method's `scale`."""
         n = len(values)
-        bits = self.embedding[:, :n, None] * values[None]
+        bits = self.vectors[:, :n, None] * values[None]
         if self.head == "per_bit":
             bits += self.offset[:, None, None]
-        parts = bits, self.embedding[:, n:, None] * checks[None]
+        parts = bits, self.vectors[:, n:, None] * checks[None]
         return jnp.concatenate([part * scale[:, None] for part in parts], axis=1)
 
     def masks(self) -> Sequence[Mask]:
@@ -185,6 +198,10 @@ class ECCT(Backbone):
     def footprint(self) -> int:
         tokens = self.code.n + self.code.m
         return tokens * (4 * self.width + tokens // 2)
+
+    @property
+    def is_shared(self) -> bool:
+        return self.embedding == "shared"
 
     @property
     def has_channel_skip(self) -> bool:

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from ecc_jax import channels, parts
+from ecc_jax.codes import Code
 from ecc_jax.errors import check_choice
 from ecc_jax.networks import BACKBONES
 from ecc_jax.networks.backbone import Backbone
@@ -75,6 +76,17 @@ class Network(nn.Module):
         return self.clone(blueprint=dataclasses.replace(self.blueprint, settings=settings))
 
     @nn.nowrap
+    def on(self, code: Code) -> "Network":
+        """The same network on one code alone, with H as it is given."""
+        blueprint = dataclasses.replace(self.blueprint, code=code, others=(), held_out=())
+        return self.clone(blueprint=blueprint)
+
+    @nn.nowrap
+    def on_each_code(self) -> list["Network"]:
+        """One for each code that it trains on."""
+        return list(map(self.on, self.blueprint.codes)) if self.blueprint.others else [self]
+
+    @nn.nowrap
     def shape(self) -> "Network":
         """What all runs that can share a training program have in common."""
         return self.with_settings(self.blueprint.settings.shape())
@@ -119,10 +131,11 @@ class Network(nn.Module):
             self.skip = self.param(
                 "skip", nn.initializers.constant(self.skip_gain), (), jnp.float32
             )
-        if self.condition == "count":
+        self.has_table = self.condition == "count" and not self.kind.is_shared
+        if self.has_table:
             neutral = self.kind.starts_symmetric
             self.counts = CountEmbedding(self.blueprint.code.m + 5, settings.width, neutral)
-        elif self.condition == "scalar":
+        elif self.condition != "none":
             self.scalars = ScalarEmbedding(settings.width)
 
     def __call__(
@@ -147,8 +160,10 @@ class Network(nn.Module):
         chex.assert_shape([values, syndrome], [(code.n, None), (code.m, None)])
         if condition is None or self.condition == "none":
             scale = jnp.ones((self.blueprint.settings.width, 1), jnp.float32)
-        else:
-            scale = self.counts(condition) if self.condition == "count" else self.scalars(condition)
+        elif self.has_table:
+            scale = self.counts(condition)
+        else:  # In place of a table for each code, a count goes in as a share of the checks.
+            scale = self.scalars(condition / code.m if self.condition == "count" else condition)
         if hidden := code.extended.n - code.n:
             values = jnp.pad(values, ((0, hidden), (0, 0)))
         if self.skips:

@@ -19,7 +19,7 @@ from ecc_jax.codes import Code
 from ecc_jax.decoding.decoder import Decoder, decode_batch, version_of
 from ecc_jax.decoding.own import as_decoder
 from ecc_jax.decoding.state import LARGE_LLR, Decoded, receive
-from ecc_jax.errors import check_choice
+from ecc_jax.errors import InputError, check_choice
 from ecc_jax.files import layouts
 from ecc_jax.files.layouts import Block, Capture
 from ecc_jax.receiving import diagnosis
@@ -47,6 +47,7 @@ def decode(
     modulation: str | None = None,
     frames_as_columns: bool = False,
     diagnose: bool = True,
+    as_llr: bool = False,
 ) -> Decoded:
     """Decodes frames `[..., n]`; the result has `bits`, `belief` and `steps`.
 
@@ -68,10 +69,13 @@ def decode(
             of a 5G LDPC code, it picks the bit interleaver, and may be "qam16" or "qam64".
         frames_as_columns: Needed only where rows would fit too.
         diagnose: Whether to warn of frames that do not look like what they are said to be.
+        as_llr: Makes sure that the `belief` holds LLRs, and refuses a decoder that has none.
     """
     decoder = as_decoder(decoder, code)
     reading = Reading(kind, scale, offset, flip_sign, reverse_bits, ebn0_db, channels.get(channel))
     reading = dataclasses.replace(reading, reverse_cyclic_bits=reverse_cyclic_bits)
+    if as_llr:
+        check_soft(decoder, reading)
     check_choice("modulation", modulation or "bpsk", channels.MODULATIONS)
     capture = layouts.of_array(frames, frame_widths(decoder.code), modulation, frames_as_columns)
     belief = np.empty((capture.frames, decoder.code.n), np.float32)
@@ -89,6 +93,18 @@ def decode(
             first = last
     belief = reading.reordered(belief)
     return Decoded(belief.reshape(*capture.leading, decoder.code.n), steps.reshape(capture.leading))  # type: ignore[arg-type]
+
+
+def check_soft(decoder: Decoder, reading: Reading) -> None:
+    """Refuses to pass off as LLRs what are none."""
+    if decoder.belief_is != "llr":
+        what = "a denoised signal" if decoder.belief_is == "signal" else "only a ranking of bits"
+        raise InputError(
+            f"the belief of {decoder.record()['name']} is {what}; LLRs come from sum-product BP, "
+            "and from the direct method under its cross-entropy"
+        )
+    if reading.kind != "llr" and reading.ebn0_db is None and not reading.channel.erases:
+        raise InputError("LLRs need the channel's Eb/N0")
 
 
 @dataclasses.dataclass(frozen=True)

@@ -27,7 +27,7 @@ OPTIONS = frozenset(name for kind in METHODS.values() for name in fields.declare
 """Those of the methods' decoders."""
 _TAKEN = {*FIELDS, *OPTIONS, *dir(Settings), "workdir", "preset", "start_from", "callback"}
 _TAKEN |= {"progress", "on_progress", "should_stop", "seeds", "vary", "decoder", "sweep", "part"}
-_TAKEN |= {"blueprint", "packed_mask"}
+_TAKEN |= {"blueprint", "packed_mask", "held_out"}
 
 
 def part_of(kind: str, given: Any) -> Part | str:

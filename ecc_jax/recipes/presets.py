@@ -27,7 +27,7 @@ def families() -> dict[str, list[str]]:
         return sorted(path.stem for path in FOLDER.glob(f"{prefix}*.cfg"))
 
     return {
-        "To begin with": ["quickstart", "tiny"],
+        "To begin with": ["quickstart", "tiny", "any_code"],
         "The papers' own settings": starting("paper_"),
         "Their networks at width 32": starting("rerun_"),
         "Their methods, sized for a CPU": starting("small_"),
@@ -43,17 +43,19 @@ def expand(arguments: Sequence[str]) -> tuple[list[str], list[str]]:
 
 def read(name: str) -> dict[str, Any]:
     """A preset's `code` and settings."""
-    known = DEFAULTS | {"code": ""}
+    known, flags = DEFAULTS | {"code": ""}, _flags(name)
+    if "codes" in flags:
+        flags["code"] = flags["codes"].split(",")
     return {
         flag: tuple(map(float, str(value).split(","))) if isinstance(known[flag], tuple) else value
-        for flag, value in _flags(name).items()
+        for flag, value in flags.items()
         if flag in known
     }
 
 
 def decoding(name: str) -> dict[str, Any]:
     """A preset's options for its decoder."""
-    others = *read(name), *_OF_THE_SWEEP
+    others = *read(name), "codes", *_OF_THE_SWEEP
     return {flag: value for flag, value in _flags(name).items() if flag not in others}
 
 

@@ -7,14 +7,16 @@ from typing import Any, NamedTuple
 import numpy as np
 from flax import traverse_util
 
-from ecc_jax import codes, model
+from ecc_jax import codes
 from ecc_jax.codes import Code, catalogue
 from ecc_jax.decoding.decoder import Decoder
 from ecc_jax.errors import InputError, check_choice
 from ecc_jax.methods.building import build_network
 from ecc_jax.model import Model
 from ecc_jax.networks.blueprint import Blueprint
+from ecc_jax.networks.network import weight_shapes
 from ecc_jax.recipes.descriptions import make_decoder
+from ecc_jax.releases import documents
 from ecc_jax.runtime import storage
 from ecc_jax.settings import Settings
 
@@ -23,6 +25,8 @@ FORMAT = 3
 PAPERS = ("ddecc", "sbecc", "eccfm", "eccm")
 RERUNS = tuple(f"rerun_{paper}" for paper in PAPERS)
 KINDS = (*PAPERS, *RERUNS, "one_pass")
+ANY_CODE = "any_code"
+"""One model, beside those kinds that have one for each code."""
 
 
 class Shipped(NamedTuple):
@@ -49,8 +53,9 @@ def pretrained(code: Code | storage.PathLike, paper: str | None = None, **retrie
         code: A `Code`, a catalogue name or a matrix file.
         paper: "rerun_ddecc", "rerun_sbecc", "rerun_eccfm" or "rerun_eccm" for that paper's own
             network on its H, at width 32; the same without "rerun_" for its method on redundant
-            checks; or "one_pass" for our learned BP. None of those retries a frame. The default
-            is our own network, retried under the code's automorphisms.
+            checks; "one_pass" for our learned BP; or "any_code" for one network that takes any
+            code. None of those retries a frame. The default is our own network, retried under the
+            code's automorphisms.
         **retries: Replace the shipped arguments of `with_retries`; `attempts=1,
             residual_passes=0` leaves a single pass of the network.
     """
@@ -60,6 +65,9 @@ def pretrained(code: Code | storage.PathLike, paper: str | None = None, **retrie
 def read(code: Code | storage.PathLike, paper: str | None = None) -> Shipped:
     """What the package holds for a code."""
     code = codes.get(code)
+    if paper == ANY_CODE:
+        stored = _of_any_code().for_code(code)
+        return Shipped(stored, {}, dict(stored.options))
     name = catalogue.identify(code)
     if name not in names(paper):
         kind = f"pretrained {paper} decoder" if paper else "pretrained decoder"
@@ -67,12 +75,19 @@ def read(code: Code | storage.PathLike, paper: str | None = None) -> Shipped:
     return read_from(_folder(paper), code, name)
 
 
+def _of_any_code() -> Model:
+    path = FOLDER / ANY_CODE / "model.npz"
+    network, document = build_network(documents.read_blueprint(path)), documents.read_document(path)
+    weights = documents.read_weights(path, weight_shapes(network))
+    return Model(network, weights, document["step"], options=document["decoder_options"])
+
+
 def read_from(folder: Path, code: Code, name: str | None = None) -> Shipped:
     """The card and weights in a folder, which go by the code's name unless given another."""
     name = name or code.name
     card = storage.read_json(folder / f"{name}.json", "pretrained", FORMAT)
     settings = Settings.from_dict(card["settings"])
-    flat = model.read_arrays(folder / f"{name}.npz")
+    flat = documents.read_arrays(folder / f"{name}.npz")
     # The network needs its own H, but messages follow the caller's encoder.
     trained_on = code.under(flat.pop("parity_check"))
     trained_on.name = name
@@ -88,7 +103,7 @@ def write(entry: Shipped, paper: str | None, **provenance: Any) -> None:
     trained, folder = entry.model, _folder(paper)
     flat = traverse_util.flatten_dict(trained.weights, sep="/")
     halved = {key: np.asarray(value, np.float16) for key, value in flat.items()}
-    model.write_arrays(
+    documents.write_arrays(
         folder / f"{trained.code.name}.npz", halved | {"parity_check": trained.code.graph.toarray()}
     )
     card = {"kind": "pretrained", "format": FORMAT, **provenance}
@@ -102,5 +117,5 @@ def write(entry: Shipped, paper: str | None, **provenance: Any) -> None:
 def _folder(paper: str | None) -> Path:
     if paper is None:
         return FOLDER
-    check_choice("pretrained decoder", paper, KINDS)
+    check_choice("pretrained decoder", paper, (*KINDS, ANY_CODE))
     return FOLDER / paper

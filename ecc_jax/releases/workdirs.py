@@ -5,9 +5,9 @@ import warnings
 from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
-from ecc_jax import model
 from ecc_jax.networks.blueprint import Blueprint
 from ecc_jax.networks.network import Network
+from ecc_jax.releases import documents
 from ecc_jax.releases.results import first_readings
 from ecc_jax.runtime import processes, storage
 
@@ -67,11 +67,11 @@ def _former_settings(preset: dict[str, Any], workdir: storage.Location | None) -
 
 def _stored(workdir: storage.Location) -> Blueprint | None:
     return processes.from_leader(
-        lambda: model.read_blueprint(workdir) if model.stored_format(workdir) else None
+        lambda: documents.read_blueprint(workdir) if documents.stored_format(workdir) else None
     )
 
 
 def _of_format_1(workdir: storage.Location) -> Blueprint | None:
     return processes.from_leader(
-        lambda: model.read_blueprint(workdir) if model.stored_format(workdir) == 1 else None
+        lambda: documents.read_blueprint(workdir) if documents.stored_format(workdir) == 1 else None
     )

@@ -220,9 +220,7 @@ def _limits(
     levels = comparison.levels_of(group.results.values(), axis)
     if axis is not EBN0 or not levels or (bounds and group.link != "awgn"):
         if bounds:
-            warnings.warn(
-                f"{group.title} has no bounds: they are for BPSK on AWGN, by Eb/N0", stacklevel=6
-            )
+            warnings.warn(f"{group.title} has no bounds, which need AWGN and Eb/N0", stacklevel=6)
         return []
     legend, (floor, _) = [], panel.get_ylim()
     if has_ml and (limit := group.limit):

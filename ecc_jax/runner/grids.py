@@ -4,11 +4,12 @@ import contextlib
 import dataclasses
 import functools
 import tempfile
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from ecc_jax import reporting
 from ecc_jax.codes import Code
+from ecc_jax.decoding.decoder import Decoder
 from ecc_jax.errors import DivergedError, InputError
 from ecc_jax.model import Model
 from ecc_jax.networks.network import Network
@@ -19,9 +20,10 @@ from ecc_jax.runner import cases, variants
 from ecc_jax.runner.cases import Case, Outcome
 from ecc_jax.runtime import display, storage
 from ecc_jax.sweeps.result import Result
-from ecc_jax.training import loop, warm_start
+from ecc_jax.training import loop, validation, warm_start
 from ecc_jax.training.together import Job
 from ecc_jax.training.warm_start import Start
+from ecc_jax.training.workdir import Codes
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -96,13 +98,14 @@ class Grid:
 
 
 def grid(
-    code: Code | storage.PathLike | None = None,
+    code: Codes | None = None,
     workdir: storage.PathLike | None = None,
     *,
     seeds: Iterable[int] = (0, 1, 2),
     vary: Mapping[str, Iterable[Any]] | None = None,
     preset: str | None = None,
     start_from: Start | None = None,
+    held_out: Sequence[Code | storage.PathLike] = (),
     decoder: Mapping[str, Any] | None = None,
     sweep: Mapping[str, Any] | None = None,
     progress: bool | None = None,
@@ -116,7 +119,7 @@ def grid(
     One that diverges draws a warning, and the others go on.
 
     Args:
-        code: As in `train`.
+        code: As in `train`. With a list, each run has a result for each code.
         workdir: Gets an ordinary workdir for each run, so that the same call resumes.
         seeds: A run's seed fixes its first weights, its training data and its sweep's frames.
         vary: The values to try of each setting, such as `{"learning_rate": [1e-3, 1e-2]}`. A
@@ -124,6 +127,7 @@ def grid(
             only in a decoder's options, such as `solver`, share one training.
         preset: The name of a bundled flagfile, as in `train`.
         start_from: The weights that every run starts from, as in `train`.
+        held_out: Further codes to validate on and to sweep, as in `train`.
         decoder: Options for `make_decoder`, which override the preset's.
         sweep: Keywords for `sweep`, such as `{"ebn0_db": [3, 4]}`. The channel is the training's
             unless they name another.
@@ -148,15 +152,16 @@ def grid(
         for whole, asked in zip(chosen, combinations, strict=True):
             varied = variants.taken_by(whole, asked)
             name = variants.folder_name(varied)
-            folder, output = root / name, root / name / variants.result_name(varied)
-            kept = folder if workdir else None
+            kept = root / name if workdir else None
             given = variants.taken_by(whole, settings) | variants.of_training(varied)
-            network = loop.planned(code, preset, given, kept, start_from=start_from)
+            network = loop.planned(code, preset, given, kept, True, start_from, held_out)
             made = functools.partial(
                 make_decoder, preset=preset, **options | variants.of_decoding(varied)
             )
-            job, link = Job(network, kept, start_from, name), usual_link(network)
-            runs[str(output)] = varied, Case(name, network, [job], made, link | sweep, output, ())
+            jobs, link = [Job(network, kept, start_from, name)], usual_link(network) | sweep
+            for _, of_model, file in on_each_code(network, made, varied):
+                case = Case(name, network, jobs, of_model, link, root / name / file, ())
+                runs[str(case.output)] = varied, case
         outcomes = cases.run([case for _, case in runs.values()], progress)
     cases.raise_failure(outcomes)
     first = network.blueprint.settings
@@ -167,6 +172,23 @@ def grid(
             for (varied, case), outcome in zip(runs.values(), outcomes, strict=True)
         ]
     )
+
+
+def on_each_code(
+    network: Network, decoder: Callable[[Model], Decoder], varied: Mapping[str, Any]
+) -> Iterator[tuple[Code, Callable[[Model], Decoder], str]]:
+    """Each code of a run, how a model's decoder for it is made, and its result file's name."""
+
+    def of(code: Code, model: Model) -> Decoder:
+        return decoder(model.on(code))
+
+    every = *network.blueprint.codes, *network.blueprint.held_out
+    if not every[1:]:
+        yield every[0], decoder, variants.result_name(varied)
+        return
+    for code in every:
+        name = variants.result_name(varied, validation.column_name(code))
+        yield code, functools.partial(of, code), name
 
 
 def usual_link(network: Network) -> dict[str, Any]:

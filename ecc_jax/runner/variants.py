@@ -85,9 +85,10 @@ def folder_name(varied: Mapping[str, Any], first: str = "") -> str:
     return _within(_LONGEST_FOLDER, [*filter(None, [first]), *_listed(settings)], last)
 
 
-def result_name(varied: Mapping[str, Any]) -> str:
-    """A run's result file within that folder."""
-    return _within(_LONGEST_FILE, ["result", *_listed(of_decoding(varied))], []) + ".json"
+def result_name(varied: Mapping[str, Any], code: str = "") -> str:
+    """A run's result file within that folder; one of several codes has that in its name."""
+    listed = _listed(of_decoding(varied) | ({"code": code} if code else {}))
+    return _within(_LONGEST_FILE, ["result", *listed], []) + ".json"
 
 
 def _listed(values: Mapping[str, Any]) -> list[str]:

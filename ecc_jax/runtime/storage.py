@@ -104,9 +104,16 @@ def write_json(path: PathLike, document: Mapping[str, Any]) -> None:
 def read_json(path: PathLike, kind: str, newest_format: int) -> dict[str, Any]:
     """One of our versioned documents, refused if it is something else or from a later release."""
     try:
-        document = json.loads(read_bytes(path))
+        content = read_bytes(path)
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror or error}") from None
+    return parsed_json(content, path, kind, newest_format)
+
+
+def parsed_json(content: bytes, path: PathLike, kind: str, newest_format: int) -> dict[str, Any]:
+    """The same, from the bytes that a file held."""
+    try:
+        document = json.loads(content)
     except (ValueError, RecursionError) as error:
         raise InputError(f"{path} is not an ecc_jax {kind} file: {error}") from None
     if not isinstance(document, dict) or document.get("kind") != kind:

@@ -21,9 +21,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ecc_jax import model, parts
+from ecc_jax import parts
 from ecc_jax.errors import EccError, InputError
 from ecc_jax.networks.network import Network
+from ecc_jax.releases import documents
 from ecc_jax.runtime import storage
 from ecc_jax.training.step import TrainState, state_shapes
 
@@ -98,7 +99,7 @@ def _template(workdir: storage.Location, network: Network) -> TrainState:
     if settings == blueprint.settings:
         return template
     try:
-        listed = model.read_document(workdir)["optimizer"]["state"]
+        listed = documents.read_document(workdir)["optimizer"]["state"]
         return template._replace(
             optimizer=[np.zeros(shape, jnp.dtype(kind)) for shape, kind in listed]
         )

@@ -63,7 +63,8 @@ def _shallow(network: Network) -> Network:
 
 def work(network: Network) -> int:
     """The floats that pass through a step's blocks, with which its time roughly grows."""
-    return network.footprint * network.depth * network.blueprint.settings.batch_size
+    footprint = sum(each.footprint for each in network.on_each_code())
+    return footprint * network.depth * network.blueprint.settings.batch_size
 
 
 @functools.lru_cache(maxsize=64)

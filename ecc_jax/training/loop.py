@@ -2,10 +2,9 @@
 
 import contextlib
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
-from ecc_jax import codes
 from ecc_jax.codes import Code
 from ecc_jax.errors import InputError
 from ecc_jax.model import Model
@@ -21,16 +20,17 @@ from ecc_jax.training import optimizers, together, warm_start
 from ecc_jax.training.metrics import Progress
 from ecc_jax.training.together import Hooks, Job
 from ecc_jax.training.warm_start import Start
-from ecc_jax.training.workdir import plan
+from ecc_jax.training.workdir import Codes, listed, plan
 
 
 @isolation.usual_settings()
 def train(
-    code: Code | storage.PathLike | None = None,
+    code: Codes | None = None,
     workdir: storage.PathLike | None = None,
     *,
     preset: str | None = None,
     start_from: Start | None = None,
+    held_out: Sequence[Code | storage.PathLike] = (),
     callback: Callable[[Progress, Model], Any] | None = None,
     progress: bool | None = None,
     on_progress: Callable[[Progress], None] = lambda progress: None,
@@ -40,7 +40,8 @@ def train(
     """Trains a decoder, or resumes the run that the workdir already holds.
 
     Args:
-        code: A `Code`, a catalogue name or a matrix file; by default the preset's.
+        code: A `Code`, a catalogue name or a matrix file; by default the preset's. With
+            `embedding="shared"` or FECCT, it may be a list, and each step trains on all of them.
         workdir: Where the settings, H, metrics and checkpoints go; may be gs://. Without one,
             nothing is written.
         preset: The name of a bundled flagfile, whose settings the keywords override. For its
@@ -48,6 +49,7 @@ def train(
         start_from: What a new run takes its weights from: a model, a workdir, what `pretrained`
             returns, or "pretrained[:NAME]". Without a preset, or a `backbone` other than a
             subclass, the code and the network's settings are taken from it too.
+        held_out: Codes that such a run is validated on, and never trains on.
         callback: Called every `log_every` steps with the `step` and mean `loss`, and the model
             as it stands. If it returns True, the run saves and returns early.
         progress: Whether to show progress; by default only in a terminal or notebook.
@@ -61,7 +63,8 @@ def train(
         DivergedError: The loss stopped being finite. The last good checkpoint is kept.
     """
     folder = None if workdir is None else storage.resolve(workdir)
-    job = Job(planned(code, preset, settings, folder, start_from=start_from), folder, start_from)
+    network = planned(code, preset, settings, folder, start_from=start_from, held_out=held_out)
+    job = Job(network, folder, start_from)
     return train_one(job, Hooks(should_stop, on_progress, callback), progress)
 
 
@@ -79,12 +82,13 @@ def train_one(job: Job, hooks: Hooks, progress: bool | None = None) -> Model:
 
 
 def planned(
-    code: Code | storage.PathLike | None,
+    code: Codes | None,
     preset: str | dict[str, Any] | None,
     given: dict[str, Any],
     folder: storage.Location | None = None,
     searches: bool = True,
     start_from: Start | None = None,
+    held_out: Sequence[Code | storage.PathLike] = (),
 ) -> Network:
     """The network of a preset with some settings changed, as the folder's run began it.
 
@@ -97,18 +101,21 @@ def planned(
     backbone = given.get("backbone")
     is_described = backbone and not (isinstance(backbone, Part) and backbone.extends(Backbone))
     if start_from is not None and not is_described and OF_THE_NETWORK.isdisjoint(usual):
-        source = warm_start.blueprint_of(start_from, code, folder)
-        usual, code = warm_start.settings_of(source, given) | usual, code or source.code
+        source = warm_start.blueprint_of(start_from, listed(code)[0] if code else None, folder)
+        usual, code = warm_start.settings_of(source, given) | usual, code or source.codes
     if code is None:
         raise InputError("train needs a code, or a preset that names one")
 
     def build(chosen: dict[str, Any]) -> Network:
-        if source and not given.keys() & {"parity_form", "num_checks"}:
-            network = plan(code, *choices.settings_and_parts(chosen), searches=False)
-            return warm_start.on_its_graph(network, codes.get(code), source)
-        return plan(code, *choices.settings_and_parts(chosen), searches)
+        has_own_h = given.keys() & {"parity_form", "num_checks"}
+        if source and not (has_own_h or warm_start.are_for_any_code(chosen)):
+            network = plan(code, *choices.settings_and_parts(chosen), False, held_out)
+            return warm_start.on_its_graph(network, listed(code)[0], source)
+        return plan(code, *choices.settings_and_parts(chosen), searches, held_out)
 
     chosen = choices.overridden(usual, given)
+    if chosen.get("embedding") == "shared" and given.get("head") == "dense":
+        raise InputError("head=dense has a weight for each bit, so embedding=shared cannot have it")
     network = preset_as_begun(build, chosen, usual.keys() - given.keys(), folder)
     unused = given.keys() & set(optimizers.SCHEDULE)
     if unused and searches and not optimizers.follows_schedule(network.blueprint):

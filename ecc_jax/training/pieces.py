@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from ecc_jax.codes import Code
-from ecc_jax.errors import check_count
+from ecc_jax.errors import InputError, check_count
 from ecc_jax.methods import building
 from ecc_jax.methods.batches import Draw, draw
 from ecc_jax.methods.calls import BoundNetwork
@@ -72,4 +72,7 @@ def pieces(
     code: Code | storage.PathLike | None = None, *, preset: str | None = None, **settings: Any
 ) -> Pieces:
     """The weights, batches, loss and model that `train` would use with the same arguments."""
-    return Pieces(loop.planned(code, preset, settings))
+    network = loop.planned(code, preset, settings)
+    if network.blueprint.others:
+        raise InputError("pieces takes one code; with shared weights, make those of each in turn")
+    return Pieces(network)

@@ -50,7 +50,8 @@ class Watch:
 def constant_loss(network: Network) -> float:
     """The least loss that one output for all bits reaches, on a sample of the training data."""
     least = devices.jit(_least_loss, static_argnums=0)
-    return float(least(network.shape(), network.blueprint.settings.numbers()))
+    numbers, networks = network.blueprint.settings.numbers(), network.shape().on_each_code()
+    return sum(float(least(each, numbers)) for each in networks) / len(networks)
 
 
 def _least_loss(network: Network, numbers: Numbers) -> Float[Array, ""]:

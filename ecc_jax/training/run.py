@@ -1,7 +1,6 @@
 """One run's books while it trains: its state, its metrics and when each is saved."""
 
 import functools
-from typing import Any
 
 import numpy as np
 from jaxtyping import Float
@@ -15,7 +14,7 @@ from ecc_jax.runtime.saving import Saver
 from ecc_jax.training import checkpoints, optimizers, plateau, snapshots, validation
 from ecc_jax.training.metrics import MetricsLog, Progress
 from ecc_jax.training.step import TrainState, term_names
-from ecc_jax.training.workdir import model_of
+from ecc_jax.training.workdir import Heritage, model_of
 
 
 class Run:
@@ -29,13 +28,13 @@ class Run:
         saver: Saver | None,
         name: str = "",
         keeps: tuple[int, ...] = (),
-        options: dict[str, Any] | None = None,
+        heritage: Heritage | None = None,
     ) -> None:
         self.settings, self.state = network.blueprint.settings, state
         self.error: DivergedError | None = None
         self._network, self._folder, self._saver = network, folder, saver
         self._whose, self._keeps = f"{name}: " if name else "", keeps
-        self._options = options
+        self._heritage = heritage
         self._logged = self._saved = self.done
         self._log = processes.by_leader(lambda: MetricsLog(folder, self.done)) or MetricsLog(
             None, 0
@@ -53,11 +52,11 @@ class Run:
 
     def model(self) -> Model:
         """The model as it stands."""
-        return model_of(self._network, self.state, self._log.rows, None, self._options)
+        return model_of(self._network, self.state, self._log.rows, None, self._heritage)
 
     def outcome(self) -> Model:
         """What the run ends with: that model, or the best one if it keeps that."""
-        return model_of(self._network, self.state, self._log.rows, self._best, self._options)
+        return model_of(self._network, self.state, self._log.rows, self._best, self._heritage)
 
     def steps_due(self) -> int:
         """The steps to the next row, checkpoint or the end; 0 once it is over."""

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 from flax import traverse_util
 
-from ecc_jax import model
 from ecc_jax.errors import InputError
 from ecc_jax.networks.network import Network, weight_shapes
+from ecc_jax.releases import documents
 from ecc_jax.runtime import storage
 from ecc_jax.shapes import Tree
 
@@ -23,12 +23,12 @@ def save(path: storage.Location, weights: Tree, **facts: float) -> None:
     """Writes the weights, and some numbers about them."""
     flat = traverse_util.flatten_dict(weights, sep="/")
     arrays = {name: np.asarray(value, np.float32) for name, value in flat.items()}
-    model.write_arrays(path, arrays | {"format": _FORMAT} | facts)
+    documents.write_arrays(path, arrays | {"format": _FORMAT} | facts)
 
 
 def restore(path: storage.Location, network: Network, *facts: str) -> tuple[Any, ...]:
     """The weights that `save` wrote, and then each of the named numbers."""
-    arrays = model.read_arrays(path)
+    arrays = documents.read_arrays(path)
     shapes = traverse_util.flatten_dict(weight_shapes(network), sep="/")
     expected = {name: leaf.shape for name, leaf in shapes.items()}
     expected |= dict.fromkeys(["format", *facts], ())

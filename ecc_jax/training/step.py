@@ -27,6 +27,8 @@ from ecc_jax.training import optimizers
 
 # Folded into the seed. Sweeps fold in 0, so they never meet a training frame.
 _WEIGHT_STREAM, _DATA_STREAM = 1, 2
+_CODE_STREAMS = 2**17
+"""Folded into a frame's key for each further code, past what its data and its dropout take."""
 _GROUPS = "groups"
 
 _Parts: TypeAlias = Float[Array, "parts"]
@@ -101,7 +103,7 @@ def split_work(network: Network, mesh: Mesh, runs: int = 1) -> Split:
         raise InputError(
             f"batch_size {settings.batch_size} must divide among {mesh.size // groups} devices"
         )
-    lanes = settings.micro_batch or network.lanes
+    lanes = settings.micro_batch or min(each.lanes for each in network.on_each_code())
     micro_batch, own = _largest_divisor(share, lanes), network.blueprint.own
     if any(part and not part.extends(kind) for part, kind in zip(own, (Backbone, Method))):  # noqa: B905
         # A user's dropout and batch statistics see a micro-batch whole. So it is the one that
@@ -195,18 +197,22 @@ def _accumulate(
     network: Network, state: TrainState, numbers: Numbers, keys: PRNGKeyArray
 ) -> tuple[_Parts, Tree]:
     """This device's share of the batch's mean loss and gradient; a row of keys at a time."""
-    settings = network.blueprint.settings
+    first, *others = network.on_each_code()
+    frames = network.blueprint.settings.batch_size * (1 + len(others))
 
-    def share(weights: Tree, keys: PRNGKeyArray) -> tuple[Array, _Parts]:
+    def share(weights: Tree, network: Network, keys: PRNGKeyArray) -> tuple[Array, _Parts]:
         weights = network.in_training(weights, state.average, keys)
         batch = draw(network.blueprint, keys, numbers)
-        losses = building.losses(BoundNetwork(network, weights), batch)
-        parts = jnp.sum(losses, axis=1) / settings.batch_size
+        parts = jnp.sum(building.losses(BoundNetwork(network, weights), batch), axis=1) / frames
         return jnp.sum(parts), parts
 
     def of_row(keys: PRNGKeyArray) -> tuple[_Parts, Tree]:
-        gradient, parts = jax.grad(share, has_aux=True)(state.weights, keys)
-        return parts, gradient
+        of_code = functools.partial(jax.grad(share, has_aux=True), state.weights)
+        found = of_code(first, keys)
+        for number, other in enumerate(others):
+            own_keys = jax.vmap(jax.random.fold_in, (0, None))(keys, _CODE_STREAMS + number)
+            found = optax.tree.add(found, of_code(other, own_keys))
+        return found[1], found[0]
 
     if len(keys) == 1:
         return of_row(keys[0])

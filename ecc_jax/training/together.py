@@ -10,17 +10,19 @@ import jax
 import numpy as np
 
 from ecc_jax.errors import EccError
+from ecc_jax.methods import records
 from ecc_jax.model import Model
 from ecc_jax.networks.network import Network
 from ecc_jax.parts import Own, Part
+from ecc_jax.releases import documents
 from ecc_jax.releases.workdirs import code_as_begun
 from ecc_jax.runtime import devices, processes, programs, storage
 from ecc_jax.runtime.pacing import Pacer
-from ecc_jax.training import checkpoints, identity, step, warm_start
+from ecc_jax.training import checkpoints, step, warm_start
 from ecc_jax.training.metrics import Progress
 from ecc_jax.training.run import Run
 from ecc_jax.training.warm_start import Start
-from ecc_jax.training.workdir import check_free, claimed, options_in
+from ecc_jax.training.workdir import Heritage, check_free, claimed, heritage
 
 _SECONDS_A_FLUSH = 60.0
 
@@ -66,7 +68,7 @@ def checked(jobs: Sequence[Job]) -> list[Job]:
         ready.append(job._replace(network=network))
     for shape, job in {job.network.shape(): job for job in ready}.items():
         step.check_loss(shape)
-        identity.record(job.network)
+        records.record(job.network)
     return ready
 
 
@@ -93,16 +95,16 @@ def _opened(job: Job, stack: contextlib.ExitStack) -> Run:
     network, folder, state, saver = job.network, job.folder, None, None
     is_begun = folder and processes.from_leader(lambda: checkpoints.saved_steps(folder))
     inherited = warm_start.NOTHING if is_begun else warm_start.inherited(network, job.start_from)
-    options = inherited.options
+    own = {code.codeword_fingerprint for code in network.blueprint.codes}
+    taken = Heritage(inherited.options, inherited.trained_on | own)
     if folder:
         source = warm_start.record(job.start_from, inherited, folder)
-        saver = stack.enter_context(
-            claimed(folder, network, start_from=source, decoder_options=options)
-        )
+        facts = {"decoder_options": taken.options, "trained_on": sorted(taken.seen or ())}
+        saver = stack.enter_context(claimed(folder, network, start_from=source, **facts))
         state = processes.from_leader(lambda: checkpoints.restore(folder, network))
-        options = processes.from_leader(lambda: options_in(folder))
+        taken = processes.from_leader(lambda: heritage(documents.read_document(folder), folder))
     state = state or jax.device_get(step.fresh_state(network, inherited.weights))
-    return Run(network, state, folder, saver, job.name, job.keeps, options)
+    return Run(network, state, folder, saver, job.name, job.keeps, taken)
 
 
 def _advance(shape: Network, runs: list[Run], hooks: Hooks) -> None:

@@ -1,10 +1,14 @@
 """Error rates during a run, always on the same frames, and the best weights by them."""
 
 import math
+import re
 import warnings
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
+
+from ecc_jax.codes import Code
 from ecc_jax.errors import InputError
 from ecc_jax.model import Model
 from ecc_jax.networks.network import Network
@@ -37,7 +41,29 @@ def is_due(settings: Settings, step: int) -> bool:
 
 
 def measure(trained: Model) -> dict[str, float]:
-    """The BER and FER of the method's usual decoder, on the channel of the training."""
+    """The BER and FER of the method's usual decoder, on the channel of the training.
+
+    With several codes they are the means over those trained on, and each code has its BER too.
+    """
+    blueprint = trained.network.blueprint
+    seen, unseen = (
+        {code: _of_one(trained.on(code)) for code in part}
+        for part in (blueprint.codes, blueprint.held_out)
+    )
+    ber, fer = np.mean([*seen.values()], axis=0).tolist()
+    rates = {"validation_ber": ber, "validation_fer": fer}
+    if unseen or blueprint.others:
+        for kind, found in (("validation", seen), ("held_out", unseen)):
+            rates |= {f"{kind}_ber_{column_name(code)}": found[code][0] for code in found}
+    return rates
+
+
+def column_name(code: Code) -> str:
+    """What stands for a code in a column's or a file's name."""
+    return re.sub(r"\W", "_", code.name)
+
+
+def _of_one(trained: Model) -> tuple[float, float]:
     settings, channel = trained.settings, trained.network.blueprint.channel
     chances = settings.train_probability
     level: Any = {"probability": chances[0]} if chances else {"ebn0_db": settings.validation_ebn0}
@@ -50,7 +76,7 @@ def measure(trained: Model) -> dict[str, float]:
         modulation=settings.modulation,
         seed=SEED,
     ).points
-    return {"validation_ber": point.ber.estimate, "validation_fer": point.fer.estimate}
+    return point.ber.estimate, point.fer.estimate
 
 
 def save(workdir: storage.Location, best: Best) -> None:

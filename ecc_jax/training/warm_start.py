@@ -12,7 +12,7 @@ import jax
 import numpy as np
 from flax import traverse_util
 
-from ecc_jax import model, parts
+from ecc_jax import parts
 from ecc_jax.codes import Code
 from ecc_jax.codes.matrices import are_equal
 from ecc_jax.decoding.decoder import Decoder
@@ -22,8 +22,10 @@ from ecc_jax.methods.decoder import NeuralDecoder
 from ecc_jax.model import Model
 from ecc_jax.networks.blueprint import Blueprint
 from ecc_jax.networks.ecct import code_mask
+from ecc_jax.networks.fecct import FECCT
 from ecc_jax.networks.network import Network
 from ecc_jax.recipes import shipped
+from ecc_jax.releases import documents
 from ecc_jax.runtime import processes, storage
 from ecc_jax.settings import OF_THE_NETWORK
 from ecc_jax.shapes import Tree
@@ -41,9 +43,10 @@ class Inherited(NamedTuple):
     digest: str
     options: dict[str, Any]
     """Those of the source's decoder, if the method and the depth are the same."""
+    trained_on: frozenset[str]
 
 
-NOTHING = Inherited(None, "", {})
+NOTHING = Inherited(None, "", {}, frozenset())
 
 
 def blueprint_of(
@@ -52,13 +55,13 @@ def blueprint_of(
     """The source's; or once the run has begun, its own, since the source may be gone by then."""
     if (
         folder
-        and processes.from_leader(lambda: model.stored_format(folder))
+        and processes.from_leader(lambda: documents.stored_format(folder))
         and not isinstance(source, Model | Decoder)
     ):
         source = folder
     if held := _in_memory(source, code):
         return held.network.blueprint
-    return processes.from_leader(lambda: model.read_blueprint(storage.resolve(source)))  # type: ignore[arg-type]
+    return processes.from_leader(lambda: documents.read_blueprint(storage.resolve(source)))  # type: ignore[arg-type]
 
 
 def settings_of(source: Blueprint, given: Mapping[str, Any]) -> dict[str, Any]:
@@ -74,6 +77,13 @@ def own_parts(source: Start | None) -> dict[str, Any]:
     held = _in_memory(source, None) if isinstance(source, Model | Decoder) else None
     own = held.network.blueprint.own if held else parts.Own()
     return {part.kind: part for part in (own.backbone, own.method) if part}
+
+
+def are_for_any_code(settings: Mapping[str, Any]) -> bool:
+    """Whether these are the settings of shared weights."""
+    backbone = settings.get("backbone")
+    is_fecct = backbone.extends(FECCT) if isinstance(backbone, parts.Part) else backbone == "fecct"
+    return is_fecct or settings.get("embedding") == "shared"
 
 
 def on_its_graph(network: Network, code: Code, source: Blueprint) -> Network:
@@ -104,7 +114,8 @@ def inherited(network: Network, source: Start | None) -> Inherited:
         f"{name}={getattr(theirs, name)} (not {getattr(ours, name)})" for name in others
     )
     hint = f"; it has {listed}" if others else ""
-    if not _sees_alike(start.network.blueprint, network.blueprint):
+    are_shared = start.network.kind.is_shared and network.kind.is_shared
+    if not (are_shared or _sees_alike(start.network.blueprint, network.blueprint)):
         raise InputError(f"start_from was trained on another parity-check matrix or mask{hint}")
     fresh = traverse_util.flatten_dict(jax.device_get(step.fresh_state(network).weights), sep="/")
     given = traverse_util.flatten_dict(start.weights, sep="/")
@@ -127,6 +138,7 @@ def inherited(network: Network, source: Start | None) -> Inherited:
         traverse_util.unflatten_dict(fresh | given, sep="/"),
         hashlib.sha256(content).hexdigest()[:16],
         {name: it for name, it in options.items() if name in usual and not parts.is_reference(it)},
+        start.trained_on,
     )
 
 
@@ -140,9 +152,9 @@ def check_unchanged(folder: storage.Location, network: Network, source: Start | 
 
     The same name will do, since the source may be gone by now; so will the same weights.
     """
-    if not processes.from_leader(lambda: model.stored_format(folder)):
+    if not processes.from_leader(lambda: documents.stored_format(folder)):
         return
-    document = processes.from_leader(lambda: model.read_document(folder))
+    document = processes.from_leader(lambda: documents.read_document(folder))
     if "start_from" not in document:
         if source is not None:
             warnings.warn(
@@ -188,7 +200,8 @@ def _in_memory(source: Start, code: Code | storage.PathLike | None) -> Model | N
     while isinstance(source, Decoder):
         if isinstance(source, NeuralDecoder):
             options = source.method.recorded_options() | {"iterations": source.iterations}
-            return Model(source.network, source.weights, 0, options=options)
+            seen = (source.origin.training or {}).get("codes")
+            return Model(source.network, source.weights, 0, (), options, seen and frozenset(seen))
         if not hasattr(source, "inner"):
             raise InputError(f"start_from needs a network, and {source.record()['name']} has none")
         source = source.inner
@@ -205,7 +218,7 @@ def _in_memory(source: Start, code: Code | storage.PathLike | None) -> Model | N
 def _shipped_as(source: storage.PathLike) -> re.Match[str] | None:
     match = re.fullmatch(r"pretrained(?::(\w*))?", source) if isinstance(source, str) else None
     is_a_workdir = match and processes.from_leader(
-        lambda: model.stored_format(storage.resolve(source))
+        lambda: documents.stored_format(storage.resolve(source))
     )
     return None if is_a_workdir else match
 

@@ -2,50 +2,89 @@
 
 import contextlib
 import dataclasses
+import itertools
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from ecc_jax import codes, model, parts
-from ecc_jax.codes import Code, catalogue, light_checks, matrices, trimming
+from ecc_jax import codes, parts
+from ecc_jax.codes import Code, forms, light_checks, matrices
 from ecc_jax.codes.matrices import MAX_DENSE
-from ecc_jax.codes.stored import to_arrays
 from ecc_jax.errors import InputError, check_count
+from ecc_jax.methods import records
 from ecc_jax.methods.building import build_network
 from ecc_jax.model import Model
 from ecc_jax.networks.blueprint import Blueprint
-from ecc_jax.networks.network import Network
+from ecc_jax.networks.network import Network, weight_shapes
 from ecc_jax.parts import Own, Part, fields
 from ecc_jax.recipes import choices
+from ecc_jax.releases import documents
 from ecc_jax.runtime import isolation, processes, saving, storage
-from ecc_jax.settings import SEARCHED_FORMS, SIZED_FORMS, TABLES, Settings
+from ecc_jax.settings import TABLES, Settings
 from ecc_jax.training import checkpoints, identity, metrics, optimizers, soundness, validation
 from ecc_jax.training.step import TrainState
 from ecc_jax.training.validation import Best
 
+Codes: TypeAlias = Code | storage.PathLike | Sequence[Code | storage.PathLike]
+"""One code, or a list of those that one set of weights trains on."""
+_MOST_CODES = 64
+
 
 def plan(
-    code: Code | storage.PathLike, settings: Settings, own: Own | None = None, searches: bool = True
+    code: Codes,
+    settings: Settings,
+    own: Own | None = None,
+    searches: bool = True,
+    held_out: Sequence[Code | storage.PathLike] = (),
 ) -> Network:
-    """The network that the settings ask for, with H in its chosen form.
+    """The network that the settings ask for, with each H in its chosen form.
 
     Unless it `searches`, a form that takes a search gets a stand-in H with as many rows, which is
     enough to refuse bad settings at once.
     """
-    code = codes.get(code)
-    settings = resolved(code, settings)
-    if settings.parity_form in SEARCHED_FORMS:
-        check_count("num_checks", settings.num_checks, 0, MAX_DENSE)
+    trained, unseen = listed(code), listed(held_out) if held_out else []
+    _check_apart(trained, unseen, settings)
+    settings = resolved(trained[0], settings)
+
+    def network_of(formed: Callable[[Code], Code]) -> Network:
+        first, *others = map(formed, trained)
+        blueprint = Blueprint(
+            first, settings, None, own or Own(), (*others,), (*map(formed, unseen),)
+        )
+        return _sound(blueprint)
+
+    def stand_in(code: Code) -> Code:
         light_checks.check_size(code.m, code.n)
         rows = np.arange(max(settings.num_checks, code.n - code.k)) % (code.n - code.k)
-        stand_in = code.under(code.systematic().parity_check[rows])
-        network = _sound(Blueprint(stand_in, settings, own=own or Own()))
+        return code.under(code.systematic().parity_check[rows])
+
+    if settings.parity_form in forms.SEARCHED:
+        check_count("num_checks", settings.num_checks, 0, MAX_DENSE)
+        network = network_of(stand_in)
         if not searches:
             return network
-    formed = in_form(code, settings.parity_form, settings.num_checks)
-    return _sound(Blueprint(formed, settings, own=own or Own()))
+    return network_of(lambda code: forms.in_form(code, settings.parity_form, settings.num_checks))
+
+
+def listed(given: Any) -> list[Code]:
+    """One code or several, as a list. A list of rows is no list of codes, and is refused."""
+    names = given if isinstance(given, list | tuple) else [given]
+    if not 0 < len(names) <= _MOST_CODES:
+        raise InputError(f"a list of codes needs from 1 to {_MOST_CODES} of them")
+    return list(map(codes.get, names))
+
+
+def _check_apart(trained: list[Code], unseen: list[Code], settings: Settings) -> None:
+    if unseen and not settings.validate_every:
+        raise InputError("held-out codes are only validated on, so they need a validate_every")
+    every = [*trained, *unseen]
+    if len({validation.column_name(code) for code in every}) < len(every):
+        raise InputError("two of the codes have the same name")
+    for code, other in itertools.product(unseen, trained):
+        if code.has_same_codewords(other):
+            raise InputError(f"{code.name} is not held out, since it is the code {other.name}")
 
 
 def _sound(blueprint: Blueprint) -> Network:
@@ -54,32 +93,13 @@ def _sound(blueprint: Blueprint) -> Network:
 
 
 def resolved(code: Code, settings: Settings) -> Settings:
-    """The settings, with those that depend on the code filled in."""
-    return dataclasses.replace(
-        settings,
-        parity_form=resolved_form(code, settings.parity_form),
-        batch_size=settings.batch_size or (256 if code.n <= 64 else 128),
-    )
-
-
-def resolved_form(code: Code, form: str) -> str:
-    """What auto and aecct stand for: the programs reduce only BCH and (some) polar matrices."""
-    if form not in ("auto", "aecct"):
-        return form
-    name = trimming.untrimmed_name(code.name)
-    name = name if catalogue.is_name(name) else catalogue.identify(code) or ""
-    reduced = ("bch",) if form == "aecct" and code.n > 64 else ("bch", "polar")
-    return "systematic" if name.startswith(reduced) else "native"
-
-
-def in_form(code: Code, form: str, num_checks: int = 0) -> Code:
-    """The code under the H that a `parity_form` asks for."""
-    form = resolved_form(code, form)
-    if form == "hidden":
-        return code.with_hidden_bits()
-    if form in SIZED_FORMS:
-        return code.sparse(num_checks, balanced=form == "balanced")
-    return code.systematic() if form == "systematic" else code
+    """The settings, with those that depend on the code filled in, unless any code may follow."""
+    settings = settings.changed(batch_size=settings.batch_size or (256 if code.n <= 64 else 128))
+    if settings.embedding == "shared":
+        return settings.changed(head="per_bit")
+    if settings.backbone == "fecct":
+        return settings
+    return settings.changed(parity_form=forms.resolved(code, settings.parity_form))
 
 
 def check_free(workdir: storage.Location, network: Network) -> None:
@@ -94,8 +114,8 @@ def claimed(workdir: storage.Location, network: Network, **start: Any) -> Iterat
 
     def describe() -> None:
         if not _holds_run(workdir, network):
-            entries = identity.record(network) | {"optimizer": optimizers.record(network)}
-            model.write_blueprint(workdir, network.blueprint, **entries, **start)
+            entries = records.record(network) | {"optimizer": optimizers.record(network)}
+            documents.write_blueprint(workdir, network.blueprint, **entries, **start)
 
     with saving.saver(workdir / storage.LOCK_NAME, str(workdir)) as saver:
         processes.by_leader(describe)
@@ -104,7 +124,7 @@ def claimed(workdir: storage.Location, network: Network, **start: Any) -> Iterat
 
 @isolation.usual_settings()
 def load(workdir: storage.PathLike, *, backbone: Any = None, method: Any = None) -> Model:
-    """The model of a workdir's newest whole checkpoint.
+    """The model of a workdir's newest whole checkpoint, or of a file that `Model.save` wrote.
 
     Code that a workdir names is never imported. If it was trained with a `backbone` or `method`
     of your own, pass that again, as an object or as `module:name`.
@@ -124,26 +144,39 @@ def _load(
     workdir: storage.PathLike, fetch: Callable[..., Any], backbone: Any, method: Any
 ) -> Model:
     folder = storage.resolve(workdir)
-    stored = fetch(lambda: model.read_blueprint(folder))
+    stored = fetch(lambda: documents.read_blueprint(folder))
     own = Own(_passed_again(stored, "backbone", backbone), _passed_again(stored, "method", method))
     given = [part for part in own if part]
-    identity.check_kinds(folder, fetch(lambda: model.read_document(folder)), given)
+    identity.check_kinds(folder, fetch(lambda: documents.read_document(folder)), given)
     network = _sound(_with_parts(stored, own))
     fetch(lambda: identity.check_unchanged(folder, network, trains=False))
+    document = fetch(lambda: documents.read_document(folder))
+    if fetch(lambda: documents.is_whole(folder)):
+        weights = fetch(lambda: documents.read_weights(folder, weight_shapes(network)))
+        check_count(f"the step of {folder}", document.get("step"), 0)
+        return Model(network, weights, document["step"], (), *heritage(document, folder))
     state = fetch(lambda: checkpoints.restore(folder, network))
     if state is None:
         raise InputError(f"{workdir} has no checkpoint yet")
     rows = fetch(lambda: metrics.MetricsLog(folder, int(state.step)).rows)
     best = fetch(lambda: validation.restore(folder, network, rows))
-    return model_of(network, state, rows, best, fetch(lambda: options_in(folder)))
+    return model_of(network, state, rows, best, heritage(document, folder))
 
 
-def options_in(workdir: storage.Location) -> dict[str, Any]:
-    """Its decoder's usual options. None of them can name code."""
-    options = model.read_document(workdir).get("decoder_options", {})
-    if not isinstance(options, dict) or any(map(parts.is_reference, options.values())):
-        raise InputError(f"the workdir {workdir} is damaged: see its decoder_options")
-    return options
+class Heritage(NamedTuple):
+    """What a model has from the one that its run started from; see `Model`."""
+
+    options: dict[str, Any]
+    seen: frozenset[str] | None
+
+
+def heritage(document: dict[str, Any], where: storage.Location) -> Heritage:
+    """As a stored model has it. None of the options can name code."""
+    options, seen = document.get("decoder_options", {}), document.get("trained_on")
+    is_sound = isinstance(options, dict) and not any(map(parts.is_reference, options.values()))
+    if not (is_sound and isinstance(seen, list | None)):
+        raise InputError(f"the workdir {where} is damaged: see decoder_options and trained_on")
+    return Heritage(options, None if seen is None else frozenset(map(str, seen)))
 
 
 def _passed_again(stored: Blueprint, kind: str, given: Any) -> Part | None:
@@ -174,12 +207,12 @@ def model_of(
     state: TrainState,
     rows: Sequence[metrics.Row] = (),
     best: Best | None = None,
-    options: dict[str, Any] | None = None,
+    inherited: Heritage | None = None,
 ) -> Model:
     """The model that decodes: the best weights or their moving average, if either is kept."""
     weights = state.weights if state.average is None else state.average
     return Model(
-        network, *(best[:2] if best else (weights, int(state.step))), tuple(rows), options or {}
+        network, *(best[:2] if best else (weights, int(state.step))), tuple(rows), *inherited or ()
     )
 
 
@@ -190,12 +223,14 @@ def _holds_run(workdir: storage.Location, network: Network) -> bool:
         return False
     if not workdir.is_dir():
         raise InputError(f"the workdir {workdir} is a file")
-    if not (workdir / model.SETTINGS_FILE).exists():
+    if not (workdir / documents.SETTINGS_FILE).exists():
         others = [entry.name for entry in workdir.iterdir() if not storage.is_scratch(entry)]
-        if others and (others != [model.CODE_FILE] or not _is_our_code_file(workdir, blueprint)):
+        if others and (
+            others != [documents.CODE_FILE] or not _is_our_code_file(workdir, blueprint)
+        ):
             raise InputError(f"{workdir} is not empty and is not a workdir; choose a new folder")
         return False
-    stored = model.read_blueprint(workdir)
+    stored = documents.read_blueprint(workdir)
     then, now = stored.settings.keywords(), blueprint.settings.keywords()
     changes = [
         f"{name}={then.get(name)} (not {now.get(name)})"
@@ -208,6 +243,8 @@ def _holds_run(workdir: storage.Location, network: Network) -> bool:
         is_other = same and stored.code != blueprint.code
         what = "encoder or puncturing" if is_other else "parity-check matrix"
         changes = [f"another {what} ({stored.code.name})"]
+    if not changes and stored.others != blueprint.others:
+        changes = [f"the codes {', '.join(code.name for code in stored.codes)}"]
     if changes:
         raise InputError(
             f"{workdir} was made with {', '.join(changes)}; use those settings or a new workdir"
@@ -218,7 +255,7 @@ def _holds_run(workdir: storage.Location, network: Network) -> bool:
 
 def _other_optimizer(workdir: storage.Location, name: str, network: Network) -> list[str]:
     """One of the user's is known by what it computes, as its name may say nothing."""
-    then, now = model.read_document(workdir).get("optimizer"), optimizers.record(network)
+    then, now = documents.read_document(workdir).get("optimizer"), optimizers.record(network)
     is_named_alike = name == network.blueprint.settings.optimizer
     if then == now and (now or is_named_alike):
         return []
@@ -240,7 +277,10 @@ def _other_optimizer(workdir: storage.Location, name: str, network: Network) -> 
 
 def _is_our_code_file(workdir: storage.Location, blueprint: Blueprint) -> bool:
     """Whether this same run was killed between writing H and writing its settings."""
-    arrays, wanted = model.read_arrays(workdir / model.CODE_FILE), to_arrays(blueprint.code)
+    arrays, wanted = (
+        documents.read_arrays(workdir / documents.CODE_FILE),
+        documents.code_arrays(blueprint),
+    )
     key = next(iter(wanted))
     is_ours = arrays.keys() <= {*wanted, "generator", "packed_mask"}
     return is_ours and np.array_equal(arrays.get(key, ()), wanted[key])

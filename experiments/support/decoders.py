@@ -13,6 +13,7 @@ from ecc_jax import codes, parts
 from ecc_jax.classical.belief_propagation import CHECK_RULES, SCHEDULES
 from ecc_jax.classical.fallback import ORDERINGS
 from ecc_jax.codes import Code
+from ecc_jax.codes.forms import in_form
 from ecc_jax.codes.matrices import MAX_DENSE
 from ecc_jax.codes.placement import POSITIONS
 from ecc_jax.decoding.decoder import Decoder
@@ -26,7 +27,7 @@ from ecc_jax.recipes.descriptions import CLASSICAL, WRAPPER_OPTIONS
 from ecc_jax.runtime import processes, storage
 from ecc_jax.settings import PARITY_FORMS, SIZED_FORMS
 from ecc_jax.sweeps.result import Result
-from ecc_jax.training.workdir import in_form, load_on_every_host
+from ecc_jax.training.workdir import load_on_every_host
 from experiments.support import code_flags
 from experiments.support.command import Flags, given, heading, required
 
@@ -129,7 +130,8 @@ def define(values: Flags) -> None:
     flags.DEFINE_string(
         "decoder",
         None,
-        f"A workdir, pretrained, pretrained:{'|'.join(shipped.KINDS)}, {', '.join(CLASSICAL)}, "
+        f"A workdir or a saved model, pretrained, pretrained:{'|'.join(shipped.KINDS)}, "
+        f"pretrained:{shipped.ANY_CODE}, {', '.join(CLASSICAL)}, "
         "or your own module:name.",
         values,
     )
@@ -141,7 +143,9 @@ def define(values: Flags) -> None:
         flags.DEFINE_string(kind, None, f"The module:name of a workdir's own {kind}.", values)
     define_neural(values)
     define_classical(values)
-    flags.DEFINE_enum("parity_form", None, PARITY_FORMS, "bp: the form of H.", values)
+    flags.DEFINE_enum(
+        "parity_form", None, PARITY_FORMS, "bp, or shared weights: the form of H.", values
+    )
     flags.DEFINE_integer(
         "num_checks", None, "bp: rows of a sparse or balanced H.", flag_values=values
     )
@@ -160,11 +164,14 @@ def plan(values: Flags) -> Planned:
         _refuse(given(values, "backbone", "method"), f"--decoder={name}")
     if name in CLASSICAL or is_own(name):
         return _of_code(values, name)
-    _refuse(given(values, *_CLASSICAL_OPTIONS, "parity_form", "num_checks"), "a neural decoder")
+    _refuse(given(values, *_CLASSICAL_OPTIONS, "num_checks"), "a neural decoder")
     if is_shipped:
         paper = name.partition(":")[2] if ":" in name else None
         code = codes.get(required(values, "code"), shortened=values.shortened)
         entry = shipped.read(_placed(code, values), paper)
+        if paper == shipped.ANY_CODE:
+            return _on_any_code(entry.model, values)
+        _refuse(given(values, "parity_form"), "a neural decoder of one H")
         return of_model(_punctured(entry.model, values), values, entry.options | entry.retries)
     if not _exists(name):
         raise InputError(
@@ -172,6 +179,12 @@ def plan(values: Flags) -> Planned:
             f"or one of {', '.join(CLASSICAL)}"
         )
     model = load_on_every_host(name, **given(values, "backbone", "method"))
+    if model.network.kind.is_shared and values.code:
+        return _on_any_code(model, values)
+    _refuse(given(values, "parity_form"), "a neural decoder on its own H")
+    if model.codes[1:]:
+        names = ", ".join(code.name for code in model.codes)
+        raise InputError(f"{name} was trained on {names}; give one of those, or any, as --code")
     if values.shortened and not values.code:
         raise InputError("--shortened needs the --code whose bits it counts")
     code = code_flags.read(values) if values.code else model.code
@@ -180,7 +193,8 @@ def plan(values: Flags) -> Planned:
         code = code if values.code else model.code
     if not code.has_same_codewords(model.code):
         raise InputError(
-            f"{name} was trained on {model.code.name}, which is not the code {values.code}"
+            f"{name} was trained on {model.code.name}, which is not the code {values.code}; "
+            "weights for any code need --embedding=shared"
         )
     # A G that the user brings decides the messages. A name keeps those that the workdir has.
     is_theirs = values.code and code.has_own_encoder and code.name not in codes.NAMES
@@ -189,6 +203,11 @@ def plan(values: Flags) -> Planned:
     if not given(values, *_MODEL_OPTIONS):
         _warn_of_other_options(name, planned.quick)
     return planned
+
+
+def _on_any_code(model: Model, values: Flags) -> Planned:
+    code = _placed(code_flags.read(values), values)
+    return of_model(model.for_code(code, values.parity_form), values)
 
 
 def _warn_of_other_options(workdir: str, decoder: Decoder) -> None:

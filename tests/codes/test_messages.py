@@ -7,7 +7,7 @@ import pytest
 
 import ecc_jax
 from ecc_jax import Code, InputError, Result, classical, codes
-from ecc_jax.model import SETTINGS_FILE
+from ecc_jax.releases.documents import SETTINGS_FILE
 from ecc_jax.releases.results import first_readings
 from tests.helpers import TINY, as_released, counts, exactly, frames_of, same_weights
 

@@ -13,7 +13,7 @@ from ecc_jax.files import layouts
 from ecc_jax.receiving import batches
 from ecc_jax.receiving.reading import Reading
 from experiments import decode
-from tests.helpers import THOROUGH, as_released, counts, exactly, few, transmit
+from tests.helpers import THOROUGH, as_released, counts, exactly, few, random_model, transmit
 
 
 def heard(decoder, frames, modulation=None, **reading):
@@ -204,3 +204,25 @@ def test_a_damaged_first_value_is_refused_with_its_line(run, tmp_path, header, v
         (tmp_path / "y.csv").write_text(listed(header[:3], [[0.5]] * 8, value))
         flags = "--decoder=hard", "--code=hamming_7_4", "--input=y.csv", "--output=x.npy"
         assert re.search(line, run("decode", *flags, status=2))
+
+
+def test_llrs_are_given_only_where_they_predict_the_errors(run):
+    code = ecc_jax.codes.get("ldpc_49_24")
+    sent, signal = transmit(code, 3, 4000)
+    decoded = ecc_jax.decode(
+        ecc_jax.classical.bp(code, 1).fixed_length(), signal, ebn0_db=3, as_llr=True
+    )
+    predicted = np.mean(1 / (1 + np.exp(np.abs(decoded.belief))))
+    assert predicted == pytest.approx(np.mean(decoded.bits != sent), rel=0.05)
+    others = {
+        "a denoised signal": random_model(code, backbone="mlp", method="sbecc").decoder(),
+        "only a ranking": ecc_jax.classical.osd(code),
+    }
+    for message, decoder in others.items():
+        with pytest.raises(ecc_jax.InputError, match=message):
+            ecc_jax.decode(decoder, signal, ebn0_db=3, as_llr=True)
+    np.save("y.npy", signal[:9])
+    flags = "--decoder=bp", "--iterations=1", "--noearly_exit", "--code=ldpc_49_24", "--input=y.npy"
+    assert "need the channel's Eb/N0" in run("decode", *flags, "--llr_output=l.csv", status=2)
+    run("decode", *flags, "--llr_output=l.csv", "--ebn0=3")
+    np.testing.assert_allclose(np.loadtxt("l.csv", delimiter=","), decoded.belief[:9], atol=1e-4)

@@ -16,6 +16,7 @@ from flax import nnx
 
 import ecc_jax
 from ecc_jax import InputError, Result, codes
+from ecc_jax.releases import documents
 from ecc_jax.runtime import devices
 from ecc_jax.training import checkpoints, loop, metrics, step, validation, warm_start
 from examples.nnx_backbone import Residual
@@ -307,7 +308,7 @@ def test_weights_that_the_start_lacks_are_named(recwarn):
 
 def test_a_start_never_imports_what_its_workdir_names(tmp_path):
     network = loop.planned(HAMMING, None, {"backbone": Normalised})
-    ecc_jax.model.write_blueprint(tmp_path, network.blueprint)
+    documents.write_blueprint(tmp_path, network.blueprint)
     with pytest.raises(InputError, match="never imported"):
         ecc_jax.train(start_from=tmp_path)
 

@@ -2,7 +2,7 @@
 
 usage: python -m benchmarks [sweeps] [training] [classical] [links] [long] [edges] [memory]
                             [stratified] [store] [release] [near_ml] [tpu] [fixed_point]
-                            [retransmissions] [graphs] [fine_tuning] [validation]
+                            [retransmissions] [graphs] [fine_tuning] [validation] [tpu_sweeps]
 """
 
 import importlib
@@ -34,6 +34,7 @@ _SUITES = {
     "fixed_point": ("receivers", "fixed_point"),
     "retransmissions": ("receivers", "retransmissions"),
     "tpu": ("tpu", "estimates"),
+    "tpu_sweeps": ("tpu", "sweeps"),
 }
 
 

@@ -1,5 +1,6 @@
 """The TPU compiler's own estimates, which need the tpu extra and no chip."""
 
+import itertools
 from collections.abc import Iterator
 from typing import Any
 
@@ -10,6 +11,7 @@ from ecc_jax.training.loop import planned
 from experiments.support import ahead, cycles, forecast
 
 _TOPOLOGIES = "v5e:2x4", "v6e:2x4"
+_SWEPT, _SWEPT_CODES = ("paper_ddecc", "paper_sbecc", "paper_eccm"), ("bch_63_45", "ldpc_121_80")
 _WIDE: dict[str, Any] = {"batch_size": 1024}
 _PLAIN: dict[str, Any] = {"backbone": PlainECCT}
 _CASES: dict[str, tuple[str, dict[str, Any], int]] = {
@@ -39,6 +41,19 @@ def estimates() -> Iterator[list[str]]:
         parts = forecast.sweep_parts(cost)
         cells.append(_cell(parts.total() - parts["judging"], cost))
     yield ["a sweep's chunk of ldpc_121_80, before decoding", *cells]
+
+
+def sweeps() -> Iterator[list[str]]:
+    """Cycles for one frame's step in a sweep, the frames a call, and the unestimated operations."""
+    ahead.without_a_tpu()
+    yield ["network", "code", *_TOPOLOGIES]
+    for code, preset in itertools.product(_SWEPT_CODES, _SWEPT):
+        network, cells = planned(code, preset, {}), []
+        for topology in _TOPOLOGIES:
+            lanes, pool = forecast.pool_step(network, topology)
+            missing = cycles.unestimated(pool).total()
+            cells.append(f"{cycles.total(pool) // lanes:,} ({lanes}; {missing})")
+        yield [f"`{preset}`", code, *cells]
 
 
 def _cell(total: int, cost: ahead.Cost) -> str:

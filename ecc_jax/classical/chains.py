@@ -82,6 +82,7 @@ def near_ml(code: Code | storage.PathLike) -> Decoder:
         if code.n > _LONGEST_FOR_SHORT_LIST:
             return Chain(code, inner=scl(code, 32), rescuer=OrderedSearch(code, iterations=3))
         # The search may stop sooner here, since the list has seen most close rivals.
+        # Such loose odds are safe only after SC-list, which has seen the close rivals.
         return ListChain(code, inner=scl(code, 4), rescuer=OrderedSearch(code, doubt=1e-2))
     if code.checks.nnz <= _MOST_ONES_A_BIT * code.n and code.n - code.k > 20:
         first = bp(code, 8, check_rule="normalized_min_sum", correction=0.7)

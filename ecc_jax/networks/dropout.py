@@ -1,4 +1,7 @@
-"""Dropout with a key for each frame, so that a batch trains alike however it is split."""
+"""Dropout with a key for each frame, so that a batch trains alike however it is split.
+
+Each value takes 16 random bits, so that one block of the cipher serves four.
+"""
 
 import jax
 import jax.numpy as jnp

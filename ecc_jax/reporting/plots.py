@@ -241,7 +241,7 @@ def _limits(
 
 
 def _code_of(group: Group, given: Any) -> Code:
-    """A result records only its code's fingerprint. A name in its file is never opened as a path."""
+    """A result has only its code's fingerprint, and a name in it is never opened as a path."""
     names = figures.benchmark_name(group.code), group.code["name"]
     for each in [*([given] if given is not None else []), *filter(codes.catalogue.is_name, names)]:
         code = codes.get(each)

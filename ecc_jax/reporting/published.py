@@ -77,7 +77,8 @@ def recent(code: dict[str, Any]) -> list[Published]:
         Published(
             row["decoder"],
             row["source"],
-            {2.0 + index: -math.log(rate) for index, rate in enumerate(row["codes"][name])},
+            {
+ float(level): -math.log(rate) for level, rate in enumerate(row["codes"][name], row.get("first_level", 2))},
             FER,
         )
         for row in _read("recent")["rows"]

@@ -65,13 +65,13 @@ def error_rates(
         key: Fixes every frame.
         ebn0_db: Values in dB, of any shape.
         frames: How many at each value; a Python integer.
-        esn0_db: In place of `ebn0_db`, though then on other frames than `sweep`'s;
-        probability: and so is this, on the bsc and bec.
+        esn0_db: The values as Es/N0 in place of `ebn0_db`. The frames then differ from `sweep`'s.
+        probability: The values as the chance of a flip or an erasure, on the bsc and bec.
         code: Needed only for a decoder of your own.
-        channel: As in `sweep`,
-        modulation: and so is this,
-        fading_known: and this,
-        gaussian_llr: and this.
+        channel: One of `channels.NAMES`, or a function of your own, as in `sweep`.
+        modulation: "bpsk", "qpsk", "qam16" or "qam64".
+        fading_known: Gives a classical decoder the Rayleigh gains.
+        gaussian_llr: Gives the decoder the LLRs of AWGN in place of the channel's own.
     """
     # A file may have changed since the last call, so what is remembered is its code.
     code = None if code is None else codes.get(code)

@@ -56,12 +56,12 @@ def sweep(
     Args:
         decoder: Any decoder, or whatever `as_decoder` takes.
         ebn0_db: The points, in dB; 4, 5 and 6 unless some are given.
-        esn0_db: The points as the SNR of a symbol instead,
-        probability: or as the chance of a flip (bsc) or an erasure (bec).
+        esn0_db: The points as the SNR of a symbol instead.
+        probability: The points as the chance of a flip (bsc) or an erasure (bec) instead.
         min_frame_errors: A point goes on until it has this many errors; under the stratified
             estimator, until its interval is as tight as that many would make it.
-        min_frames: It also goes on until it has this many frames,
-        max_frames: but never past this many.
+        min_frames: A point also goes on until it has this many frames.
+        max_frames: A point never goes past this many frames.
         target_fer: Takes the points in turn, the noisiest first, and skips those after the first
             whose FER is below this.
         code: Needed only for a decoder of your own.

@@ -58,16 +58,19 @@ def seconds_a_step(network: Network, topology: str, chips: int) -> float:
     return cycles.total(_training_cost(network.shape(), mesh).at_depth(1)) / _hertz(topology)
 
 
-@functools.lru_cache(maxsize=256)
 def seconds_a_lane(network: Network, topology: str) -> float:
     """The time of one chip for one frame's step in a sweep."""
-    decoder = Model(network, weight_shapes(network), 0).decoder()
+    lanes, operations = pool_step(network, topology)
+    return cycles.total(operations) / lanes / _hertz(topology)
+
+
+@functools.lru_cache(maxsize=256)
+def pool_step(network: Network, topology: str) -> tuple[int, list[cycles.Operation]]:
+    """The lanes of its usual decoder on one chip, and the operations that step them once."""
+    decoder, mesh = Model(network, weight_shapes(network), 0).decoder(), _first(topology, 1)
     with devices.targeting("tpu"):
-        cost = ahead.cost(
-            ahead.lower_sweep(decoder, checked_link(decoder), _first(topology, 1), "tpu")
-        )
-        lanes = pool_of(decoder).size
-    return cycles.total([it for it in cost.operations if it.depth > 1]) / lanes / _hertz(topology)
+        cost = ahead.cost(ahead.lower_sweep(decoder, checked_link(decoder), mesh, "tpu"))
+        return pool_of(decoder).size, [each for each in cost.operations if each.depth > 1]
 
 
 def _first(topology: str, chips: int) -> Mesh:

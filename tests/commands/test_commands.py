@@ -11,7 +11,8 @@ import pytest
 
 import ecc_jax
 from ecc_jax.channels import axes
-from ecc_jax.model import count_parameters, write_blueprint
+from ecc_jax.model import count_parameters
+from ecc_jax.releases.documents import write_blueprint
 from ecc_jax.runtime import devices, storage
 from ecc_jax.training import step
 from experiments.reproduction import columns, declarations

@@ -10,7 +10,6 @@ import json
 import math
 import sys
 
-from experiments.support.papers import PUBLISHED_AS
 
 import ecc_jax
 from benchmarks.pages import DOCS, rewrite
@@ -38,7 +37,7 @@ def measure(code: str, name: str, decoder: ecc_jax.Decoder) -> Result:
 
 def theirs(result: Result, paper: str) -> list[str]:
     """The size and figures of the best row in the method's own paper, as far as we can read it."""
-    name, code = PUBLISHED_AS[f"paper_{paper}"], published.benchmark_name(result.code)
+    name, code = scopes.SUBJECTS[paper], published.benchmark_name(result.code)
     tables = ["table 1", "table 4"] if paper == "eccm" else ["table 1"]
     rows = [row for table in tables for row in published.of_table(paper, table, code)]
     own = [row for row in rows if row.family == name and _LEVELS[0] in row.figures]

@@ -50,7 +50,7 @@ def test_no_weight_depends_on_the_code(kind):
     assert weight_shapes(one) == weight_shapes(other)
 
 
-@pytest.mark.parametrize("kind", few(KINDS, 5, 8))
+@pytest.mark.parametrize("kind", few(KINDS, 5, 10))
 def test_permuting_h_permutes_the_decisions(kind):
     random, model = np.random.default_rng(0), random_model(BCH, scale=0.6, **kind)
     rows, columns = random.permutation(BCH.m), random.permutation(BCH.n)
@@ -59,7 +59,8 @@ def test_permuting_h_permutes_the_decisions(kind):
     before, after = model.decoder()(received, 0.7), permuted.decoder()(received[:, columns], 0.7)
     assert np.array_equal(before.bits[:, columns], after.bits)
     assert np.array_equal(before.steps, after.steps)
-    assert (before.bits != (received < 0)).any()
+    np.testing.assert_allclose(before.belief[:, columns], after.belief, 1e-2, 1e-2)
+    assert not np.allclose(before.belief, after.belief, 1e-2, 1e-2)
 
 
 @pytest.fixture(scope="module")

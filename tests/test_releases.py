@@ -5,6 +5,7 @@ import json
 import shutil
 
 import flax.linen as nn
+import jax
 import jax.numpy as jnp
 import pytest
 
@@ -171,7 +172,8 @@ class Scanning(nn.Module):
 
 
 def test_a_digest_of_format_2_that_cannot_be_recomputed_extends_with_a_warning(tmp_path):
-    decoder, path = random_model("hamming_7_4", backbone=Scanning).decoder(), tmp_path / "old.json"
+    pieces, path = ecc_jax.pieces("hamming_7_4", backbone=Scanning), tmp_path / "old.json"
+    decoder = pieces.model(pieces.init(jax.random.key(0))).decoder()
     ecc_jax.sweep(decoder, 4, min_frames=64, max_frames=64, output=path)
     stored = json.loads(path.read_text())
     [name] = [name for name in stored["decoder"] if name.endswith("behaviour")]

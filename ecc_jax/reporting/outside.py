@@ -15,8 +15,8 @@ from ecc_jax.runtime import storage
 
 _MOST_LINES = 1_000_000
 _AXES = {
-    r"eb_?/?_?n_?[0o]": EBN0.name,
-    r"es_?/?_?n_?[0o]": ESN0.name,
+    r"eb/?n[0o]": EBN0.name,
+    r"es/?n[0o]": ESN0.name,
     r"^(ep|p|probability|crossover|erasure|epsilon)\b": PROBABILITY.name,
     r"snr|^\W*db\W*$": "",
 }
@@ -116,18 +116,18 @@ def _of_a_table(lines: _Lines, blank: Curve, axis: str | None) -> Iterator[Curve
 
 
 def _heading(lines: _Lines) -> tuple[int, str, list[str]]:
-    """The place, the separator and the cells of the last heading above the first numbers."""
+    """The place, the separator and the cells of the last heading above the first row of numbers."""
     found = None
     for place, (_, line) in enumerate(lines[:1000]):
-        if found and re.match(r"""[\s,;|"']*[-+.,]?\d""", text.plain(line)):
-            break
+        numbers = re.findall(r"\d[\d.e+-]*", text.plain(line))
         for separator in "|\t;, ":
-            cells = _cells(line.lstrip("#% "), separator)
-            axes, rates = (
-                [bool(is_one(it)) for it in cells] for is_one in (_is_an_axis, _column_of)
-            )
+            cells = _cells(re.sub(r"^\s*[#%] *", "", line), separator)
+            axes, rates = ([bool(is_one(it)) for it in cells] for is_one in (_is_an_axis, _column_of))
             if any(axes) and any(rates) and not any(map(all, zip(axes, rates, strict=True))):
                 found = place, separator, cells
+                break
+        else:
+            if found and numbers[1:]:
                 break
     if not found:
         raise InputError(
@@ -166,7 +166,7 @@ def _cells(line: str, separator: str) -> list[str]:
 
 
 def _axis_of(cell: str) -> str | None:
-    plain = re.sub(r"[\s${}]", "", cell.lower())
+    plain = re.sub(r"[\s${}_]", "", cell.lower())
     return next((name for pattern, name in _AXES.items() if re.search(pattern, plain)), None)
 
 

@@ -66,7 +66,11 @@ def plan(jobs: Sequence[Job], count: int, pace: Pace, *, in_turn: bool = False) 
         alone = sum(each.steps for each in settings) * work[team.members[0]] / pace.work_a_second
         return pace.compile_seconds + alone / groups / sharers**pace.scaling
 
-    teams = [Team(members, 1) for members in _by_shape(jobs, before)]
+    # Batch statistics depend on the devices that share a batch, so such a run has them all.
+    teams = [
+        Team(members, count if step.has_statistics(jobs[members[0]].network) else 1)
+        for members in _by_shape(jobs, before)
+    ]
     best = simulated([team._replace(width=count) for team in teams], seconds, before, count)
     for _ in range(4 * count * count.bit_length() if teams and not in_turn else 0):
         trial = simulated(teams, seconds, before, count)
@@ -145,7 +149,7 @@ def _by_shape(jobs: Sequence[Job], before: Sequence[int | None]) -> Iterator[tup
     for index, job in enumerate(jobs):
         shapes.setdefault((job.network.shape(), stage(index)), []).append(index)
     for (shape, _), members in shapes.items():
-        size = _most_together(shape) if members[1:] else 1
+        size = _most_together(shape) if members[1:] and not step.has_statistics(shape) else 1
         yield from (tuple(members[first : first + size]) for first in range(0, len(members), size))
 
 

@@ -95,6 +95,11 @@ class Split(NamedTuple):
     """How many of a group's runs fit side by side under `vmap`. The others wait their turn."""
 
 
+def has_statistics(network: Network) -> bool:
+    """Whether it is a user's module with batch statistics, which all of its devices share."""
+    return bool(network.blueprint.own.backbone) and statistics.NAME in weight_shapes(network)
+
+
 def split_work(network: Network, mesh: Mesh, runs: int = 1) -> Split:
     """Gives whole runs to devices where it can, since those need not talk to each other."""
     settings, groups = network.blueprint.settings, math.gcd(runs, mesh.size)
@@ -105,16 +110,13 @@ def split_work(network: Network, mesh: Mesh, runs: int = 1) -> Split:
         )
     lanes = settings.micro_batch or min(each.lanes for each in network.on_each_code())
     micro_batch, own = _largest_divisor(share, lanes), network.blueprint.own
-    if any(part and not part.extends(kind) for part, kind in zip(own, (Backbone, Method))):  # noqa: B905
-        # A user's dropout and batch statistics see a micro-batch whole. So it is the one that
-        # the run would have alone, however few devices its company leaves it.
+    plain = (own.backbone, Backbone), (own.method, Method)
+    if any(part and not part.extends(kind) for part, kind in plain) and not has_statistics(network):
+        # A user's dropout sees a micro-batch whole. So that is the one which the run would have
+        # alone, however few devices its company leaves it.
         alone = settings.batch_size // _sharers_alone(settings)
         micro_batch = _largest_divisor(math.gcd(share, alone), lanes)
-    if (
-        micro_batch == 1
-        and network.blueprint.own.backbone
-        and statistics.NAME in weight_shapes(network)
-    ):
+    if micro_batch == 1 and has_statistics(network):
         raise InputError(
             "batch statistics need 2 frames or more at once; raise batch_size or micro_batch"
         )

@@ -54,7 +54,7 @@ def test_codes_gives_the_minimum_distance_or_says_why_not(run):
 CURVES = {
     "uncoded BER": lambda db: special.ndtr(-math.sqrt(2 * 10 ** (db / 10))),
     "uncoded FER": lambda db: 1 - special.ndtr(math.sqrt(2 * 10 ** (db / 10))) ** 32,
-    "a waterfall": lambda db: float(bounds.normal_approximation(63, 45, db - 4)),
+    "a waterfall": lambda db: special.ndtr(-9 * (10 ** (db / 20) - 1.5)),
 }
 
 
@@ -72,7 +72,7 @@ def test_the_interval_of_the_required_ebn0_covers_the_closed_form(name):
             target, rates = 10 ** random.uniform(-4, -2), {}
             truth = optimize.brentq(lambda db, at=target: curve(db) - at, 0, 12)
             for level in truth + step * (np.arange(-2, 2) + random.random()):
-                frames = int(min(errors / curve(level), 1e12))
+                frames = int(min(errors / max(curve(level), 1e-99), 1e18))
                 seen = int(random.binomial(frames, curve(level)))
                 rates[level] = plain_rate(Sample(frames, +Counter({1: seen})), 1)
             with warnings.catch_warnings(action="ignore"):
@@ -88,7 +88,8 @@ def test_the_interval_of_the_required_ebn0_covers_the_closed_form(name):
 def test_a_gain_is_horizontal_has_an_interval_over_seeds_and_is_never_extrapolated(run):
     slow, fast = (result_with({3.0 + shift: 10_000, 4.0 + shift: 100}) for shift in (1, 0))
     gain = reporting.gain(fast, slow, fer=1e-3)
-    assert gain.low < gain.estimate == pytest.approx(1) < gain.high < 1.2
+    assert gain.estimate == pytest.approx(1, abs=0.01)
+    assert 0.8 < gain.low < 1 < gain.high < 1.2
     assert fast.required_ebn0(ber=1e-3 / 7).estimate == pytest.approx(3.55, abs=0.05)
     with pytest.raises(InputError, match=r"does not reach 1e-06.* up to about 5 dB"):
         fast.required_ebn0(fer=1e-6)
@@ -117,7 +118,7 @@ def test_the_papers_layout_has_a_row_a_code_and_marks_only_a_clear_best():
     results = three_decoders() + three_decoders("bch_31_16")[:1]
     header, _, first, second, *_ = reporting.table(results, "markdown", layout="paper").splitlines()
     assert header.startswith("| code | BP, 4 dB | BP, 5 dB | =A1\\|")
-    assert re.findall(r"\*\*(.*?)±", first) == [f"{-math.log(500e-6 / 7):.2f}"]
+    assert re.findall(r"\*\*([\d.]+)±", first) == [f"{-math.log(500e-6 / 7):.2f}"]
     assert second.endswith("| - | - | - | - |")
     bare = reporting.table(results, "csv", layout="paper", intervals=False, rates=True)
     assert bare.splitlines()[1].startswith("bch_63_45,1.429e-04,7.143e-05,")

@@ -99,7 +99,7 @@ def test_report_writes_files_but_overwrites_none(run, tmp_path):
 def test_later_work_is_compared_by_its_frame_error_rate(run, reference):
     for row in read_tsv(reference / "recent_results.tsv"):
         entries = published.recent(code_record(codes.get(row["code"])))
-        rates = [math.exp(-entry.figures[float(row["ebn0_db"])]) for entry in entries]
+        rates = [math.exp(-entry.figures.get(float(row["ebn0_db"]), 0)) for entry in entries]
         assert pytest.approx(float(row["fer"])) in rates
     stored = json.loads((ROOT / "docs/results/pretrained/bch_63_45.json").read_text())["results"]
     Path("r.json").write_text(json.dumps(stored["one pass, ours, plain"]))

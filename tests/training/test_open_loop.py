@@ -70,6 +70,7 @@ def test_an_nnx_module_learns_under_lion_resumes_exactly_and_exports(tmp_path):
 
     ecc_jax.export(loaded.decoder(), tmp_path / "d.jax")
     exported = jax.export.deserialize(bytearray((tmp_path / "d.jax").read_bytes()))
+    assert b"StableHLO_v1.13.7" in exported.mlir_module_serialized[:64], "for an older JAX"
     sent, received = transmit(HAMMING, 4, 2000)
     bits = exported.call(received, np.float32(0.6))
     assert (bits != sent).sum() < 0.6 * ((received < 0) != sent).sum()

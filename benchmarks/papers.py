@@ -10,7 +10,6 @@ import json
 import math
 import sys
 
-
 import ecc_jax
 from benchmarks.pages import DOCS, rewrite
 from ecc_jax import Result, classical
@@ -20,6 +19,7 @@ from ecc_jax.reporting.layouts import negative_log
 from experiments.support.command import Flags, command
 
 _CODES = "bch_63_45", "ldpc_49_24", "polar_64_32"
+_NAMES = {"ddecc": "DDECC", "sbecc": "SB-ECC", "eccfm": "ECCFM", "eccm": "ECCM"}
 _LEVELS = 4, 5
 _MOST_FRAMES = {"bch_63_45": 120_000, "ldpc_49_24": 60_000, "polar_64_32": 60_000}
 
@@ -37,7 +37,7 @@ def measure(code: str, name: str, decoder: ecc_jax.Decoder) -> Result:
 
 def theirs(result: Result, paper: str) -> list[str]:
     """The size and figures of the best row in the method's own paper, as far as we can read it."""
-    name, code = scopes.SUBJECTS[paper], published.benchmark_name(result.code)
+    name, code = _NAMES[paper], published.benchmark_name(result.code)
     tables = ["table 1", "table 4"] if paper == "eccm" else ["table 1"]
     rows = [row for table in tables for row in published.of_table(paper, table, code)]
     own = [row for row in rows if row.family == name and _LEVELS[0] in row.figures]

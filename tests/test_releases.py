@@ -16,7 +16,7 @@ from ecc_jax.releases import documents
 from ecc_jax.releases.results import sweep_as_begun, upgraded_result
 from ecc_jax.sweeps.sweep import code_record
 from ecc_jax.training import loop
-from tests.helpers import BCH, BP, ROOT, as_released, counts, exactly, random_model
+from tests.helpers import BCH, BP, ROOT, as_released, counts, exactly
 
 FOLDERS = sorted((ROOT / "tests/formats").iterdir())
 

@@ -59,6 +59,7 @@ def _for_an_older_jax(exported: jax.export.Exported) -> jax.export.Exported:
         return dataclasses.replace(exported, mlir_module_serialized=older)
     except Exception as error:  # These parts of JAX are not stable, and may fail in any way.
         warnings.warn(
-            f"the export may not load under an older JAX than this one: {error!s:.200}", stacklevel=4
+            f"the export may not load under an older JAX than this one: {error!s:.200}",
+            stacklevel=4,
         )
         return exported

@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 SUFFIXES = (".png", ".pdf", ".svg")
-WIDTHS = {1: 3.5, 2: 7.16}
+WIDTHS = {1: 3.48, 2: 7.13}
 """In inches, of one of IEEEtran's columns and of both."""
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
 COLOURS = "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#882255"

@@ -122,7 +122,9 @@ def _heading(lines: _Lines) -> tuple[int, str, list[str]]:
         numbers = re.findall(r"\d[\d.e+-]*", text.plain(line))
         for separator in "|\t;, ":
             cells = _cells(re.sub(r"^\s*[#%] *", "", line), separator)
-            axes, rates = ([bool(is_one(it)) for it in cells] for is_one in (_is_an_axis, _column_of))
+            axes, rates = (
+                [bool(is_one(it)) for it in cells] for is_one in (_is_an_axis, _column_of)
+            )
             if any(axes) and any(rates) and not any(map(all, zip(axes, rates, strict=True))):
                 found = place, separator, cells
                 break

@@ -78,7 +78,9 @@ def recent(code: dict[str, Any]) -> list[Published]:
             row["decoder"],
             row["source"],
             {
- float(level): -math.log(rate) for level, rate in enumerate(row["codes"][name], row.get("first_level", 2))},
+                float(level): -math.log(rate)
+                for level, rate in enumerate(row["codes"][name], row.get("first_level", 2))
+            },
             FER,
         )
         for row in _read("recent")["rows"]

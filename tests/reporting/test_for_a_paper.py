@@ -142,7 +142,10 @@ def test_a_decoder_on_another_h_is_named_beside_the_papers_figures():
 def test_a_figure_fits_its_columns_has_truetype_fonts_and_shows_what_was_chosen(run):
     three_decoders()[0].save("r.json")
     chosen = "--metric=fer", "--bounds=normal,union"
-    for name, flags, points in (("one", chosen, 252), ("two", ["--published=ECCT,BP-50"], 515.52)):
+    for name, flags, points in (
+        ("one", chosen, 250.56),
+        ("two", ["--published=ECCT,BP-50"], 513.36),
+    ):
         run("report", "r.json", f"--plot={name}.pdf", *flags)
         content = Path(f"{name}.pdf").read_bytes()
         assert float(re.search(rb"/MediaBox \[ 0 0 (\S+)", content)[1]) == points
@@ -186,7 +189,7 @@ def test_tables_and_figures_compile_in_ieeetran_without_an_overfull_box(run):
     log = subprocess.run(
         ["pdflatex", "-halt-on-error", "paper"], capture_output=True, text=True, check=True
     )
-    assert not re.findall(r"Overfull \\hbox \((?!0\.)", log.stdout)
+    assert "Overfull" not in log.stdout
 
 
 def test_a_wrong_ebn0_reaches_the_noise_level_and_the_llrs_alike():

@@ -93,9 +93,9 @@ def test_lanes_that_draw_for_themselves_count_as_the_queue_does(
     monkeypatch, decoder, lanes, channel
 ):
     points = {"probability": [0.2, 0.5]} if channel == "bec" else {"ebn0_db": [0, 3, 9]}
-    found, traits = [], decoder.traits
+    found, tuning = [], decoder.tuning
     for is_cheap in (True, False):
-        monkeypatch.setattr(type(decoder), "traits", traits._replace(draws_in_lanes=is_cheap))
+        monkeypatch.setattr(type(decoder), "tuning", tuning._replace(draws_in_lanes=is_cheap))
         counting.compiled_count.cache_clear()
         options = {"channel": channel, "min_frames": 1001, "max_frames": 1001}
         found.append(counts(ecc_jax.sweep(decoder.replace(lanes=lanes), **points, **options)))

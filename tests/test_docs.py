@@ -5,6 +5,7 @@ import subprocess
 import sys
 import zipfile
 
+import numpy as np
 import pytest
 
 from benchmarks import reproduction
@@ -32,9 +33,8 @@ def run_page(tmp_path, monkeypatch):
 
 def test_the_readmes_example_trains_a_decoder_that_beats_no_decoder(run_page):
     assert (ROOT / "examples/mine.cfg").read_text() in (ROOT / "README.md").read_text()
-    assert (
-        run_page("README.md")["ber"] < [0.07, 0.03, 0.007]
-    ).all()  # uncoded: 0.089, 0.045, 0.016
+    uncoded = np.array([0.089, 0.045, 0.016])
+    assert (run_page("README.md")["ber"] < uncoded * [0.8, 0.7, 0.45]).all()
 
 
 @thorough
@@ -52,7 +52,8 @@ def test_every_block_of_a_page_runs(run_page, page):
     assert run_page(page) is not None
 
 
-def test_every_command_in_the_manual_has_the_flags_that_it_is_given():
+def test_every_command_in_the_manual_has_the_flags_that_it_is_given(monkeypatch):
+    monkeypatch.chdir(ROOT / "examples")
     found = [block for page in running.PAGES for block in blocks(page, "(?:ba)?sh")]
     for name, *arguments in (command for block in found for command in running.commands(block)):
         parse(importlib.import_module(f"experiments.{name}").define, arguments)

@@ -1,4 +1,9 @@
-"""The chain of decoders that comes nearest to maximum likelihood on a code, in a practical time."""
+"""The chain of decoders that comes nearest to maximum likelihood on a code, in a practical time.
+
+The search stops at odds of 1e-3 against its best codeword, or after 2^23 patterns of one ordering.
+SC-list goes before it on a polar or Reed-Muller code, and min-sum on a sparse H. Their answer
+stands at the same odds, but that of the short list only where it is proved ML.
+"""
 
 import contextlib
 from typing import Any
@@ -81,7 +86,6 @@ def near_ml(code: Code | storage.PathLike) -> Decoder:
     with contextlib.suppress(InputError):
         if code.n > _LONGEST_FOR_SHORT_LIST:
             return Chain(code, inner=scl(code, 32), rescuer=OrderedSearch(code, iterations=3))
-        # The search may stop sooner here, since the list has seen most close rivals.
         # Such loose odds are safe only after SC-list, which has seen the close rivals.
         return ListChain(code, inner=scl(code, 4), rescuer=OrderedSearch(code, doubt=1e-2))
     if code.checks.nnz <= _MOST_ONES_A_BIT * code.n and code.n - code.k > 20:

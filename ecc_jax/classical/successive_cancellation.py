@@ -1,4 +1,7 @@
-"""Successive-cancellation list decoding of polar codes, with the min-sum path metric."""
+"""Successive-cancellation list decoding of polar codes, with the min-sum path metric.
+
+Each path sets its parity-check bits as it goes, and a CRC picks among the paths at the end.
+"""
 
 import functools
 from typing import Any, NamedTuple
@@ -31,9 +34,9 @@ class _Structure(NamedTuple):
     outer_checks: int
     """Constraints beyond the frozen bits, such as a CRC."""
     feeds: UInt32[np.ndarray, "length"]
-    """For each bit of u, a mask of the parity-check bits that it is a term of,"""
+    """For each bit of u, a mask of the parity-check bits that it is a term of."""
     marks: UInt32[np.ndarray, "length"]
-    """and for each of those, its own digit of that mask."""
+    """For each parity-check bit, its own digit of that mask."""
 
 
 class _Parities(NamedTuple):

@@ -35,9 +35,9 @@ class Case(NamedTuple):
     decoder: Callable[[Any], Decoder]
     """Given its model, or None if it has no network."""
     sweep: Mapping[str, Any] | None
-    """The keywords of its sweep, if it has one,"""
+    """The keywords of its sweep, if it has one."""
     output: storage.Location | Callable[[Decoder], storage.Location]
-    """and that sweep's file."""
+    """That sweep's file."""
     pairing: Hashable = None
     """Cases that have one in common end with equal numbers of the same frames."""
 

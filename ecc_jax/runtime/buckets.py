@@ -22,6 +22,7 @@ from ecc_jax.errors import InputError
 _Result = TypeVar("_Result")
 ATTEMPTS = 8
 FIRST_PAUSE = 0.1
+"""In seconds, so 13 in all. gcsfs makes up to 6 attempts of its own within each of ours."""
 _LASTING = (
     FileNotFoundError,
     FileExistsError,

@@ -4,6 +4,15 @@ Each bit earns points by where it lands: none when it is clearly right, a few wh
 and more the deeper it is flipped. A frame's score is their sum, and a stratum is the frames
 with at least one flip whose score lies in a band. Soft decoders fail on deep flips among weak
 bits, so the score predicts failure several times better than the number of flips does.
+
+A frame without a flip needs no simulation. A sixteenth of the frames are pilots, which alone
+decide where the others go and stay out of the estimate, so that the choice does not bias it.
+The interval is Fay and Feuer's for weighted counts. Every stratum without an error widens it,
+and the rarest 1e-16 of all frames are added to its upper limit whole.
+
+Only frames can rule out that a decoder fails on mild noise. If a share P of the frames have a
+flip, N frames leave an interval at least 3.7 P / N wide under any sampling. For an interval as
+tight as E plain errors, that caps the gain near sqrt(E) / P.
 """
 
 import collections

@@ -88,9 +88,9 @@ class Split(NamedTuple):
 
     groups: int
     frames: int
-    """A device's share of one run's batch,"""
+    """A device's share of one run's batch."""
     micro_batch: int
-    """and how many of those it takes at once."""
+    """How many of those frames it takes at once."""
     runs_at_once: int
     """How many of a group's runs fit side by side under `vmap`. The others wait their turn."""
 

@@ -143,8 +143,9 @@ def _advance(shape: Network, runs: list[Run], hooks: Hooks) -> None:
             if hooks.callback and run.is_at_a_row():
                 [stop] = processes.largest_of_all(_is_yes(hooks.callback(now, run.model())) or stop)
             run.write(now, checkpoint=bool(stop), flush=bool(overdue))
-            share = np.mean([each.done / each.settings.steps for each in runs])
-            hooks.show(float(share), f"step {now.step:,}, loss {now.loss:.4g}")
+            # By steps, since a short run that ends early says little of the time that is left.
+            share = sum(each.done for each in runs) / sum(each.settings.steps for each in runs)
+            hooks.show(share, f"step {now.step:,}, loss {now.loss:.4g}")
             hooks.on_progress(now)
 
 

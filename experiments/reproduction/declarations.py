@@ -53,9 +53,9 @@ class Arm(NamedTuple):
     theirs: str | None = None
     """Its name in the published table."""
     seeds: list[int] | None = None
-    """In place of the experiment's,"""
+    """Seeds that replace the experiment's."""
     stopping: dict[str, Any] = {}  # noqa: RUF012
-    """and entries in place of those of its stopping rule."""
+    """Entries that replace those of the experiment's stopping rule."""
     learning_curve: bool = False
 
 

@@ -51,9 +51,9 @@ class Planned(NamedTuple):
     """Without light checks or automorphisms; it tells what the finished one will accept."""
     finish: Callable[[], Decoder]
     channel: str = "awgn"
-    """The one that it was made for,"""
+    """The channel that it was made for."""
     modulation: str = "bpsk"
-    """and its modulation."""
+    """The modulation that it was made for."""
 
 
 def define_neural(values: Flags) -> None:

@@ -177,7 +177,8 @@ def test_compile_for_sums_the_estimates_of_one_step(run, monkeypatch):
     for line in ("3 operations carry no estimate: 3 gather", "drawing 20", "compiler's estimates"):
         assert line in output
     flags += "--experiment=sbecc/sigma", "--codes=hamming_7_4", "--seeds=0", "--dry_run"
-    assert "last training ends after 12.0 minutes" in run("reproduce", *flags)
+    # Its two runs take 6 minutes each, and go side by side.
+    assert "last training ends after 6.0 minutes" in run("reproduce", *flags)
 
 
 def test_check_passes_and_leaves_the_workdir_as_it_was(run, tmp_path):

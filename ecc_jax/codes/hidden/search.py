@@ -1,4 +1,11 @@
-"""Choosing a code's graph: several are built from its H alone, and tried under min-sum."""
+"""Choosing a code's graph: several are built from its H alone, and tried under min-sum.
+
+The kinds are: the lightest checks, up to six times as many as the rank; those checks, with each
+sum that several share made a hidden bit; families of disjoint sets of bits with equal sums, after
+Shen et al.'s graphs for BCH codes; and the butterflies of the polar transform, in the best order
+of its stages. Once m times n passes 2^17, only H and the butterflies are tried. Decoders take a
+hidden bit for one whose signal is 0.
+"""
 
 import functools
 from collections.abc import Callable, Iterator

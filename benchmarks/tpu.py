@@ -44,16 +44,12 @@ def estimates() -> Iterator[list[str]]:
 
 
 def sweeps() -> Iterator[list[str]]:
-    """Cycles for one frame's step in a sweep, the frames a call, and the unestimated operations."""
+    """Cycles a frame for a sweep's network call, its frames, and the unestimated operations."""
     ahead.without_a_tpu()
     yield ["network", "code", *_TOPOLOGIES]
     for code, preset in itertools.product(_SWEPT_CODES, _SWEPT):
-        network, cells = planned(code, preset, {}), []
-        for topology in _TOPOLOGIES:
-            lanes, pool = forecast.pool_step(network, topology)
-            missing = cycles.unestimated(pool).total()
-            cells.append(f"{cycles.total(pool) // lanes:,} ({lanes}; {missing})")
-        yield [f"`{preset}`", code, *cells]
+        calls = (forecast.call_in_a_sweep(planned(code, preset, {}), it) for it in _TOPOLOGIES)
+        yield [f"`{preset}`", code, *("{:,.0f} ({}; {})".format(*call) for call in calls)]
 
 
 def _cell(total: int, cost: ahead.Cost) -> str:

@@ -31,6 +31,15 @@ class Chip(NamedTuple):
     """The clock at which its matrix units would reach that."""
 
 
+class Call(NamedTuple):
+    """A call of a network in a sweep."""
+
+    cycles_a_frame: float
+    frames: int
+    unestimated: int
+    """The operations that the cycles leave out."""
+
+
 CHIPS = {
     "TPU v4": Chip(2.75e14, 1.05e9),
     "TPU v5 lite": Chip(1.97e14, 1.5e9),
@@ -58,19 +67,22 @@ def seconds_a_step(network: Network, topology: str, chips: int) -> float:
     return cycles.total(_training_cost(network.shape(), mesh).at_depth(1)) / _hertz(topology)
 
 
-def seconds_a_lane(network: Network, topology: str) -> float:
-    """The time of one chip for one frame's step in a sweep."""
-    lanes, operations = pool_step(network, topology)
-    return cycles.total(operations) / lanes / _hertz(topology)
+def seconds_a_call(network: Network, topology: str) -> float:
+    """The time of one chip for one frame's way through the whole network in a sweep."""
+    return call_in_a_sweep(network, topology).cycles_a_frame / _hertz(topology)
 
 
 @functools.lru_cache(maxsize=256)
-def pool_step(network: Network, topology: str) -> tuple[int, list[cycles.Operation]]:
-    """The lanes of its usual decoder on one chip, and the operations that step them once."""
+def call_in_a_sweep(network: Network, topology: str) -> Call:
+    """One step of its usual decoder's pool on one chip."""
     decoder, mesh = Model(network, weight_shapes(network), 0).decoder(), _first(topology, 1)
     with devices.targeting("tpu"):
         cost = ahead.cost(ahead.lower_sweep(decoder, checked_link(decoder), mesh, "tpu"))
-        return pool_of(decoder).size, [each for each in cost.operations if each.depth > 1]
+        lanes, frames = pool_of(decoder).size, network.lanes
+    # Where frames exit between blocks, an inner loop takes the lanes through each, some at a time.
+    outer, inner = cost.at_depth(2), [each for each in cost.operations if each.depth > 2]
+    a_frame = cycles.total(outer) / lanes + cycles.total(inner) / frames
+    return Call(a_frame, frames, cycles.unestimated(outer + inner).total())
 
 
 def _first(topology: str, chips: int) -> Mesh:

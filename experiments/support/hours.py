@@ -1,6 +1,5 @@
 """How long the runner's schedule of some cases would take, here or on a TPU that is not here."""
 
-import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -35,8 +34,8 @@ class Clock(NamedTuple):
     pace: schedule.Pace
     a_training_step: Callable[[Network, Network, int], float]
     """The seconds of a network's step, given its probe and the devices that share its batch."""
-    a_decoding_step: Callable[[Case, Case], float] | None
-    """The seconds of one device for one frame; if None, a third of what training it takes."""
+    a_call: Callable[[Network, Network], float] | None
+    """One device's seconds for one frame in a sweep; if None, a third of what training it takes."""
     notes: list[str]
 
 
@@ -60,7 +59,9 @@ def clock(topology: str | None, *, is_timed: bool) -> Clock:
             lambda network, probe, chips: (
                 forecast.seconds_a_step(probe, topology, chips) * estimate.scale(network, probe)
             ),
-            functools.partial(_compiled_decoding_step, topology),
+            lambda network, probe: (
+                forecast.seconds_a_call(probe, topology) * estimate.scale(network, probe)
+            ),
             [f"That is on a {topology}, scaled from the first code.", forecast.CAVEAT],
         )
     count, pace = jax.device_count(), schedule.CPU if devices.on_cpu() else schedule.ACCELERATOR
@@ -175,17 +176,14 @@ def _steps_of_a_sweep(case: Case) -> float:
 
 
 def _a_step(case: Case, probe: Case, machine: Clock) -> float:
-    if machine.a_decoding_step:
-        return machine.a_decoding_step(case, probe)
-    network = case.jobs[-1].network
-    a_frame = machine.a_training_step(network, probe.jobs[-1].network, 1)
-    a_call = a_frame / network.blueprint.settings.batch_size / 3
-    return a_call / (_innermost(case).iterations if _is_direct(case) else 1)
-
-
-def _compiled_decoding_step(topology: str, case: Case, probe: Case) -> float:
     network, first = case.jobs[-1].network, probe.jobs[-1].network
-    return forecast.seconds_a_lane(first, topology) * estimate.scale(network, first)
+    if machine.a_call:
+        a_call = machine.a_call(network, first)
+    else:
+        a_call = (
+            machine.a_training_step(network, first, 1) / network.blueprint.settings.batch_size / 3
+        )
+    return a_call / (_innermost(case).iterations if _is_direct(case) else 1)
 
 
 def _is_direct(case: Case) -> bool:

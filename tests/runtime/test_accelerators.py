@@ -181,6 +181,18 @@ def test_compile_for_sums_the_estimates_of_one_step(run, monkeypatch):
     assert "last training ends after 6.0 minutes" in run("reproduce", *flags)
 
 
+def test_blocks_that_take_some_lanes_at_a_time_are_charged_for_those(monkeypatch):
+    network = loop.planned("hamming_7_4", None, {"backbone": "eccm"})
+    with devices.targeting("tpu"):
+        frames = network.lanes
+    costs = (1, 10**9), (2, 8 * frames * 3), (3, frames * 40)
+    operations = [cycles.Operation("dot", "", 2, count, 1, depth) for depth, count in costs]
+    monkeypatch.setattr(ahead, "tpu_mesh", lambda topology: devices.mesh())
+    monkeypatch.setattr(ahead, "_lower", lambda *_: None)
+    monkeypatch.setattr(ahead, "cost", lambda _: ahead.Cost(0, 0, operations))
+    assert forecast.call_in_a_sweep(network, "v5e:2x4") == (43, frames, 0)
+
+
 def test_check_passes_and_leaves_the_workdir_as_it_was(run, tmp_path):
     (tmp_path / "theirs").write_text("kept")
     output = run("check", "--workdir=.", *["--notiming"] * (not THOROUGH))

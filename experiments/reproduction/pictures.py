@@ -135,6 +135,9 @@ def _learning(figure: "Figure", _: Any, findings: Findings, __: Any) -> None:
                 axes.plot(budget, findings.theirs[end], "*", color=colours[name], markersize=12)
             axes.plot(budget, findings.reruns.get(end, np.nan), "x", color=colours[name])
         axes.set(title=printable(title), xscale="log", xlabel="training frames", ylabel=BER)
+        # A log axis writes its powers as mathematics, which these figures leave as text.
+        axes.xaxis.set_major_formatter(lambda frames, _: f"1e{math.log10(frames):.0f}")
+        axes.tick_params(which="minor", labelbottom=False)
         axes.grid(alpha=0.3)
     [legend[f"{PAPERS}, at its budget"]] = axes.plot([], [], ":*", color="0.3", markersize=10)
     if findings.reruns:

@@ -82,6 +82,8 @@ def run(values: Flags, *workdirs: str) -> None:
         experiment = declarations.read(name, "small")
         found[name] = findings_of(experiment, record)
         reports.write(str(FOLDER / name), experiment, found[name], None)
+    for drawn in FOLDER.rglob("*.pdf"):  # The pages show the PNG files alone.
+        drawn.unlink()
     rewrite(DOCS / "reproduction.md", counts(), "counts")
     rewrite(DOCS / "reproduction.md", table())
     if found.keys() & set(headline.MAIN_TABLES.values()):

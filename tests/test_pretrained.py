@@ -5,9 +5,13 @@ import numpy as np
 import pytest
 
 import ecc_jax
+from benchmarks import reproduction
+from benchmarks.headline import MAIN_TABLES
 from ecc_jax import Result, Settings, classical, codes
 from ecc_jax.recipes import presets, shipped
-from tests.helpers import ROOT, THOROUGH, few, network_of, transmit
+from ecc_jax.reporting import published
+from experiments.reproduction import declarations, planning, scopes
+from tests.helpers import ROOT, THOROUGH, exactly, few, network_of, transmit
 
 CODES = [
     *("bch_31_16", "bch_63_36", "bch_63_45", "bch_63_51", "ccsds_128_64"),
@@ -58,6 +62,38 @@ def test_each_papers_decoder_mends_most_flips_and_is_the_one_that_the_docs_measu
     sent, signal = transmit(decoder.code, 4, 256, seed=77)
     bits = ecc_jax.decode(decoder, signal, ebn0_db=4).bits
     assert (bits != sent).sum() < 0.15 * ((signal < 0) != sent).sum()
+
+
+RERUNS = [(name, kind) for kind in shipped.RERUNS for name in shipped.names(kind)]
+
+
+@pytest.mark.parametrize("kind", shipped.RERUNS)
+def test_each_rerun_ships_as_its_main_table_declares_it(kind, tmp_path):
+    experiment = declarations.read(MAIN_TABLES[kind.removeprefix("rerun_")], "small")
+    long_runs = {
+        case.code.name: case
+        for case in planning.cases(experiment, {}, tmp_path)
+        if case.arm.learning_curve and scopes.standing(experiment, case).is_subject
+    }
+    assert sorted(long_runs) == shipped.names(kind)
+    for name, case in long_runs.items():
+        model, _, options = shipped.read(name, kind)
+        assert not model.settings.differences(case.network.blueprint.settings)
+        assert (model.code, options) == (case.network.blueprint.code, case.arm.options)
+
+
+@pytest.mark.parametrize(("name", "kind"), few(RERUNS, 0))
+@pytest.mark.optimized
+def test_a_shipped_rerun_scores_what_its_report_says(name, kind):
+    cells = reproduction.stored()[MAIN_TABLES[kind.removeprefix("rerun_")]]["cells"]
+    [reported] = [
+        cell["ours"][0]
+        for cell in cells
+        if (cell["code"], cell["level"], cell["quantity"]) == (name, 4, published.BER)
+        and cell["decoder"].replace("-", "").lower() == kind.removeprefix("rerun_")
+    ]
+    ber = exactly(ecc_jax.pretrained(name, kind), 4, 3000 if THOROUGH else 600).at(4).ber
+    assert ber.low < np.exp(-reported) < ber.high
 
 
 @pytest.mark.parametrize("name", CODES if THOROUGH else ["bch_63_45"])

@@ -212,6 +212,19 @@ KINDS = [
 ]
 
 
+def test_a_learning_curves_frames_are_labelled_in_plain_text():
+    findings, exact = Findings(), {0: Estimate.exact(5)}
+    for frames in (10**4, 10**6):
+        findings.ours[Key("code", "net", "", LEARNING, 4, frames)] = exact
+    findings.theirs[Key("code", "net", "", published.BER, 4, None)] = 6
+    findings.arms["code", "net", ""] = Standing(FULL, their_frames=10**8)
+    with pictures.figure_in() as figure:
+        pictures._learning(figure, None, findings, None)
+        figure.draw_without_rendering()
+        labels = {label.get_text() for label in figure.axes[0].get_xticklabels()}
+    assert {"1e4", "1e6", "1e8"} <= labels
+
+
 def test_those_kinds_are_all_that_there_are():
     assert {name for _, names, _ in KINDS for name in names.split()} == MEASUREMENTS.keys()
     assert {picture for *_, picture in KINDS} == pictures.PICTURES.keys()

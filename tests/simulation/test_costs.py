@@ -96,9 +96,9 @@ def test_the_steps_to_a_loss_are_read_from_the_metrics(workdir):
 
 KINDS = {
     **{name: [f"--decoder={name}"] for name in descriptions.CLASSICAL},
-    "min-sum": ["--decoder=bp", "--check_rule=min_sum"],
+    "min-sum": ["--decoder=bp", "--check_rule=normalized_min_sum"],
     "layered": ["--decoder=bp", "--schedule=layered"],
-    "fixed point": ["--decoder=bp", "--check_rule=min_sum", "--message_bits=5"],
+    "fixed point": ["--decoder=bp", "--check_rule=normalized_min_sum", "--message_bits=5"],
     "retries": ["--decoder=bp", "--attempts=2", "--lanes=16"],
     "fallback": ["--decoder=bp", "--osd_order=1"],
     "own": ["--decoder=examples.decoder:BitFlipping"],

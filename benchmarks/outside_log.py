@@ -6,7 +6,6 @@ usage: python -m benchmarks.outside_log WORKDIR
 import sys
 
 import ecc_jax
-from benchmarks.pages import DOCS, rewrite
 from ecc_jax.reporting import markup
 from experiments.support.command import Flags, command
 
@@ -33,9 +32,8 @@ def run(_: Flags, workdir: str) -> None:
         ]
         for step, theirs in _LOGGED.items()
     ]
-    grid = markup.Table(["steps", "our loss", "the outside log's", "difference"], rows, [], 1)
-    print(markup.terminal(grid))
-    rewrite(DOCS / "methods" / "ecct.md", grid, "outside log")
+    header = ["steps", "our loss", "the outside log's", "difference"]
+    print(markup.markdown(markup.Table(header, rows, [], 1)))
 
 
 if __name__ == "__main__":

@@ -27,6 +27,7 @@ RERUNS = tuple(f"rerun_{paper}" for paper in PAPERS)
 KINDS = (*PAPERS, *RERUNS, "one_pass")
 ANY_CODE = "any_code"
 """One model, beside those kinds that have one for each code."""
+ANY_CODE_FILE = FOLDER / ANY_CODE / "model.npz"
 
 
 class Shipped(NamedTuple):
@@ -76,7 +77,7 @@ def read(code: Code | storage.PathLike, paper: str | None = None) -> Shipped:
 
 
 def _of_any_code() -> Model:
-    path = FOLDER / ANY_CODE / "model.npz"
+    path = ANY_CODE_FILE
     network, document = build_network(documents.read_blueprint(path)), documents.read_document(path)
     weights = documents.read_weights(path, weight_shapes(network))
     return Model(network, weights, document["step"], options=document["decoder_options"])

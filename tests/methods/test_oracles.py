@@ -96,7 +96,8 @@ def test_eccms_loss_sums_the_blocks_up_to_the_first_that_explains_the_syndrome()
 
 
 def test_ddeccs_loss():
-    model = model_of("ddecc")
+    # Smaller weights give logits so near 0 that the loss hardly depends on the noise.
+    model = model_of("ddecc", scale=1.5)
     loss, level, _, z = loss_and_draw(model)
     t = 1 + np.floor(level * (M + 5))
     y = 1 + np.sqrt(0.01 * t)[:, None] * z

@@ -10,10 +10,12 @@ import numpy as np
 import pytest
 
 import ecc_jax
+from benchmarks import any_code
 from ecc_jax import Code, InputError, Result, codes
 from ecc_jax.methods import METHODS
 from ecc_jax.networks import ECCT
 from ecc_jax.networks.network import weight_shapes
+from ecc_jax.recipes import presets, shipped
 from ecc_jax.training import checkpoints, loop
 from tests.helpers import (
     BCH,
@@ -174,3 +176,29 @@ def test_a_kill_changes_nothing_and_more_devices_only_the_rounding(tmp_path):
     _, received = transmit(codes.get(CODES[0]), 2, 100)
     beliefs = (each.decoder()(received).belief for each in (calm, eight))
     np.testing.assert_allclose(*beliefs, atol=1e-3)
+
+
+def test_the_shipped_model_is_its_preset_and_never_saw_the_codes_of_its_table():
+    planned = loop.planned(None, "any_code", {}).blueprint
+    model, _, options = shipped.read("ldpc_49_24", "any_code")
+    assert not model.settings.differences(planned.settings)
+    assert options == presets.decoding("any_code")
+    assert model.trained_on == {code.codeword_fingerprint for code in planned.codes}
+    for name in few(any_code.HELD_OUT, 2):
+        record = ecc_jax.pretrained(name, "any_code").record()
+        assert record == Result.load(any_code.RESULTS / f"{name}.json").decoder
+        assert record["trained_on_this_code"] is False
+
+
+@pytest.mark.optimized
+def test_the_shipped_model_finds_light_checks_for_a_dense_file_and_beats_bp_on_that_file(run):
+    code, random = codes.get("bch_31_21"), np.random.default_rng(0)
+    mixing = np.tril(random.integers(0, 2, (code.m, code.m)), -1) + np.eye(code.m, dtype=int)
+    dense = Code((mixing @ code.parity_check % 2)[:, random.permutation(code.n)])
+    codes.write_alist(dense, "mine.alist")
+    flags = "--code=mine.alist", "--ebn0=4", "--min_frames=1500", "--max_frames=1500"
+    output = run("evaluate", "--decoder=pretrained:any_code", *flags, "--output=ours.json")
+    assert "an unseen code" in output
+    assert "light checks" in output
+    ours, bp = Result.load("ours.json"), exactly(ecc_jax.classical.bp(dense), 4, 1500)
+    assert ours.at(4).ber.high < bp.at(4).ber.low

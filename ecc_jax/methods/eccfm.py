@@ -41,6 +41,7 @@ class ECCFM(Diffusion):
     )
     ema_decay: float = supplied(0.0)
 
+    training_calls = 2
     alpha: ClassVar[float] = 0.8
     """Algorithm 1's earlier time, as a share of the later one."""
     renoising_time: ClassVar[float] = 0.2

@@ -43,6 +43,8 @@ class Method:
     """Whether a step's belief is a denoised signal, rather than LLRs."""
     counts_calls: ClassVar[bool] = True
     """Whether a step counts as the network calls that it makes, or as 1."""
+    training_calls: ClassVar[int] = 1
+    """How often its loss calls the network. Only the order of a table's runs depends on it."""
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)

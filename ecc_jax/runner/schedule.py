@@ -66,14 +66,17 @@ def plan(jobs: Sequence[Job], count: int, pace: Pace, *, in_turn: bool = False) 
         alone = sum(each.steps for each in settings) * work[team.members[0]] / pace.work_a_second
         return pace.compile_seconds + alone / groups / sharers**pace.scaling
 
+    def tried(teams: Sequence[Team]) -> Schedule:
+        return simulated(_longest_first(teams, seconds, before), seconds, before, count)
+
     # Batch statistics depend on the devices that share a batch, so such a run has them all.
     teams = [
         Team(members, count if step.has_statistics(jobs[members[0]].network) else 1)
         for members in _by_shape(jobs, before)
     ]
-    best = simulated([team._replace(width=count) for team in teams], seconds, before, count)
+    best = tried([team._replace(width=count) for team in teams])
     for _ in range(4 * count * count.bit_length() if teams and not in_turn else 0):
-        trial = simulated(teams, seconds, before, count)
+        trial = tried(teams)
         best = min(best, trial, key=lambda each: max(each.ends))
         narrow = [
             pair for pair in zip(trial.ends, trial.teams, strict=True) if pair[1].width < count
@@ -91,20 +94,23 @@ def split(team: Team, network: Network) -> tuple[int, int]:
     return groups, math.gcd(network.blueprint.settings.batch_size, team.width // groups)
 
 
-def simulated(
-    teams: Sequence[Team],
-    seconds: Callable[[Team], float],
-    before: Sequence[int | None],
-    count: int,
-) -> Schedule:
-    """When each team ends if, the longest first, each takes the first devices that are free."""
+def _longest_first(
+    teams: Sequence[Team], seconds: Callable[[Team], float], before: Sequence[int | None]
+) -> list[Team]:
     waits = {team: waited_for(team, teams, before) for team in teams}
 
     def with_followers(team: Team) -> float:
         followers = (with_followers(other) for other in teams if team in waits[other])
         return seconds(team) + max(followers, default=0)
 
-    order = sorted(teams, key=lambda team: (-with_followers(team), team))
+    return sorted(teams, key=lambda team: (-with_followers(team), team))
+
+
+def simulated(
+    order: list[Team], seconds: Callable[[Team], float], before: Sequence[int | None], count: int
+) -> Schedule:
+    """When each team ends if, in this order, each takes the first devices that are free."""
+    waits = {team: waited_for(team, order, before) for team in order}
     ends: dict[Team, float] = {}
     free_at, now = [0.0] * count, 0.0
     while len(ends) < len(order):

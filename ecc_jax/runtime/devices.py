@@ -118,12 +118,13 @@ def lanes_for(footprint: int, least: int = 8, reused: int = 0) -> int:
     """How many frames to compute together, given the floats that one keeps in use.
 
     On a CPU they should stay in the core's cache, and a GPU wants all that fit. On a TPU, the
-    `reused` ones should stay in its fast memory: spilling them makes a frame twice as costly.
+    `reused` ones should stay in its fast memory: spilling them makes a frame twice as costly. The
+    others may fill a GiB, since too few frames leave most of its vector lanes empty.
     """
     budget, most = (2**17, 256) if on_cpu() else (2**26, 8192)
     fit = budget / footprint
     if reused and (targeting.value or jax.default_backend()) == "tpu":
-        fit = min(fit, _FAST_FLOATS / reused)
+        fit = min(2**28 / footprint, _FAST_FLOATS / reused)
     return int(np.clip(2 ** int(np.log2(max(fit, 1))), least, most))
 
 

@@ -17,6 +17,8 @@ from ecc_jax.training import step
 
 _PROBED_LAYERS = 2
 _LEAST_SECONDS = 0.5
+_COST_OF_DROPOUT = 1.7
+"""By the TPU compiler's estimate, it makes a step 1.4 (CrossMPT) to 1.9 (ECCT) times as long."""
 
 
 def timed_step(network: Network, probe: Network) -> float:
@@ -61,10 +63,12 @@ def _shallow(network: Network) -> Network:
     return network.with_settings(settings)
 
 
-def work(network: Network) -> int:
+def work(network: Network) -> float:
     """The floats that pass through a step's blocks, with which its time roughly grows."""
+    settings, method = network.blueprint.settings, building.method_of(network.blueprint)
     footprint = sum(each.footprint for each in network.on_each_code())
-    return footprint * network.depth * network.blueprint.settings.batch_size
+    a_call = footprint * network.depth * (_COST_OF_DROPOUT if settings.attention_dropout else 1)
+    return a_call * method.training_calls * settings.batch_size
 
 
 @functools.lru_cache(maxsize=64)

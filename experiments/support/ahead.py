@@ -1,5 +1,6 @@
 """The real training step and sweep, lowered for devices that this machine does not have."""
 
+import functools
 import os
 from typing import Any, NamedTuple
 
@@ -45,8 +46,12 @@ def without_a_tpu() -> None:
         os.environ.setdefault(f"TPU_{name}", value)
 
 
+@functools.cache
 def tpu_mesh(topology: str) -> Mesh:
-    """The chips of a topology such as "v5e:2x4". Needs libtpu, but no TPU."""
+    """The chips of a topology such as "v5e:2x4". Needs libtpu, but no TPU.
+
+    Two descriptions give unequal chips, for which every program would be compiled again.
+    """
     from jax.experimental import topologies
 
     try:

@@ -18,7 +18,7 @@ from ecc_jax import InputError, Result, Settings
 from ecc_jax.runner import board, cases, dispatch, schedule
 from ecc_jax.runner.dispatch import Task
 from ecc_jax.runtime import devices
-from ecc_jax.training import checkpoints, together
+from ecc_jax.training import checkpoints, estimate, loop, together
 from ecc_jax.training.together import Job
 from ecc_jax.training.workdir import plan
 from tests.helpers import TINY, as_flags, counts, few, finish, same_weights, start, thorough
@@ -39,6 +39,13 @@ def test_long_runs_take_a_device_each_and_a_lone_one_takes_all():
     assert schedule.plan(jobs[:1], 8, schedule.ACCELERATOR).teams == [((0,), 8)]
     in_turn = schedule.plan(jobs, 8, schedule.ACCELERATOR, in_turn=True)
     assert {team.width for team in in_turn.teams} == {8}
+
+
+def test_runs_are_ordered_as_the_tpu_compiler_estimates_their_steps():
+    milliseconds = {"paper_ddecc": 3.85, "paper_crossmpt": 5.68, "paper_eccfm": 7.97}
+    networks = [loop.planned("bch_63_45", preset, {}) for preset in milliseconds]
+    ratios = np.divide(list(map(estimate.work, networks)), list(milliseconds.values()))
+    assert ratios.max() < 1.25 * ratios.min()
 
 
 def test_a_run_waits_for_the_one_whose_weights_it_takes():

@@ -5,6 +5,7 @@ import math
 import re
 import subprocess
 import sys
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -181,6 +182,13 @@ def test_compile_for_sums_the_estimates_of_one_step(run, monkeypatch):
     assert "last training ends after 6.0 minutes" in run("reproduce", *flags)
 
 
+def test_a_topology_is_described_once_since_its_programs_are_cached_by_their_chips(monkeypatch):
+    describe = mock.Mock(return_value=mock.Mock(devices=jax.devices()))
+    monkeypatch.setattr("jax.experimental.topologies.get_topology_desc", describe)
+    assert ahead.tpu_mesh("a stand-in") == ahead.tpu_mesh("a stand-in")
+    assert describe.call_count == 1
+
+
 def test_blocks_that_take_some_lanes_at_a_time_are_charged_for_those(monkeypatch):
     network = loop.planned("hamming_7_4", None, {"backbone": "eccm"})
     with devices.targeting("tpu"):
@@ -246,9 +254,10 @@ def test_a_tpus_pool_fits_its_fast_memory_and_check_names_a_better_size():
         ("paper_ddecc", "bch_63_45"),
         ("paper_eccm", "bch_63_45"),
         ("paper_ddecc", "ldpc_121_80"),
+        ("paper_eccm", "ldpc_121_80"),
     ]
     networks = [loop.planned(code, preset, {}) for preset, code in cases]
     with devices.targeting("tpu"):
-        assert [network.lanes for network in networks] == [128, 128, 64]
+        assert [network.lanes for network in networks] == [128, 128, 64, 64]
     assert device_checks.advice("lanes", 64, float).endswith("set --lanes=128")
     assert "--" not in device_checks.advice("lanes", 64, lambda size: 1000 + size)

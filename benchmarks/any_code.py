@@ -2,7 +2,7 @@
 
 usage: python -m benchmarks.any_code [rates] [fine_tuning]
 
-The sweeps of `rates` resume from the files in docs/results/any_code. `fine_tuning` takes an hour.
+The sweeps of `rates` resume from the files in docs/results/any_code. `fine_tuning` takes 90 minutes.
 """
 
 import statistics
@@ -24,7 +24,7 @@ HELD_OUT = "ldpc_121_60", "ldpc_121_80", "ccsds_128_64", "bch_63_51", "polar_64_
 RESULTS = DOCS / "results" / "any_code"
 _PAGE, _LEVEL, _SEEDS = DOCS / "any-code.md", 4, (0, 1, 2)
 _MOST_FRAMES = dict.fromkeys(HELD_OUT, 20_000) | {"wifi_648_540": 1000}
-_TUNED_FRAMES = {"bch_63_51": 4000, "ccsds_128_64": 4000}
+_TUNED_FRAMES = {"ldpc_121_60": 20_000, "ccsds_128_64": 40_000, "bch_63_51": 4000}
 _BATCH: dict[str, Any] = {"batch_size": 32}
 _FINE_TUNING: dict[str, Any] = {
     "start_from": f"pretrained:{shipped.ANY_CODE}",

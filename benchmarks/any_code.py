@@ -2,7 +2,7 @@
 
 usage: python -m benchmarks.any_code [rates] [fine_tuning]
 
-The sweeps of `rates` resume from the files in docs/results/any_code. `fine_tuning` takes 90 minutes.
+The sweeps of `rates` resume from docs/results/any_code. `fine_tuning` takes 90 minutes.
 """
 
 import statistics

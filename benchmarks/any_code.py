@@ -76,7 +76,7 @@ def _trained(name: str, steps: int, **changes: Any) -> tuple[list[Estimate], lis
     """Each seed's score on that seed's frames, and the cells of their row."""
     scores, minutes, frames = [], [], _TUNED_FRAMES[name]
     for seed in _SEEDS:
-        settings = _BATCH | changes | {"steps": steps, "seed": seed}
+        settings: dict[str, Any] = _BATCH | changes | {"steps": steps, "seed": seed}
         model = ecc_jax.train(name, preset=shipped.ANY_CODE, **settings)
         decoder = model.decoder(**presets.decoding(shipped.ANY_CODE))
         scores.append(score(decoder, min_frames=frames, max_frames=frames, seed=seed))

@@ -83,6 +83,8 @@ def _compare(decoder: ecc_jax.Decoder, our_frames: int, modes: Modes) -> list[st
     mode, timings = timing.against_fastest(
         timing.sweeping(decoder, 4, our_frames),
         {mode: functools.partial(work, mode) for mode in modes},
+        # g++ 12 crashes on some of the programs that torch writes.
+        tolerated=(torch._dynamo.exc.BackendCompilerFailed,),
     )
     words = ecc_jax.decode(decoder, signal, ebn0_db=4).bits, decide(mode, _CHECKED_FRAMES)
     errors = " / ".join(str((word != sent).any(axis=1).sum()) for word in words)

@@ -3,6 +3,7 @@
 import contextlib
 import re
 import statistics
+import sys
 import time
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
@@ -70,9 +71,16 @@ def row(case: str, timings: Sequence[Timing], check: str) -> list[str]:
     ]
 
 
-def against_fastest(ours: Work, modes: Mapping[str, Work]) -> tuple[str, list[Timing]]:
+def against_fastest(
+    ours: Work, modes: Mapping[str, Work], tolerated: tuple[type[Exception], ...] = ()
+) -> tuple[str, list[Timing]]:
     """Finds the peer's best mode by a warm run of each, and interleaves us with that one."""
-    trials = {mode: interleave(work, rounds=1)[0] for mode, work in modes.items()}
+    trials = {}
+    for mode, work in modes.items():
+        try:
+            [trials[mode]] = interleave(work, rounds=1)
+        except tolerated as error:
+            print(f"left out the peer's mode '{mode}': {type(error).__name__}", file=sys.stderr)
     best = max(trials, key=lambda mode: trials[mode].median)
     mine, theirs = interleave(ours, modes[best])
     return best, [mine, theirs._replace(warm_up_seconds=trials[best].warm_up_seconds)]

@@ -44,7 +44,7 @@ class Method:
     counts_calls: ClassVar[bool] = True
     """Whether a step counts as the network calls that it makes, or as 1."""
     training_calls: ClassVar[int] = 1
-    """How often its loss calls the network. Only the order of a table's runs depends on it."""
+    """How often its loss calls the network. The runner's schedule weighs a run by it."""
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)

@@ -86,14 +86,15 @@ def test_each_rerun_ships_as_its_main_table_declares_it(kind, tmp_path):
 @pytest.mark.optimized
 def test_a_shipped_rerun_scores_what_its_report_says(name, kind):
     cells = reproduction.stored()[MAIN_TABLES[kind.removeprefix("rerun_")]]["cells"]
-    [reported] = [
-        cell["ours"][0]
+    [(_, low, high)] = [
+        cell["ours"]
         for cell in cells
         if (cell["code"], cell["level"], cell["quantity"]) == (name, 4, published.BER)
         and cell["decoder"].replace("-", "").lower() == kind.removeprefix("rerun_")
     ]
     ber = exactly(ecc_jax.pretrained(name, kind), 4, 3000 if THOROUGH else 600).at(4).ber
-    assert ber.low < np.exp(-reported) < ber.high
+    # Both figures are samples, so it is their intervals that must meet.
+    assert max(ber.low, np.exp(-high)) < min(ber.high, np.exp(-low))
 
 
 @pytest.mark.parametrize("name", CODES if THOROUGH else ["bch_63_45"])

@@ -1,5 +1,6 @@
 """Bounds, gains in dB, and tables and figures that go into a paper as they are."""
 
+import contextlib
 import itertools
 import math
 import re
@@ -75,10 +76,11 @@ def test_the_interval_of_the_required_ebn0_covers_the_closed_form(name):
                 frames = int(min(errors / max(curve(level), 1e-99), 1e18))
                 seen = int(random.binomial(frames, curve(level)))
                 rates[level] = plain_rate(Sample(frames, +Counter({1: seen})), 1)
-            with warnings.catch_warnings(action="ignore"):
+            # Noise can put every point on one side of the target. That refusal counts as a miss.
+            with warnings.catch_warnings(action="ignore"), contextlib.suppress(InputError):
                 found = crossings.required(rates, target, "it")
-            covered += found.low <= truth <= found.high
-            widths.append(found.high - found.low)
+                covered += found.low <= truth <= found.high
+                widths.append(found.high - found.low)
         least = min(least, covered / trials)
         assert np.median(widths) < (1.2 if errors == 20 else 0.45)
     print(f"least coverage of {name}: {least:.3f}")

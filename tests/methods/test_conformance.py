@@ -17,12 +17,16 @@ PAIRS = (
         ["ecct", "crossmpt", "eccm", "mlp", "message_passing", "arbp"], itertools.cycle(METHODS)
     )
 )
+# These start out as BP, which has something to learn only on a graph with many short cycles.
+FROM_BP = {"code": "bch_63_51", "train_ebn0": [5], "learning_rate": 1e-3, "gain_pace": 20}
 
 
 @pytest.mark.parametrize(("backbone", "method"), list(PAIRS))
 def test_trains_saves_loads_and_decodes(backbone, method):
-    layers = 2 if backbone in ("eccm", "hyper_bp", "arbp") else 1
-    testing.check_training(backbone=backbone, method=method, num_layers=layers)
+    settings = {"num_layers": 2 if backbone in ("eccm", "hyper_bp", "arbp") else 1}
+    if backbone in ("hyper_bp", "arbp") and method == "direct":
+        settings = FROM_BP | {"num_layers": 3}
+    testing.check_training(backbone=backbone, method=method, **settings)
 
 
 @pytest.mark.parametrize("name", channels.NAMES)

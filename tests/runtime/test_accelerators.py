@@ -20,6 +20,7 @@ from ecc_jax.decoding.decoder import pool_of
 from ecc_jax.methods import building
 from ecc_jax.methods.batches import draw
 from ecc_jax.methods.calls import BoundNetwork
+from ecc_jax.networks import layers
 from ecc_jax.runtime import devices
 from ecc_jax.simulation import counting
 from ecc_jax.training import loop
@@ -88,7 +89,13 @@ def test_in_paper_presets_only_the_network_may_round(preset):
     ),
     ids=lambda settings: settings["backbone"],
 )
-def test_an_accelerators_forms_give_a_cpus_loss_and_gradient(settings):
+def test_an_accelerators_forms_give_a_cpus_loss_and_gradient(settings, monkeypatch):
+    def rounded(left, right, axes=1):
+        left, right = (jax.lax.reduce_precision(part, 8, 7) for part in (left, right))
+        return jnp.tensordot(left, right, axes)
+
+    # A CPU has no bfloat16 matmul over two axes, which an accelerator's gradient takes.
+    monkeypatch.setattr(layers, "_rounded", rounded)
     model = random_model("hamming_7_4", **settings)
     network, keys = model.network, jax.random.split(jax.random.key(0), 8)
 
@@ -125,7 +132,7 @@ def test_an_accelerators_sweep_counts_as_a_cpus(decoder, options, monkeypatch):
     expected = counts(measure())
     # Several chunks, each of several rows of the queue, at a size that a CPU can afford.
     monkeypatch.setattr(counting, "chunk_size", lambda decoder: 1500)
-    monkeypatch.setattr(devices, "lanes_for", lambda *_: 64)
+    monkeypatch.setattr(devices, "lanes_for", lambda *_, **__: 64)
     with devices.targeting("tpu"):
         assert counts(measure()) == expected
 
@@ -204,7 +211,7 @@ def test_blocks_that_take_some_lanes_at_a_time_are_charged_for_those(monkeypatch
 def test_check_passes_and_leaves_the_workdir_as_it_was(run, tmp_path):
     (tmp_path / "theirs").write_text("kept")
     output = run("check", "--workdir=.", *["--notiming"] * (not THOROUGH))
-    assert output.count("\nok ") == 5 + 2 * THOROUGH
+    assert output.count("\nok ") == 5 + 3 * THOROUGH
     assert [path.name for path in tmp_path.iterdir()] == ["theirs"]
 
 

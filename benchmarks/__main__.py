@@ -3,6 +3,8 @@
 usage: python -m benchmarks [sweeps] [training] [classical] [links] [long] [edges] [memory]
                             [stratified] [store] [release] [near_ml] [tpu] [fixed_point]
                             [retransmissions] [graphs] [fine_tuning] [validation] [tpu_sweeps]
+       python -m benchmarks gpu --output=FOLDER
+       python -m benchmarks gpu_row --preset=NAME --code=NAME --minutes=M --output=FOLDER
 """
 
 import importlib
@@ -67,4 +69,6 @@ def _print_table(rows: Iterable[list[str]]) -> None:
 
 
 if __name__ == "__main__":
+    if sys.argv[1:2] in (["gpu"], ["gpu_row"]):
+        sys.exit(importlib.import_module(f"benchmarks.{sys.argv[1]}").main(sys.argv[2:]))
     sys.exit(command(__doc__, lambda _: None, run, takes_arguments=True)())

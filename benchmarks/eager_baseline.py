@@ -55,6 +55,18 @@ class EagerModel:
         scalars = self._linear("token_output", self._norm("final_norm", torch.cat(parts, dim=1)))
         return self._linear("bit_output", scalars[..., 0])
 
+    def train(self, optimizer: Any, batch_size: int, steps: int, network: Any = None) -> int:
+        """Takes so many steps of the direct method, through a compiled `network` if given one."""
+        for _ in range(steps):
+            signal = 1 + 0.5 * torch.randn(batch_size, self.code.n)
+            optimizer.zero_grad()
+            logits = (network or self)(signal)
+            loss = functional.binary_cross_entropy_with_logits(logits, (signal < 0).float())
+            loss.backward()
+            optimizer.step()
+        loss.item()  # Waits for the device.
+        return steps
+
     def decode(self, signal: Tensor) -> Tensor:
         """The decided bits, by the method's default decoder."""
         with torch.no_grad():

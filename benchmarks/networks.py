@@ -74,7 +74,7 @@ def training() -> Iterator[list[str]]:
             ours, theirs = timing.interleave(
                 functools.partial(_take_steps, step.lone_run(network, mesh, state), steps),
                 functools.partial(
-                    _eager_steps, peer, torch.optim.Adam(peer.weights.values(), 1e-4), steps
+                    peer.train, torch.optim.Adam(peer.weights.values(), 1e-4), _BATCH, steps
                 ),
                 rounds=_TRAINING_ROUNDS,
             )
@@ -92,17 +92,6 @@ def _decode(peer: EagerModel, signal: Tensor, size: int) -> float:
 
 def _take_steps(take_steps: Callable[[int], object], steps: int) -> float:
     take_steps(steps)
-    return steps
-
-
-def _eager_steps(peer: EagerModel, optimizer: torch.optim.Optimizer, steps: int) -> float:
-    for _ in range(steps):
-        signal = 1 + 0.5 * torch.randn(_BATCH, peer.code.n)
-        optimizer.zero_grad()
-        torch.nn.functional.binary_cross_entropy_with_logits(
-            peer(signal), (signal < 0).float()
-        ).backward()
-        optimizer.step()
     return steps
 
 

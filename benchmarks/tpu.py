@@ -28,8 +28,8 @@ _CASES: dict[str, tuple[str, dict[str, Any], int]] = {
 
 def estimates() -> Iterator[list[str]]:
     """Million cycles a training step on bch_63_45, and the operations without an estimate."""
-    ahead.without_a_tpu()
-    meshes = [ahead.tpu_mesh(topology) for topology in _TOPOLOGIES]
+    ahead.without_the_chips()
+    meshes = [ahead.mesh_of(topology) for topology in _TOPOLOGIES]
     yield ["program", *_TOPOLOGIES]
     for name, (preset, settings, runs) in _CASES.items():
         network = planned("bch_63_45", preset, settings)
@@ -45,7 +45,7 @@ def estimates() -> Iterator[list[str]]:
 
 def sweeps() -> Iterator[list[str]]:
     """Cycles a frame for a sweep's network call, its frames, and the unestimated operations."""
-    ahead.without_a_tpu()
+    ahead.without_the_chips()
     yield ["network", "code", *_TOPOLOGIES]
     for code, preset in itertools.product(_SWEPT_CODES, _SWEPT):
         calls = (forecast.call_in_a_sweep(planned(code, preset, {}), it) for it in _TOPOLOGIES)

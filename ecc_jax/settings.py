@@ -68,6 +68,12 @@ class Settings:
     """The names and values of those that a user's subclasses add. Each is an attribute too."""
 
     steps: int = setting(10_000, "Optimiser steps.", least=1, below=2**31, traced=True)
+    minutes: float = setting(
+        0.0,
+        "In place of steps: times a few, and takes as many as end within this time.",
+        least=0,
+        below=10**6,
+    )
     batch_size: int = setting(
         128,
         "Frames a step of each code, in all; 0 is SB-ECC's 256 up to n = 64 and 128 above.",
@@ -105,7 +111,9 @@ class Settings:
     )
     seed: int = setting(0, "Seed of the weights and the data.", least=0, below=2**32, traced=True)
     compute_dtype: str = setting(
-        "float32", "Precision of the network's matmuls.", choices=("float32", "bfloat16")
+        "float32",
+        "Precision of the network's matmuls, and on a GPU of its activations.",
+        choices=("float32", "bfloat16"),
     )
     keep_best: bool = setting(False, "End with the weights of the least validation BER.")
 
@@ -194,6 +202,7 @@ class Settings:
         A traced setting then raises if it is read. A decoder keeps those of its method.
         """
         alike: dict[str, Any] = {"checkpoint_every": 1, "log_every": 1, "keep_best": False}
+        alike["minutes"] = 0
         alike |= {name: FIELDS[name].default for name in _OF_VALIDATION}
         for name, field in _TRACED.items():
             if not (of_decoder and "of" in field.metadata):

@@ -42,7 +42,7 @@ def run(values: Flags) -> None:
         checks: dict[str, Callable[[], str]] = {
             "exact syndromes": device_checks.syndromes,
             "exact rankings": device_checks.rankings,
-            "both forms of attention and of the scan": device_checks.forms,
+            "all forms of attention and of the scan": device_checks.forms,
             "known counts": device_checks.counts,
             "training and writing": functools.partial(device_checks.training, folder),
         }

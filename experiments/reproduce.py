@@ -2,7 +2,8 @@
 
 usage: ecc-jax reproduce --list
        ecc-jax reproduce --experiment=eccfm/table_7 --size=small --workdir=runs/papers
-       ecc-jax reproduce --experiment=ddecc --size=paper --dry_run [--compile_for=v5e:2x4]
+       ecc-jax reproduce --experiment=ddecc --size=paper --dry_run [--compile_for=h100]
+       ecc-jax reproduce --experiment=eccm/table_1 --size=full --decoders=ECCM --codes=bch_31_16
        ecc-jax reproduce --experiment=eccfm/table_7 --copy_to=mine.toml
 
 The same command again resumes, and a run that several experiments share is trained once. A
@@ -15,7 +16,7 @@ from typing import Any
 
 from absl import flags
 
-from ecc_jax.errors import DivergedError, InputError
+from ecc_jax.errors import DivergedError, InputError, check_choice
 from ecc_jax.reporting import markup
 from ecc_jax.reporting.comparison import printable
 from ecc_jax.runner import cases as runner
@@ -23,7 +24,7 @@ from ecc_jax.runner import variants
 from ecc_jax.runtime import processes, storage
 from ecc_jax.training import estimate
 from experiments.reproduction import declarations, pages, planning, reports, running
-from experiments.reproduction.declarations import Experiment
+from experiments.reproduction.declarations import Arm, Experiment
 from experiments.reproduction.measurements import Subject
 from experiments.reproduction.planning import Case
 from experiments.support import cluster, code_flags, hours, settings_flags, sweeps, terminal
@@ -51,11 +52,12 @@ def define(values: Flags) -> None:
     flags.DEFINE_enum(
         "size",
         "small",
-        declarations.SIZES,
-        "What 2 cores can do, or the paper's own settings.",
+        (*declarations.SIZES, declarations.FULL),
+        "What 2 cores can do; the paper's own settings; or its networks with our training.",
         values,
     )
     flags.DEFINE_list("codes", None, "Names or matrix files, in place of the experiment's.", values)
+    flags.DEFINE_list("decoders", None, "Only these of its decoders, by their labels.", values)
     code_flags.define_trimming(values)
     flags.DEFINE_list("seeds", None, "In place of the experiment's.", values)
     flags.DEFINE_string("ebn0", None, "The points in dB, in place of the experiment's.", values)
@@ -90,6 +92,9 @@ def run(values: Flags) -> None:
     declared = [declarations.read(name, values.size, allowed) for name in names]
     if len({experiment.name for experiment in declared}) < len(declared):
         raise InputError("two of the experiments have the same name")
+    labels = {name: None for each in declared for arm in each.arms for name in _names_of(arm)}
+    for name in values.decoders or ():
+        check_choice("decoder", name.strip().casefold(), labels)
     root, trimming = storage.resolve(values.workdir), given(values, *code_flags.TRIMMING)
     planned: Planned = []
     for each in declared:
@@ -128,7 +133,8 @@ def _changed(experiment: Experiment, values: Flags, settings: dict[str, Any]) ->
     if values.ebn0 is not None:
         changes["levels"] = [round(level, 6) for level in sweeps.parse_levels(values.ebn0)]
     rule = given(values, *sweeps.RULE)
-    others = changes | rule | settings | given(values, *code_flags.TRIMMING)
+    others = changes | rule | settings | given(values, "decoders", *code_flags.TRIMMING)
+    wanted = {name.strip().casefold() for name in values.decoders or ()}
     said = ", ".join(f"{name}={value}" for name, value in others.items())
     notes = [*experiment.notes, *[f"The command line changed {said}."] * bool(said)]
     arms = [
@@ -137,12 +143,18 @@ def _changed(experiment: Experiment, values: Flags, settings: dict[str, Any]) ->
             stopping={name: arm.stopping[name] for name in arm.stopping.keys() - rule.keys()},
         )
         for arm in experiment.arms
+        if not wanted or wanted.intersection(_names_of(arm))
     ]
     stopping = experiment.stopping | rule
     changed = dataclasses.replace(experiment, **changes, arms=arms, stopping=stopping, notes=notes)
     for seeds in (changed.seeds, *(arm.seeds for arm in arms if arm.seeds is not None)):
         variants.combinations(seeds, {})
     return changed
+
+
+def _names_of(arm: Arm) -> list[str]:
+    """Its whole label, and that without its variant."""
+    return [arm.label.casefold(), arm.label.partition(" / ")[0].casefold()]
 
 
 def _report(
@@ -159,7 +171,7 @@ def _listing() -> str:
     rows = []
     for name in declarations.names():
         small = declarations.read(name, "small")
-        rows.append([name, "small, paper" if small.codes else "paper", small.title])
+        rows.append([name, "small, " * bool(small.codes) + "full, paper", small.title])
     return markup.terminal(markup.Table(["experiment", "sizes", "what it shows"], rows, []))
 
 
@@ -174,6 +186,7 @@ def _copy(names: list[str], target: str) -> None:
 
 def _left_out(experiment: Experiment) -> list[str]:
     too_large = [f"The {experiment.size} size cannot show it."] * (not experiment.codes)
+    too_large += ["It has none of those decoders."] * bool(experiment.codes and not experiment.arms)
     return too_large + planning.missing_files(experiment)
 
 

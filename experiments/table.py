@@ -51,7 +51,7 @@ def define(values: Flags) -> None:
         "vary", None, "A setting or an option, and its values: width=32,64; may repeat.", values
     )
     train.define(values)
-    values["dry_run"].help = "Only estimate the hours, here or on the TPU of --compile_for."
+    values["dry_run"].help = "Only estimate the hours, here or on the chips of --compile_for."
     for name in (*_NOT_FOR_TABLES, "preset"):
         values[name].help = ""
 

@@ -64,14 +64,14 @@ def define(values: Flags) -> None:
     cluster.define(values)
 
 
-def prepare(values: Flags) -> tuple[Code, Network, Decoder, Link]:
+def prepare(values: Flags, is_alone: bool = False) -> tuple[Code, Network, Decoder, Link]:
     """The code, the network, and its sweep without weights: all that can fail before training."""
     if values.parity_form in SEARCHED_FORMS:
-        _prepare(values, searches=False)
-    return _prepare(values, searches=True)
+        _prepare(values, False, is_alone)
+    return _prepare(values, True, is_alone)
 
 
-def _prepare(values: Flags, searches: bool) -> tuple[Code, Network, Decoder, Link]:
+def _prepare(values: Flags, searches: bool, is_alone: bool) -> tuple[Code, Network, Decoder, Link]:
     chosen = {
         name: value for name, value in settings_flags.read(values).items() if values[name].present
     }
@@ -82,7 +82,7 @@ def _prepare(values: Flags, searches: bool) -> tuple[Code, Network, Decoder, Lin
     folder = storage.resolve(workdir_of(values, code))
     unseen = [code_flags.read(values, name) for name in values.held_out or ()]
     network = loop.planned(
-        [code, *others], filed, direct, folder, searches, values.start_from, unseen
+        [code, *others], filed, direct, folder, searches, values.start_from, unseen, is_alone
     )
     settings = network.blueprint.settings
     estimator = sweeps.options(values, network.blueprint.channel, code.rate)["estimator"]
@@ -125,7 +125,7 @@ def closing_sweep(values: Flags, network: Network) -> dict[str, Any]:
 def run(values: Flags) -> None:
     """Trains, and sweeps."""
     cluster.join(values)
-    code, network, untrained, link = prepare(values)
+    code, network, untrained, link = prepare(values, is_alone=not values.compile_for)
     settings, workdir = network.blueprint.settings, workdir_of(values, code)
 
     for each in network.blueprint.codes:
@@ -137,6 +137,11 @@ def run(values: Flags) -> None:
         }.items():
             terminal.say(f"{name}: {value}")
     terminal.say(f"parameters: {count_parameters(network)}")
+    if settings.minutes:
+        terminal.say(
+            f"{settings.minutes:g} minutes are {settings.steps:,} steps of "
+            f"{settings.batch_size} frames, at a rate of {settings.learning_rate:g}"
+        )
     if values.compile_for:
         forecast.print_costs(values.compile_for, untrained, link, network)
     if values.dry_run or values.compile_for:

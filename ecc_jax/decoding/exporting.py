@@ -39,7 +39,7 @@ def export(decoder: Decoder, path: storage.PathLike) -> None:
         jax.ShapeDtypeStruct(shape, jnp.float32)
         for shape in ((frames, decoder.code.transmission.width), ())
     )
-    with devices.targeting("gpu"):
+    with devices.targeting("tpu"):
         exported = jax.export.export(jax.jit(decide), platforms=("cpu", "cuda", "tpu"))(*arguments)
     storage.write_bytes(path, bytes(_for_an_older_jax(exported).serialize()))
 

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from ecc_jax.networks.kernels import platforms
 from ecc_jax.networks.layers import Linear, xavier
 from ecc_jax.shapes import Counts, Values
 
@@ -21,7 +22,7 @@ class CountEmbedding(nn.Module):
     def __call__(self, counts: Counts) -> Float[Array, "width frames"]:
         start = nn.initializers.ones if self.starts_neutral else xavier
         table = self.param("table", start, (self.rows, self.width), jnp.float32)
-        return jnp.asarray(table)[counts].T
+        return platforms.here().look_up(jnp.asarray(table), counts).T
 
 
 class ScalarEmbedding(nn.Module):

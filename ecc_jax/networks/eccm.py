@@ -57,7 +57,7 @@ class MambaBlock(Module):
         taps = self.param("convolution", xavier, (self.convolution_width, len(u)), jnp.float32)
         padded = jnp.pad(u, ((0, 0), (len(taps) - 1, 0), (0, 0)))
         terms = [tap[:, None, None] * padded[:, i : i + u.shape[1]] for i, tap in enumerate(taps)]
-        return jax.nn.silu(sum(terms[1:], terms[0]))
+        return jax.nn.silu(sum(terms[1:], terms[0])).astype(u.dtype)
 
     def step_sizes(self, u: Tokens) -> Tokens:
         """(10): Delta."""
@@ -82,10 +82,11 @@ class MambaBlock(Module):
             b = jnp.where(allowed, b, 0)
         else:
             write = jnp.where(allowed, write, 0)  # (13)
-        sequences = (part.swapaxes(0, 1) for part in (delta, write, b, c))
+        sequences = (part.astype(a.dtype).swapaxes(0, 1) for part in (delta, write, b, c))
         y = platforms.here().scan(a, *sequences).swapaxes(0, 1)  # (11), (15)
         skip = self.param("skip", nn.initializers.ones, (width,), jnp.float32)
-        return skip[:, None, None] * u + jnp.pad(y, ((0, width - channels), (0, 0), (0, 0)))
+        y = skip[:, None, None] * u + jnp.pad(y, ((0, width - channels), (0, 0), (0, 0)))
+        return y.astype(u.dtype)
 
     def merge(self, forward: Tokens, backward: Tokens) -> Tokens:
         """(19): the two directions as one."""

@@ -15,7 +15,10 @@ xavier = nn.initializers.xavier_uniform()
 
 
 class Linear(nn.Module):
-    """An affine map of the first axis. The kernel is `[outputs, inputs]`."""
+    """An affine map of the first axis. The kernel is `[outputs, inputs]`.
+
+    With the `dtype` "bfloat16" it rounds its operands, and on a GPU its outputs too.
+    """
 
     features: int
     dtype: str = "float32"
@@ -25,21 +28,26 @@ class Linear(nn.Module):
     @nn.compact
     def __call__(self, inputs: Float[Array, "inputs ..."]) -> Float[Array, "features ..."]:
         kernel = self.param("kernel", self.kernel_init, (self.features, len(inputs)), jnp.float32)
-        product = _product if self.dtype == "float32" else _bfloat16_product
-        outputs = product(kernel, platforms.here().spread(inputs))
+        kernels, is_rounded = platforms.here(), self.dtype != "float32"
+        narrows = is_rounded and kernels.narrows
+        product = _narrow_product if narrows else _bfloat16_product if is_rounded else _product
+        outputs = product(kernel, kernels.spread(inputs))
         if self.use_bias:
             outputs += _by_feature(self, "bias", nn.initializers.zeros, outputs)
+        if narrows:
+            outputs = outputs.astype(jnp.bfloat16)
         return outputs.reshape(self.features, *inputs.shape[1:])
 
 
 class LayerNorm(nn.Module):
-    """LayerNorm over the first axis, with the papers' epsilon."""
+    """LayerNorm over the first axis, with its statistics in float32 and the papers' epsilon."""
 
     @nn.compact
     def __call__(self, inputs: Float[Array, "features ..."]) -> Float[Array, "features ..."]:
         scale = _by_feature(self, "scale", nn.initializers.ones, inputs)
         bias = _by_feature(self, "bias", nn.initializers.zeros, inputs)
-        return platforms.here().standardise(inputs, scale) + bias
+        outputs = platforms.here().standardise(inputs.astype(jnp.float32), scale) + bias
+        return outputs.astype(jnp.bfloat16) if inputs.dtype == jnp.bfloat16 else outputs
 
 
 def _by_feature(module: nn.Module, name: str, start: Callable[..., Any], like: Array) -> Array:
@@ -70,6 +78,10 @@ def _product(kernel: Float[Array, "outputs inputs"], inputs: Float[Array, "input
     if len(kernel) == 1 and inputs.ndim > 2:  # one row would leave a matrix unit idle
         return jnp.sum(jnp.expand_dims(kernel, range(2, inputs.ndim + 1)) * inputs, axis=1)
     return jnp.tensordot(kernel, inputs, 1)
+
+
+def _narrow_product(kernel: Float[Array, "outputs inputs"], inputs: Array) -> Array:
+    return kernel.astype(jnp.bfloat16) @ inputs.astype(jnp.bfloat16)
 
 
 def _rounded(left: Array, right: Array, axes: Any = 1) -> Array:

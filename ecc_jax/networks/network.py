@@ -19,7 +19,9 @@ from ecc_jax.networks.backbone import Backbone
 from ecc_jax.networks.blueprint import Blueprint
 from ecc_jax.networks.conditions import CountEmbedding, ScalarEmbedding
 from ecc_jax.networks.dropout import NO_DROPOUT, Dropout
+from ecc_jax.networks.ecct import ECCT
 from ecc_jax.networks.initialization import as_the_program_does
+from ecc_jax.networks.kernels import platforms
 from ecc_jax.networks.own import OwnBackbone
 from ecc_jax.parts import fields
 from ecc_jax.runtime import devices, threefry
@@ -169,7 +171,7 @@ class Network(nn.Module):
         if self.skips:
             # Large for the doubtful bits, which are the ones that matter.
             values = channels.modulate(values < 0) * jnp.exp(-2 * jnp.abs(values))
-        return self.backbone.embed(values, channels.modulate(syndrome), scale)
+        return self._retyped(self.backbone.embed(values, channels.modulate(syndrome), scale))
 
     def block(self, hidden: Tree, index: int, dropout: Dropout = NO_DROPOUT) -> Tree:
         """The hidden state after block `index`."""
@@ -178,16 +180,24 @@ class Network(nn.Module):
             return backbone.block(hidden, index, dropout.at(index))
 
         chosen = nn.remat(apply) if self.blueprint.settings.rematerialize else apply
-        return chosen(self.backbone, hidden)
+        return self._retyped(chosen(self.backbone, hidden))
 
     def read(self, hidden: Tree, values: Words) -> Words:
         """The outputs from a hidden state."""
-        outputs = self.backbone.read(hidden)
+        outputs = self.backbone.read(self._retyped(hidden, jnp.bfloat16, jnp.float32))
         if part := self.blueprint.own.backbone:
             shape = self.blueprint.code.extended.n, values.shape[1]
             part.check_shape("outputs", outputs, shape, "n, frames")
         outputs = outputs[: len(values)]
         return outputs + self.skip * values if self.skips else outputs
+
+    @nn.nowrap
+    def _retyped(self, hidden: Tree, old: Any = jnp.float32, new: Any = jnp.bfloat16) -> Tree:
+        """Where the platform narrows them, tokens are bfloat16 from the embedding to the head."""
+        is_rounded = self.blueprint.settings.compute_dtype == "bfloat16"
+        if not (is_rounded and platforms.here().narrows and isinstance(self.kind, ECCT)):
+            return hidden
+        return jax.tree.map(lambda leaf: leaf.astype(new) if leaf.dtype == old else leaf, hidden)
 
     def _all_blocks(self, hidden: Tree, values: Words, reads: bool) -> tuple[Tree, list[Array]]:
         """The last hidden state and, if asked, each layer's outputs in each repeat."""

@@ -29,6 +29,7 @@ def families() -> dict[str, list[str]]:
     return {
         "To begin with": ["quickstart", "tiny", "any_code"],
         "The papers' own settings": starting("paper_"),
+        "Their networks at their own size, with our training": starting("full_"),
         "Their networks at width 32": starting("rerun_"),
         "Their methods, sized for a CPU": starting("small_"),
         "Fast decoders for your code": starting("fast_"),

@@ -46,10 +46,16 @@ def use_all_cores() -> None:
             jax.config.update("jax_num_cpu_devices", cores.usable())
 
 
-def on_cpu() -> bool:
-    """Whether the program being traced is meant for a CPU."""
+def platform() -> str:
+    """What the program being traced is meant for: "cpu", "gpu" or "tpu"."""
     use_all_cores()
-    return (targeting.value or jax.default_backend()) == "cpu"
+    name = targeting.value or jax.default_backend()
+    return "gpu" if name in ("cuda", "rocm") else str(name)
+
+
+def on_cpu() -> bool:
+    """Whether that is a CPU."""
+    return platform() == "cpu"
 
 
 def mesh(count: int | None = None) -> Mesh:
@@ -123,7 +129,7 @@ def lanes_for(footprint: int, least: int = 8, reused: int = 0) -> int:
     """
     budget, most = (2**17, 256) if on_cpu() else (2**26, 8192)
     fit = budget / footprint
-    if reused and (targeting.value or jax.default_backend()) == "tpu":
+    if reused and platform() == "tpu":
         fit = min(2**28 / footprint, _FAST_FLOATS / reused)
     return int(np.clip(2 ** int(np.log2(max(fit, 1))), least, most))
 

@@ -1,10 +1,10 @@
-"""A run's writes: by the leader alone, under a lock, and to a bucket without making chips wait."""
+"""A run's writes: by the leader alone, under a lock, and without making chips wait."""
 
 import concurrent.futures
 import contextlib
 from collections.abc import Callable, Iterator
 
-from ecc_jax.runtime import locks, processes, storage
+from ecc_jax.runtime import devices, locks, processes, storage
 
 
 class Saver:
@@ -53,7 +53,7 @@ def saver(lock: storage.Location, what: str) -> Iterator[Saver]:
     """Holds the lock, or refuses because another run is using `what`."""
     with contextlib.ExitStack() as stack:
         check = processes.by_leader(lambda: stack.enter_context(locks.exclusive(lock, what)))
-        made = Saver(check or (lambda: None), storage.is_remote(lock))
+        made = Saver(check or (lambda: None), storage.is_remote(lock) or not devices.on_cpu())
         stack.callback(made.close)
         yield made
         made.finish()

@@ -16,7 +16,7 @@ from ecc_jax.releases.workdirs import preset_as_begun
 from ecc_jax.runtime import isolation, storage
 from ecc_jax.runtime.progress import bar as progress_bar
 from ecc_jax.settings import OF_THE_NETWORK
-from ecc_jax.training import optimizers, together, warm_start
+from ecc_jax.training import deadline, optimizers, scaling, together, warm_start
 from ecc_jax.training.metrics import Progress
 from ecc_jax.training.together import Hooks, Job
 from ecc_jax.training.warm_start import Start
@@ -55,7 +55,7 @@ def train(
         progress: Whether to show progress; by default only in a terminal or notebook.
         on_progress: Called every couple of seconds.
         should_stop: Polled as often; when it is true, the run saves and returns early.
-        **settings: Fields of `Settings`, such as `method="ddecc", width=64, steps=20_000`.
+        **settings: Fields of `Settings`, such as `method="ddecc", width=64, minutes=10`.
             `backbone`, `method`, `channel` and `optimizer` also take your own, or their
             `module:name`. The fields that your subclass annotates are settings too.
 
@@ -63,7 +63,7 @@ def train(
         DivergedError: The loss stopped being finite. The last good checkpoint is kept.
     """
     folder = None if workdir is None else storage.resolve(workdir)
-    network = planned(code, preset, settings, folder, start_from=start_from, held_out=held_out)
+    network = planned(code, preset, settings, folder, True, start_from, held_out, is_alone=True)
     job = Job(network, folder, start_from)
     return train_one(job, Hooks(should_stop, on_progress, callback), progress)
 
@@ -89,11 +89,13 @@ def planned(
     searches: bool = True,
     start_from: Start | None = None,
     held_out: Sequence[Code | storage.PathLike] = (),
+    is_alone: bool = False,
 ) -> Network:
     """The network of a preset with some settings changed, as the folder's run began it.
 
     The preset is a name, or the settings that a command's flagfiles gave. If neither it nor the
-    changes describe a network, that of `start_from` is taken.
+    changes describe a network, that of `start_from` is taken. Only a run that `is_alone` on the
+    machine can be timed.
     """
     usual = presets.read(preset) if isinstance(preset, str) else preset or {}
     code = usual.get("code") if code is None else code
@@ -107,6 +109,7 @@ def planned(
         raise InputError("train needs a code, or a preset that names one")
 
     def build(chosen: dict[str, Any]) -> Network:
+        chosen = scaling.filled(chosen, listed(code)[0])
         has_own_h = given.keys() & {"parity_form", "num_checks"}
         if source and not (has_own_h or warm_start.are_for_any_code(chosen)):
             network = plan(code, *choices.settings_and_parts(chosen), False, held_out)
@@ -116,7 +119,16 @@ def planned(
     chosen = choices.overridden(usual, given)
     if chosen.get("embedding") == "shared" and given.get("head") == "dense":
         raise InputError("head=dense has a weight for each bit, so embedding=shared cannot have it")
-    network = preset_as_begun(build, chosen, usual.keys() - given.keys(), folder)
+    if given.get("minutes") and "steps" in given:
+        raise InputError("give steps or minutes, not both")
+    if "steps" in given:
+        chosen.pop("minutes", None)
+    if chosen.get("minutes") and not is_alone:
+        raise InputError("minutes applies only to a run of train on this machine; give steps")
+    if chosen.get("minutes") and searches:
+        network = deadline.in_time(build, chosen, folder)
+    else:
+        network = preset_as_begun(build, chosen, usual.keys() - given.keys(), folder)
     unused = given.keys() & set(optimizers.SCHEDULE)
     if unused and searches and not optimizers.follows_schedule(network.blueprint):
         warnings.warn(

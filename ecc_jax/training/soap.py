@@ -19,6 +19,9 @@ REFRESH_EVERY = 10
 """Steps between two improvements of the bases."""
 LONGEST_SIDE = 1024
 """A side costs as its cube, so a longer one is left unrotated."""
+_LONGEST_BATCHED = {"cpu": 0, "gpu": 256, "tpu": LONGEST_SIDE}
+"""Longer sides take their QR one at a time. On a CPU, a batched QR waits in a pool's thread for
+that same pool, so that two can deadlock. On a GPU, it is cuBLAS's, which is made for small ones."""
 
 _Matrices = Float[Array, "matrices rows columns"]
 _BySide = dict[str, Float[Array, "matrices size size"]]
@@ -109,8 +112,8 @@ def _improved(basis: _Matrices, covariance: _Matrices) -> _Matrices:
     # The small shift keeps the old directions where the covariance has none.
     image = _product(covariance / scale, basis) + 1e-6 * basis
     order = jnp.argsort(-jnp.sum(basis * image, axis=1, keepdims=True), axis=2)
-    # On a CPU, a batched QR waits in a pool's thread for that same pool, so that two can deadlock.
-    one = sequential_vmap(_orthonormal) if devices.on_cpu() else _orthonormal
+    is_looped = basis.shape[-1] > _LONGEST_BATCHED[devices.platform()]
+    one = sequential_vmap(_orthonormal) if is_looped else _orthonormal
     return jax.vmap(one)(jnp.take_along_axis(image, order, axis=2))
 
 

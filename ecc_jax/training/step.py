@@ -179,7 +179,7 @@ def stacked(trees: list[Tree]) -> Tree:
 
 def lone_run(network: Network, mesh: Mesh, state: TrainState) -> Callable[[int], Tree]:
     """A function that takes so many steps from this state, and returns the state and loss."""
-    program = compiled_steps(network.shape(), mesh)
+    program = compiled_steps(network.shape(), mesh, 1)
     start = placed([(state, network.blueprint.settings.numbers())], mesh)
     return lambda count: jax.tree.map(
         lambda leaf: leaf[0], jax.device_get(program(*start, np.array([count], np.int32)))

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 from ecc_jax import codes, parts
 from ecc_jax.errors import InputError, check_choice, check_count
+from ecc_jax.recipes import presets
 from ecc_jax.reporting import published
 from ecc_jax.reporting.comparison import printable
 from ecc_jax.runtime import storage
@@ -23,6 +24,8 @@ from experiments.support.sweeps import RULE
 
 FOLDER = Path(__file__).parents[1] / "declarations"
 SIZES = "small", "paper"
+FULL = "full"
+"""The paper size with our training. It has no entries of its own."""
 PAPERS = "ddecc", "eccfm", "sbecc", "eccm"
 NEED_FILES = {
     "mackay_96_48": "MacKay's (96,48) matrix, 96.33.964",
@@ -136,6 +139,8 @@ def read(name: str, size: str, allowed: Collection[str] = ()) -> Experiment:
 
     It may name a user's `module:name` only if that is `allowed`, so that no file runs code.
     """
+    if size == FULL:
+        return _with_our_training(read(name, "paper", allowed))
     try:
         common, whole = (
             _at_size(documents.parsed(FOLDER / "common.toml"), size),
@@ -168,6 +173,25 @@ def read(name: str, size: str, allowed: Collection[str] = ()) -> Experiment:
     except InputError as error:
         raise InputError(f"{name}: {error}") from None
     return experiment
+
+
+def _with_our_training(experiment: Experiment) -> Experiment:
+    """Each paper_NAME that has a full_NAME becomes that."""
+
+    def ours(arm: Arm) -> Arm:
+        preset = str(arm.preset).replace("paper_", "full_")
+        if not arm.trained or preset not in presets.names():
+            return arm
+        # The decoder's step is the paper's variance step, which the paper changes on some codes.
+        by_code = {
+            code: {"step_size": it["variance_step"]} | it if "variance_step" in it else it
+            for code, it in arm.by_code.items()
+        }
+        by_code = by_code if "step_size" in presets.decoding(preset) else arm.by_code
+        options = presets.decoding(preset) | arm.options
+        return arm._replace(preset=preset, options=options, by_code=by_code)
+
+    return dataclasses.replace(experiment, size=FULL, arms=list(map(ours, experiment.arms)))
 
 
 def _with_its_base(name: str) -> dict[str, Any]:

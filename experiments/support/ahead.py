@@ -18,14 +18,14 @@ from ecc_jax.settings import ANY_NUMBERS
 from ecc_jax.shapes import Tree
 from ecc_jax.simulation import counting, frames, rounds, strata
 from ecc_jax.training import step
-from experiments.support import cycles
+from experiments.support import cycles, h100
 
 
 class Cost(NamedTuple):
     """What one chip does and holds, by the compiler's own analysis."""
 
     flops: float
-    """With every loop's body counted once."""
+    """With every loop's body counted once. A GPU's compiler does not count them."""
     memory_bytes: int
     operations: list[cycles.Operation]
 
@@ -34,8 +34,14 @@ class Cost(NamedTuple):
         return [each for each in self.operations if each.depth == depth]
 
 
-def without_a_tpu() -> None:
-    """Lets libtpu compile on any machine. Call it before JAX starts."""
+def platform_of(topology: str) -> str:
+    """What a value of --compile_for lowers for."""
+    return "cuda" if topology.lower() == h100.NAME else "tpu"
+
+
+def without_the_chips() -> None:
+    """Lets a TPU's or a GPU's compiler run on any machine. Call it before JAX starts."""
+    h100.use_pips_toolkit()
     jax.config.update("jax_platforms", "cpu")
     # A program for absent devices cannot be loaded back, so caching it would only warn.
     jax.config.update("jax_enable_compilation_cache", False)
@@ -47,18 +53,22 @@ def without_a_tpu() -> None:
 
 
 @functools.cache
-def tpu_mesh(topology: str) -> Mesh:
-    """The chips of a topology such as "v5e:2x4". Needs libtpu, but no TPU.
+def mesh_of(topology: str) -> Mesh:
+    """One H100, or the chips of a TPU such as "v5e:2x4". It needs their compiler, but no chip.
 
     Two descriptions give unequal chips, for which every program would be compiled again.
     """
     from jax.experimental import topologies
 
+    is_a_gpu = platform_of(topology) == "cuda"
+    options = {"target_config": h100.target(), "topology": "1x1x1"} if is_a_gpu else {}
     try:
-        chips = topologies.get_topology_desc(topology, "tpu").devices
+        name = "" if is_a_gpu else topology
+        chips = topologies.get_topology_desc(name, platform_of(topology), **options).devices
     except (RuntimeError, ValueError, NotImplementedError) as error:
         raise InputError(
-            f"cannot describe the TPU topology {topology!r} (is the tpu extra installed?): "
+            f"cannot compile for {topology!r}: {h100.NAME} needs Python 3.12 and the h100 extra, "
+            "and a TPU topology such as v5e:2x4 needs the tpu extra. JAX says: "
             + str(error).partition("\n")[0]
         ) from None
     return Mesh(np.array(chips), (devices.AXIS,))
@@ -88,7 +98,7 @@ def lower_sweep(decoder: Decoder, link: Link, mesh: Mesh, platform: str) -> jax.
         return _lower(count, mesh, platform, decoder, request)
 
 
-def cost(lowered: jax.stages.Lowered) -> Cost:
+def cost(lowered: jax.stages.Lowered, platform: str = "tpu") -> Cost:
     """Compiles a program and reads its cost."""
     try:
         compiled = lowered.compile()
@@ -97,10 +107,13 @@ def cost(lowered: jax.stages.Lowered) -> Cost:
             raise
         raise InputError("the job does not fit a chip: " + str(error).partition("\n")[0]) from None
     memory: Any = compiled.memory_analysis()
-    analysis: Any = compiled.cost_analysis()
     parts = "argument", "output", "temp", "generated_code"
     held = sum(getattr(memory, f"{part}_size_in_bytes") for part in parts)
-    return Cost(analysis["flops"], held, cycles.operations(compiled.as_text() or ""))
+    text = compiled.as_text() or ""
+    if platform == "cuda":
+        return Cost(0, held, cycles.kernels(text, h100.BYTES_A_NANOSECOND, h100.LEAST_NANOSECONDS))
+    analysis: Any = compiled.cost_analysis()
+    return Cost(analysis["flops"], held, cycles.operations(text))
 
 
 def _lower(function: Any, mesh: Mesh, platform: str, *arguments: Tree) -> jax.stages.Lowered:

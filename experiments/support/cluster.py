@@ -1,4 +1,4 @@
-"""The flags about machines: joining a pod's hosts, and compiling for a TPU without one."""
+"""The flags about machines: joining a pod's hosts, and compiling for chips that are not here."""
 
 import os
 import re
@@ -41,7 +41,7 @@ def define(values: Flags, compiles_ahead: bool = True) -> None:
         flags.DEFINE_string(
             "compile_for",
             None,
-            "Only compile, for a TPU topology such as v5e:2x4, and print the estimated cost.",
+            "Only compile, for h100 or a TPU topology such as v5e:2x4, and print estimates.",
             values,
         )
 
@@ -56,7 +56,7 @@ def join(values: Flags) -> None:
         # others wait for it to take part in a GPU's autotuning.
         jax.config.update("jax_compilation_cache_dir", None)
     if "compile_for" in values and values.compile_for:
-        ahead.without_a_tpu()
+        ahead.without_the_chips()
     elif by_hand or values.distributed:
         # A host that a signal killed outright would leave the others waiting for it.
         signals.listen()

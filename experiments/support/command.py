@@ -1,5 +1,6 @@
 """The frame of every command: parse the flags, run, and turn a failure into one line."""
 
+import contextlib
 import os
 import signal
 import sys
@@ -13,8 +14,8 @@ from absl import flags
 
 from ecc_jax.errors import EccError, InputError
 from ecc_jax.recipes import presets
-from ecc_jax.runtime import isolation, storage
-from experiments.support import signals
+from ecc_jax.runtime import devices, isolation, storage
+from experiments.support import ahead, signals
 
 Flags = flags.FlagValues
 
@@ -24,6 +25,7 @@ def command(
     define: Callable[[Flags], None],
     run: Callable[..., Any],
     takes_arguments: bool = False,
+    reads_flagfiles: bool = True,
 ) -> Callable[..., int]:
     """A `main` that returns 0, 2 for bad input, 1 for another failure, or 128 plus a signal."""
 
@@ -33,7 +35,7 @@ def command(
             if {"--help", "-h", "--helpfull"} & set(given):
                 print(f"{usage}\n{_help(define)}")
                 return 0
-            values, others = parse(define, given)
+            values, others = parse(define, given, reads_flagfiles)
             if others and not takes_arguments:
                 raise InputError(
                     f"unexpected argument {others[0]!r}; flags are written --name=value"
@@ -42,7 +44,8 @@ def command(
             _hide_late_callbacks()
             with warnings.catch_warnings(), isolation.usual_arithmetic(), signals.command_scope():
                 warnings.showwarning = lambda message, *_, **__: _complain("warning", message)
-                run(values, *others)
+                with _planning_for(values):
+                    run(values, *others)
         except signals.Stopped as stop:
             _complain("stopped", stop)
             return 128 + stop.number
@@ -64,11 +67,19 @@ def command(
     return main
 
 
-def parse(define: Callable[[Flags], None], arguments: Sequence[str]) -> tuple[Flags, list[str]]:
+def _planning_for(values: Flags) -> Any:
+    """Settings such as compute_dtype=auto must come out as on the GPU that is compiled for."""
+    is_a_gpu = "compile_for" in values and ahead.platform_of(values.compile_for or "") == "cuda"
+    return devices.targeting("cuda") if is_a_gpu else contextlib.nullcontext()
+
+
+def parse(
+    define: Callable[[Flags], None], arguments: Sequence[str], reads_flagfiles: bool = True
+) -> tuple[Flags, list[str]]:
     """The flags, in a registry of their own, and the arguments that are not flags."""
     values = Flags()
     define(values)
-    included, direct = presets.expand(arguments)
+    included, direct = presets.expand(arguments) if reads_flagfiles else ([], list(arguments))
     try:
         for stray in values(["", *included])[1:]:
             raise InputError(f"unexpected argument {stray!r} in a flagfile")

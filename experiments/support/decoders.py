@@ -231,12 +231,10 @@ def _warn_of_other_options(workdir: str, decoder: Decoder) -> None:
 
 def of_model(model: Model, values: Flags, usual: dict[str, Any] | None = None) -> Planned:
     """A model's decoder, with the usual options unless the flags ask for others."""
-    planned = _planned(
-        "network",
-        model,
-        lambda: model,
-        (usual or {}) | given(values, *_MODEL_OPTIONS, "compute_dtype", "lanes"),
-    )
+    options = (usual or {}) | given(values, *_MODEL_OPTIONS, "compute_dtype", "lanes")
+    if options.get("compute_dtype") == "auto":  # The model has what that came to.
+        del options["compute_dtype"]
+    planned = _planned("network", model, lambda: model, options)
     return planned._replace(channel=model.settings.channel, modulation=model.settings.modulation)
 
 

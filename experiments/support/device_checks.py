@@ -66,7 +66,7 @@ def rankings() -> str:
 
 
 def forms() -> str:
-    """A CPU's and an accelerator's attention, scan and normalisation, in values and gradients."""
+    """Each platform's attention, scan and normalisation, in values and gradients."""
     settings = Settings(backbone="eccm", width=16, num_heads=2)
     network, random = workdir.plan("bch_15_7", settings), np.random.default_rng(0)
     weights = jax.tree.map(
@@ -81,11 +81,11 @@ def forms() -> str:
         return jnp.sum(jnp.sin(outputs))
 
     results = []
-    for platform in ("cpu", "tpu"):
+    for platform in ("cpu", "gpu", "tpu"):
         with devices.targeting(platform), jax.default_matmul_precision("highest"):
             found = devices.jit(jax.value_and_grad(loss))(weights)
         results.append(np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(found)]))
-    error = np.linalg.norm(results[0] - results[1]) / np.linalg.norm(results[0])
+    error = max(np.linalg.norm(results[0] - it) for it in results[1:]) / np.linalg.norm(results[0])
     require(error < 1e-3, f"they differ by {error:.1e} of their size")
     return f"they differ by {error:.0e} of their size"
 

@@ -1,4 +1,4 @@
-"""What `--compile_for` prints: the TPU compiler's estimates, as cycles, shares and hours."""
+"""What `--compile_for` prints: estimates from a TPU's or a GPU's compiler, and hours."""
 
 import functools
 from collections import Counter
@@ -15,9 +15,16 @@ from ecc_jax.runtime import devices
 from ecc_jax.simulation import counting
 from ecc_jax.simulation.links import checked_link
 from ecc_jax.training.step import split_work
-from experiments.support import ahead, cycles, terminal
+from experiments.support import ahead, cycles, h100, terminal
 
-CAVEAT = "These are the compiler's estimates, not measurements, and leave out what has no estimate."
+CAVEATS = {
+    "tpu": "These are the compiler's estimates, not measurements, and leave out what has no "
+    "estimate.",
+    "cuda": "These are estimates, not measurements. Each compiled kernel is given the time that "
+    f"its inputs and outputs take at {h100.BYTES_A_NANOSECOND / 1000:g} TB/s, and at least "
+    f"{h100.LEAST_NANOSECONDS / 1000:g} microseconds. That leaves out the arithmetic, the cache, "
+    "autotuning and SOAP's QR.",
+}
 _SWEEP_PARTS = "drawing", "judging", "counting"
 _LISTED = 6
 
@@ -52,19 +59,22 @@ def print_costs(
     topology: str, decoder: Decoder, link: Link, network: Network | None = None
 ) -> None:
     """Compiles the sweep, and a network's training step, and prints what they take on one chip."""
-    mesh = ahead.tpu_mesh(topology)
-    terminal.say(f"{topology}: {mesh.size} chips; figures are for one chip")
-    with devices.targeting("tpu"):
+    mesh, platform = ahead.mesh_of(topology), ahead.platform_of(topology)
+    of_training, of_sweep = _REPORTS[platform]
+    terminal.say(f"{topology}: {mesh.size} chip{'s' * (mesh.size > 1)}; figures are for one chip")
+    with devices.targeting(platform):
         if network is not None:
-            terminal.say("\n".join(_of_training(network, mesh)))
-        terminal.say("\n".join(_of_sweep(decoder, link, mesh)))
-    terminal.say(CAVEAT)
+            terminal.say("\n".join(of_training(network, mesh)))
+        terminal.say("\n".join(of_sweep(decoder, link, mesh)))
+    terminal.say(CAVEATS[platform])
 
 
 def seconds_a_step(network: Network, topology: str, chips: int) -> float:
     """The time of one training step, when so many of the topology's chips share its batch."""
-    mesh = _first(topology, chips)
-    return cycles.total(_training_cost(network.shape(), mesh).at_depth(1)) / _hertz(topology)
+    platform = ahead.platform_of(topology)
+    cost = _training_cost(network.shape(), _first(topology, chips), platform)
+    step = _of_every_step(cost) if platform == "cuda" else cost.at_depth(1)
+    return cycles.total(step) / _hertz(topology)
 
 
 def seconds_a_call(network: Network, topology: str) -> float:
@@ -76,8 +86,9 @@ def seconds_a_call(network: Network, topology: str) -> float:
 def call_in_a_sweep(network: Network, topology: str) -> Call:
     """One step of its usual decoder's pool on one chip."""
     decoder, mesh = Model(network, weight_shapes(network), 0).decoder(), _first(topology, 1)
-    with devices.targeting("tpu"):
-        cost = ahead.cost(ahead.lower_sweep(decoder, checked_link(decoder), mesh, "tpu"))
+    with devices.targeting(platform := ahead.platform_of(topology)):
+        lowered = ahead.lower_sweep(decoder, checked_link(decoder), mesh, platform)
+        cost = ahead.cost(lowered, platform)
         lanes, frames = pool_of(decoder).size, network.lanes
     # Where frames exit between blocks, an inner loop takes the lanes through each, some at a time.
     outer, inner = cost.at_depth(2), [each for each in cost.operations if each.depth > 2]
@@ -86,11 +97,13 @@ def call_in_a_sweep(network: Network, topology: str) -> Call:
 
 
 def _first(topology: str, chips: int) -> Mesh:
-    return Mesh(ahead.tpu_mesh(topology).devices[:chips], (devices.AXIS,))
+    return Mesh(ahead.mesh_of(topology).devices[:chips], (devices.AXIS,))
 
 
 def _hertz(topology: str) -> float:
-    if not (chip := _chip(ahead.tpu_mesh(topology))):
+    if ahead.platform_of(topology) == "cuda":
+        return 1e9
+    if not (chip := _chip(ahead.mesh_of(topology))):
         raise InputError(f"the clock of {topology} is not known; these are: {', '.join(CHIPS)}")
     return chip.hertz
 
@@ -109,13 +122,13 @@ def _chip(mesh: Mesh) -> Chip | None:
 
 
 @functools.lru_cache(maxsize=256)
-def _training_cost(shape: Network, mesh: Mesh) -> ahead.Cost:
-    return ahead.cost(ahead.lower_training(shape, mesh, "tpu"))
+def _training_cost(shape: Network, mesh: Mesh, platform: str) -> ahead.Cost:
+    return ahead.cost(ahead.lower_training(shape, mesh, platform), platform)
 
 
 def _of_training(network: Network, mesh: Mesh) -> list[str]:
     _, share, micro_batch, _ = split_work(network, mesh)
-    cost, steps = _training_cost(network.shape(), mesh), network.blueprint.settings.steps
+    cost, steps = _training_cost(network.shape(), mesh, "tpu"), network.blueprint.settings.steps
     step = [each for each in cost.operations if each.depth]
     flops, total = cost.flops * share / micro_batch, cycles.total(step)
     lines = [
@@ -147,11 +160,61 @@ def _of_sweep(decoder: Decoder, link: Link, mesh: Mesh) -> list[str]:
     ]
 
 
+def _costliest(operations: list[cycles.Operation]) -> str:
+    total, places = max(cycles.total(operations), 1), cycles.costliest(operations)
+    shares = (f"{name} {count / total:.0%}" for name, count in places.most_common(_LISTED))
+    return f"  costliest: {', '.join(shares)}"
+
+
 def _details(operations: list[cycles.Operation]) -> list[str]:
-    total, missing = max(cycles.total(operations), 1), cycles.unestimated(operations)
-    costliest = cycles.costliest(operations).most_common(_LISTED)
+    missing = cycles.unestimated(operations)
     return [
-        "  costliest: " + ", ".join(f"{name} {count / total:.0%}" for name, count in costliest),
+        _costliest(operations),
         f"  {missing.total()} operations carry no estimate: "
         + ", ".join(f"{count} {kind}" for kind, count in missing.most_common()),
     ]
+
+
+def _of_every_step(cost: ahead.Cost) -> list[cycles.Operation]:
+    return [each for each in cost.operations if each.depth and not each.is_conditional]
+
+
+def _training_on_a_gpu(network: Network, mesh: Mesh) -> list[str]:
+    _, share, micro_batch, _ = split_work(network, mesh)
+    cost, settings = _training_cost(network.shape(), mesh, "cuda"), network.blueprint.settings
+    step, seldom = _of_every_step(cost), [each for each in cost.operations if each.is_conditional]
+    seconds = cycles.total(step) / 1e9
+    lines = [
+        f"training: {_traffic(step)} a step, {cost.memory_bytes / 2**20:,.0f} MiB of memory "
+        f"({share} frames, {micro_batch} at a time, in {settings.compute_dtype})",
+        f"  at {seconds * 1e3:.1f} ms a step, the {settings.steps:,} steps take "
+        f"{seconds * settings.steps / 3600:,.2f} hours",
+        _costliest(step),
+    ]
+    if solvers := cycles.unestimated(seldom).total():
+        lines.append(
+            f"  now and then, as when SOAP turns its bases, a step adds {_traffic(seldom)}, "
+            f"with {solvers} calls of a solver that carry no estimate"
+        )
+    return lines
+
+
+def _sweep_on_a_gpu(decoder: Decoder, link: Link, mesh: Mesh) -> list[str]:
+    cost = ahead.cost(ahead.lower_sweep(decoder, link, mesh, "cuda"), "cuda")
+    lanes, pool = pool_of(decoder).size, [each for each in cost.operations if each.depth > 1]
+    frames = lanes if counting.draws_in_lanes(decoder) else counting.chunk_size(decoder)
+    return [
+        f"sweep: {_traffic(pool)} to step {lanes:,} lanes once (inner loops counted once), in "
+        f"{cycles.total(pool) / 1e6:.1f} ms, {cost.memory_bytes / 2**20:,.0f} MiB of memory",
+        f"  {_traffic(cost.at_depth(1))} to draw and judge {frames:,} frames, in "
+        f"{cycles.total(cost.at_depth(1)) / 1e6:.1f} ms",
+        _costliest(pool),
+    ]
+
+
+def _traffic(kernels: list[cycles.Operation]) -> str:
+    moved = sum(each.traffic * each.times for each in kernels)
+    return f"{sum(each.times for each in kernels)} kernels, {moved / 1e9:.2f} GB"
+
+
+_REPORTS = {"tpu": (_of_training, _of_sweep), "cuda": (_training_on_a_gpu, _sweep_on_a_gpu)}

@@ -1,4 +1,4 @@
-"""How long the runner's schedule of some cases would take, here or on a TPU that is not here."""
+"""How long the runner's schedule of some cases would take, here or on chips that are not here."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -51,10 +51,10 @@ class Hours(NamedTuple):
 
 
 def clock(topology: str | None, *, is_timed: bool) -> Clock:
-    """The TPU compiler's, or else this machine's, from timed steps or from its matmuls."""
+    """A compiler's, or else this machine's, from timed steps or from its matmuls."""
     if topology:
         return Clock(
-            ahead.tpu_mesh(topology).size,
+            ahead.mesh_of(topology).size,
             schedule.ACCELERATOR,
             lambda network, probe, chips: (
                 forecast.seconds_a_step(probe, topology, chips) * estimate.scale(network, probe)
@@ -62,8 +62,13 @@ def clock(topology: str | None, *, is_timed: bool) -> Clock:
             lambda network, probe: (
                 forecast.seconds_a_call(probe, topology) * estimate.scale(network, probe)
             ),
-            [f"That is on a {topology}, scaled from the first code.", forecast.CAVEAT],
+            [
+                f"That is on {topology}, scaled from the first code.",
+                forecast.CAVEATS[ahead.platform_of(topology)],
+            ],
         )
+    # These networks keep a GPU's memory busy, and its matmul units mostly idle.
+    is_timed = is_timed or devices.platform() == "gpu"
     count, pace = jax.device_count(), schedule.CPU if devices.on_cpu() else schedule.ACCELERATOR
 
     def a_step(network: Network, probe: Network, sharers: int) -> float:
@@ -79,7 +84,7 @@ def clock(topology: str | None, *, is_timed: bool) -> Clock:
     notes = [
         f"That is at the {estimate.matmul_rate() / 1e9:,.0f} GFLOP/s that this machine reaches "
         "on matmuls.",
-        "Expect 2 to 10 times as long. For a TPU's time, add --compile_for=v5e:2x4.",
+        "Expect 2 to 10 times as long. For other chips, add --compile_for=h100 or v5e:2x4.",
     ]
     return Clock(count, pace, a_step, None, notes)
 

@@ -10,18 +10,28 @@ from ecc_jax.parts import Own
 from ecc_jax.parts.fields import Text
 from ecc_jax.runner.variants import DECODING
 from ecc_jax.settings import FIELDS, OF_THE_NETWORK, TABLES
+from ecc_jax.training import scaling
 from experiments.support import decoders, sweeps
 from experiments.support.command import Flags, heading
 
 NAMES = tuple(FIELDS)
 FLAGGED = frozenset({*FIELDS, *DECODING})
 """What has a flag of its own. Any other name can only be a field of a subclass."""
-_DEFINERS: dict[type, Any] = {
-    str: flags.DEFINE_string,
-    int: flags.DEFINE_integer,
-    float: flags.DEFINE_float,
-    bool: flags.DEFINE_bool,
+_PARSERS: dict[type, Any] = {
+    str: flags.ArgumentParser(),
+    int: flags.IntegerParser(),
+    float: flags.FloatParser(),
 }
+
+
+class _OrAuto(flags.ArgumentParser):
+    """Another parser's values, or `auto`."""
+
+    def __init__(self, usual: Any) -> None:
+        self._usual = usual
+
+    def parse(self, argument: Any) -> Any:
+        return argument if scaling.is_auto(argument) else self._usual.parse(argument)
 
 
 def define(values: Flags) -> None:
@@ -37,7 +47,13 @@ def define(values: Flags) -> None:
         summary += f" Only for {', '.join(only)}." if only else ""
         is_list = isinstance(field.default, tuple)
         default = ",".join(map(str, field.default)) if is_list else field.default  # type: ignore[arg-type]
-        _DEFINERS[type(default)](field.name, default, summary, flag_values=values)
+        if isinstance(default, bool):
+            flags.DEFINE_bool(field.name, default, summary, values)
+            continue
+        parser = _PARSERS[type(default)]
+        if field.name in scaling.NAMES:
+            parser, summary = _OrAuto(parser), f"{summary} Or auto."
+        flags.DEFINE(parser, field.name, default, summary, values, flags.ArgumentSerializer())
     heading(values, "Main flags")
     flags.DEFINE_multi_string(
         "set", None, "A field that your subclass adds, as in --set=name=0.5; may repeat.", values

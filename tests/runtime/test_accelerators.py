@@ -104,11 +104,11 @@ def test_an_accelerators_forms_give_a_cpus_loss_and_gradient(settings, monkeypat
         return building.losses(BoundNetwork(network, weights), draw(network.blueprint, keys)).sum()
 
     found = []
-    for platform in ("cpu", "tpu"):
+    for platform in ("cpu", "tpu", "gpu"):
         with devices.targeting(platform):
             found.append(ravel_pytree(jax.jit(jax.value_and_grad(loss))(model.weights))[0])
-    error = np.linalg.norm(found[0] - found[1]) / np.linalg.norm(found[0])
-    assert error < (0.01 if "compute_dtype" in settings else 1e-5)
+    errors = np.linalg.norm(found[0] - np.array(found[1:]), axis=1) / np.linalg.norm(found[0])
+    assert (errors < ([0.01, 0.05] if "compute_dtype" in settings else 1e-5)).all()
 
 
 @pytest.mark.parametrize(
@@ -173,10 +173,10 @@ ENTRY %main (a: s32[]) -> s32[] {
 
 def test_compile_for_sums_the_estimates_of_one_step(run, monkeypatch):
     cost = ahead.Cost(1.97e14 / 1.5e9 * 32, 2**20, cycles.operations(COMPILED))
-    monkeypatch.setattr(ahead, "without_a_tpu", lambda: None)
-    monkeypatch.setattr(ahead, "tpu_mesh", lambda topology: devices.mesh())
+    monkeypatch.setattr(ahead, "without_the_chips", lambda: None)
+    monkeypatch.setattr(ahead, "mesh_of", lambda topology: devices.mesh())
     monkeypatch.setattr(ahead, "_lower", lambda *_: None)
-    monkeypatch.setattr(ahead, "cost", lambda _: cost)
+    monkeypatch.setattr(ahead, "cost", lambda *_: cost)
     monkeypatch.setitem(forecast.CHIPS, "cpu", forecast.CHIPS["TPU v5 lite"])
     flags = "--compile_for=v5e:2x4", "--steps=1687500000"
     output = run("train", "--code=hamming_7_4", "--backbone=mlp", *flags)
@@ -192,7 +192,7 @@ def test_compile_for_sums_the_estimates_of_one_step(run, monkeypatch):
 def test_a_topology_is_described_once_since_its_programs_are_cached_by_their_chips(monkeypatch):
     describe = mock.Mock(return_value=mock.Mock(devices=jax.devices()))
     monkeypatch.setattr("jax.experimental.topologies.get_topology_desc", describe)
-    assert ahead.tpu_mesh("a stand-in") == ahead.tpu_mesh("a stand-in")
+    assert ahead.mesh_of("a stand-in") == ahead.mesh_of("a stand-in")
     assert describe.call_count == 1
 
 
@@ -202,9 +202,9 @@ def test_blocks_that_take_some_lanes_at_a_time_are_charged_for_those(monkeypatch
         frames = network.lanes
     costs = (1, 10**9), (2, 8 * frames * 3), (3, frames * 40)
     operations = [cycles.Operation("dot", "", 2, count, 1, depth) for depth, count in costs]
-    monkeypatch.setattr(ahead, "tpu_mesh", lambda topology: devices.mesh())
+    monkeypatch.setattr(ahead, "mesh_of", lambda topology: devices.mesh())
     monkeypatch.setattr(ahead, "_lower", lambda *_: None)
-    monkeypatch.setattr(ahead, "cost", lambda _: ahead.Cost(0, 0, operations))
+    monkeypatch.setattr(ahead, "cost", lambda *_: ahead.Cost(0, 0, operations))
     assert forecast.call_in_a_sweep(network, "v5e:2x4") == (43, frames, 0)
 
 

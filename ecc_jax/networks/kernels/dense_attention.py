@@ -13,7 +13,7 @@ def attention_weights(
     queries: Heads, keys: Heads, mask: Mask
 ) -> Float[Array, "frames heads queries keys"]:
     """The softmax over each query's allowed keys."""
-    scores = jnp.einsum("hdqf,hdkf->fhqk", queries, keys)
+    scores = jnp.einsum("hdqf,hdkf->fhqk", queries, keys).astype(jnp.float32)
     return jax.nn.softmax(jnp.where(mask, scores, -1e9), axis=-1)
 
 

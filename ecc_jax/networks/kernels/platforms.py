@@ -1,6 +1,6 @@
-"""The form that each of a network's operations takes, on a CPU and on an accelerator.
+"""The form that each of a network's operations takes, on a CPU, a GPU and a TPU.
 
-The forms agree to rounding and read the same weights, so a checkpoint moves between the two.
+The forms agree to rounding and read the same weights, so a checkpoint moves between them.
 """
 
 from collections.abc import Callable
@@ -8,11 +8,12 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from ecc_jax.networks.dropout import Dropout
 from ecc_jax.networks.kernels.chunked_scan import chunked_scan
 from ecc_jax.networks.kernels.dense_attention import dense_attention, late_attention
+from ecc_jax.networks.kernels.narrow_attention import narrow_attention
 from ecc_jax.networks.kernels.selective_scan import sequential_scan
 from ecc_jax.networks.kernels.shallow_attention import DEEPEST, shallow_attention
 from ecc_jax.networks.kernels.sparse_attention import Heads, sparse_attention, sparse_is_faster
@@ -33,11 +34,15 @@ class Kernels(NamedTuple):
     scan: Callable[..., Array]
     held_states: int
     """How many arrays of all of a scan's states it keeps in use."""
+    look_up: Callable[[Array, Array], Array]
+    """The rows of a table."""
+    narrows: bool = False
+    """Whether bfloat16 matmuls give bfloat16 activations too, which halves their traffic."""
 
 
 def here() -> Kernels:
     """The kernels for the platform that is being traced."""
-    return _ON_A_CPU if devices.on_cpu() else _ON_AN_ACCELERATOR
+    return _KERNELS[devices.platform()]
 
 
 def _attention_on_a_cpu(
@@ -77,19 +82,46 @@ def _(inputs: tuple[Array], changes: tuple[Array]) -> tuple[Array, Array]:
     return outputs, change - jnp.mean(change, axis=0) - outputs * along
 
 
-_ON_A_CPU = Kernels(
-    # One long axis: over a few frames alone, an activation would not fill a vector.
-    spread=lambda tokens: tokens.reshape(len(tokens), -1),
-    standardise=_in_two_passes,
-    attention=_attention_on_a_cpu,
-    scan=sequential_scan,
-    held_states=0,
-)
-_ON_AN_ACCELERATOR = Kernels(
-    # With no reshape in its way, the compiler orders the axes in memory as suits the chip.
-    spread=lambda tokens: tokens,
-    standardise=lambda inputs, scale: _in_one_pass(inputs) * scale,
-    attention=late_attention,
-    scan=chunked_scan,
-    held_states=8,
-)
+def _gathered(table: Float[Array, "rows width"], rows: Int[Array, "frames"]) -> Array:
+    return table[rows]
+
+
+def _multiplied(table: Float[Array, "rows width"], rows: Int[Array, "frames"]) -> Array:
+    """A gather's gradient is a scatter-add, whose terms a GPU adds in no fixed order."""
+    chosen = jax.nn.one_hot(jnp.minimum(rows, len(table) - 1), len(table), dtype=table.dtype)
+    return jnp.matmul(chosen, table, precision=jax.lax.Precision.HIGHEST)
+
+
+def _flat(tokens: Float[Array, "features ..."]) -> Float[Array, "features all"]:
+    return tokens.reshape(len(tokens), -1)
+
+
+_KERNELS = {
+    "cpu": Kernels(
+        # One long axis: over a few frames alone, an activation would not fill a vector.
+        spread=_flat,
+        standardise=_in_two_passes,
+        attention=_attention_on_a_cpu,
+        scan=sequential_scan,
+        held_states=0,
+        look_up=_gathered,
+    ),
+    "gpu": Kernels(
+        spread=_flat,
+        standardise=lambda inputs, scale: _in_one_pass(inputs) * scale,
+        attention=narrow_attention,
+        scan=chunked_scan,
+        held_states=8,
+        look_up=_multiplied,
+        narrows=True,
+    ),
+    "tpu": Kernels(
+        # With no reshape in its way, the compiler orders the axes in memory as suits the chip.
+        spread=lambda tokens: tokens,
+        standardise=lambda inputs, scale: _in_one_pass(inputs) * scale,
+        attention=late_attention,
+        scan=chunked_scan,
+        held_states=8,
+        look_up=_gathered,
+    ),
+}

@@ -47,8 +47,8 @@ class Sides(NamedTuple):
 
 
 def _pieces(size: Size, **changes: Any) -> ecc_jax.Pieces:
-    settings = {"preset": "paper_ecct", "attention_dropout": 0} | size.settings | changes
-    return ecc_jax.pieces(size.code, **settings)
+    settings: dict[str, Any] = {"attention_dropout": 0} | size.settings | changes
+    return ecc_jax.pieces(size.code, **{"preset": "paper_ecct"} | settings)
 
 
 def _ours(size: Size, folder: Path, **changes: Any) -> Sides:

@@ -32,7 +32,15 @@ def write(found: dict[str, Findings]) -> None:
             shown = Key(f"{key.decoder} on {key.code}", "ours, at width 32", "", *key[3:])
             drawn.ours[shown], drawn.theirs[shown] = findings.ours[key], findings.theirs[key]
             drawn.ours[shown._replace(decoder="BP-50")] = findings.ours[_of_bp(key)]
-    header = ["decoder", "code", "minutes", "ours", "BP-50", "untrained", "the paper's (not ours)"]
+    header = [
+        "decoder",
+        "code",
+        "minutes",
+        "ours",
+        "BP-50",
+        "no decoding (a formula)",
+        "the paper's (not ours)",
+    ]
     rewrite(DOCS.parent / "README.md", markup.Table(header, rows, [], 2))
     with pictures.figure_in(str(DOCS / "papers.png")) as figure:
         pictures.curves(figure, Layout(), drawn)
@@ -40,7 +48,6 @@ def write(found: dict[str, Findings]) -> None:
 
 def _row(findings: Findings, key: Key) -> list[str]:
     minutes = findings.mean(key._replace(quantity="minutes of training", level=None)).value
-    # An untrained network flips nothing, so its BER is the channel's.
     flips = stats.norm.sf(1 / channels.noise_sigma(_LEVEL, codes.get(key.code).rate))
     measured = [findings.mean(each).shown() for each in (key, _of_bp(key))]
     others = [f"{figure:.2f}" for figure in (-math.log(flips), findings.theirs[key])]

@@ -23,7 +23,13 @@ from experiments.reproduction.findings import SCOPES, Findings
 from experiments.support.command import Flags, command
 
 FOLDER = DOCS / "reproduction"
-_VERDICTS = verdicts.AGREES, verdicts.DISAGREES, verdicts.UNRESOLVED, verdicts.NO_VERDICT
+_VERDICTS = (
+    verdicts.AGREES,
+    verdicts.DISAGREES,
+    verdicts.UNRESOLVED,
+    verdicts.TOO_SHORT,
+    verdicts.NO_VERDICT,
+)
 
 
 def stored() -> dict[str, dict[str, Any]]:

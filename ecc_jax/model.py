@@ -11,7 +11,8 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
-from ecc_jax import codes
+from ecc_jax import codes, parts
+from ecc_jax.classical import wrappers
 from ecc_jax.codes import Code, forms, matrices
 from ecc_jax.decoding.decoder import Decoder
 from ecc_jax.errors import InputError
@@ -39,7 +40,7 @@ class Model:
     metrics: tuple[dict[str, float], ...] = dataclasses.field(default=(), repr=False)
     """The rows of its run's metrics, as `pandas.DataFrame` takes them."""
     options: Mapping[str, Any] = dataclasses.field(default_factory=dict, repr=False)
-    """Its decoder's usual options, which it has from the decoder that its run started from."""
+    """Those of its decoder, from its preset, its flags or the decoder that it started from."""
     seen: frozenset[str] | None = dataclasses.field(default=None, repr=False)
     """The codeword fingerprints of all codes that its weights trained on, unless just its own."""
 
@@ -159,29 +160,52 @@ class Model:
         }
         return display.facts(facts) + (display.picture(self.plot()) if self.metrics else "")
 
-    def decoder(self, *, compute_dtype: str | None = None, **options: Any) -> Decoder:
-        """The method's decoder.
+    def decoder(self, **options: Any) -> Decoder:
+        """The decoder that its run was made for, but for some options.
 
         Args:
-            compute_dtype: "float32" or "bfloat16" matmuls; the default is as trained.
             **options: `iterations`; `line_search`, `longest_step` and `search_points` for
                 ddecc; `solver` for sbecc, which is a name or a function like `solvers.heun`;
-                `step_size` for both.
+                `step_size` for both; `compute_dtype`; and any other of `make_decoder`.
         """
+        options = self.with_options(options)
+        own = options.keys() - {*wrappers.WRAPPER_OPTIONS, *wrappers.OF_ANY}
+        return wrappers.finished(self.plain_decoder(**{it: options[it] for it in own}), options)
+
+    def with_options(self, changes: Mapping[str, Any]) -> dict[str, Any]:
+        """Its `options` under some others. None puts an option back to the method's default."""
+        for name in self.options.keys() - changes.keys():
+            if parts.is_reference(value := self.options[name]):
+                raise InputError(
+                    f"this model decodes with the {name} {value}, and code that a file names is "
+                    f"never imported; if you trust it, pass --{name}={value} or {name}=..."
+                )
+        return {name: it for name, it in {**self.options, **changes}.items() if it is not None}
+
+    def plain_decoder(self, *, compute_dtype: str | None = None, **options: Any) -> Decoder:
+        """The method's decoder with these options alone, and none of its own."""
         dtype = compute_dtype or self.settings.compute_dtype
         # Without its seed and optimiser, so that the decoders of a grid compile once.
         settings = self.settings.shape(of_decoder=True).changed(compute_dtype=dtype)
         decoder = decoder_of(
-            self.network.on(self.code).with_settings(settings),
-            self.weights,
-            {**self.options, **options},
+            self.network.on(self.code).with_settings(settings), self.weights, options
         )
-        training = self.settings.summary()
+        training = self.settings.summary() | self._progress()
         if not self.network.kind.is_shared:
             return decoder.replace(origin=Origin(training))
         is_seen = self.code.codeword_fingerprint in self.trained_on
         training["codes"] = sorted(self.trained_on)
         return decoder.replace(origin=Origin(training, is_seen))
+
+    def _progress(self) -> dict[str, int]:
+        """What a result must say where the weights are not those of the run's last step."""
+        planned = self.settings.steps
+        if self.step == planned:
+            return {}
+        has_ended = not self.metrics or self.metrics[-1]["step"] == planned
+        if self.settings.keep_best and has_ended:
+            return {"best_step": self.step}
+        return {"steps": self.step} | ({"planned_steps": planned} if self.step else {})
 
 
 @functools.partial(jax.jit, static_argnums=0)

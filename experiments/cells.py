@@ -10,7 +10,6 @@ from ecc_jax.recipes import descriptions, presets
 from ecc_jax.runner import grids, variants
 from ecc_jax.runner.cases import Case
 from ecc_jax.runtime import storage
-from ecc_jax.training.together import Job
 from experiments import evaluate, train
 from experiments.reproduction import columns, planning
 from experiments.reproduction.columns import Column
@@ -192,7 +191,10 @@ def _cells(
     if column and column.after:
         _give(cell, {"start_from": str(home / variants.folder_name(varied, column.after))})
     network, title = train.prepare(cell)[1], _title(folder)
-    jobs, pairing = [Job(network, folder, cell.start_from, title)], () if varied else None
+    job = train.job_of(cell, network, folder, title)
+    # Runs that differ only in a decoder's options share the workdir, which keeps none of those.
+    job = job._replace(options={it: job.options[it] for it in job.options.keys() - varied.keys()})
+    jobs, pairing = [job], () if varied else None
     every = grids.on_each_code(network, lambda it: decoders.of_model(it, cell).finish(), varied)
     for each, made, file in every:
         sweep = train.closing_sweep(cell, network.on(each))

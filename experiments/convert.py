@@ -20,11 +20,9 @@ def define(values: Flags) -> None:
     )
     flags.DEFINE_string("workdir", None, "A new folder.", values)
     flags.DEFINE_integer(
-        "num_heads", None, "Unless a whole model tells it; 8 is assumed.", flag_values=values
+        "num_heads", None, "Needed unless a whole model tells it.", flag_values=values
     )
-    flags.DEFINE_float(
-        "variance_step", None, "DDECC's, likewise; 0.01 is assumed.", flag_values=values
-    )
+    flags.DEFINE_float("variance_step", None, "DDECC's, likewise.", flag_values=values)
     flags.DEFINE_string("code", None, "The H of a model that was trained without a mask.", values)
     flags.DEFINE_string("key", None, "Which model to take from a dict of several.", values)
 

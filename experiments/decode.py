@@ -1,11 +1,10 @@
-"""Decodes a file of received frames, a block at a time, and warns if they look misread.
+"""Decodes a file of received frames, a block at a time, unless they look misread.
 
 usage: ecc-jax decode --decoder=WORKDIR --input=frames.npy --ebn0=4 --output=bits.npy
 """
 
 import contextlib
 import sys
-import warnings
 from collections import Counter
 from collections.abc import Callable
 from typing import Any
@@ -14,7 +13,7 @@ import numpy as np
 from absl import flags
 
 from ecc_jax import channels
-from ecc_jax.codes import Code, placement
+from ecc_jax.codes import Code, catalogue, trimming
 from ecc_jax.decoding.decoder import Decoder
 from ecc_jax.errors import InputError
 from ecc_jax.files import captures, outputs
@@ -68,6 +67,7 @@ def define(values: Flags) -> None:
         "valid_output", None, "For each frame, whether it ended as a codeword.", values
     )
     flags.DEFINE_string("llr_output", None, "LLRs, from a decoder that has them.", values)
+    flags.DEFINE_bool("force", False, "Decode frames that look misread too.", values)
     define_overwrite(values)
 
 
@@ -83,13 +83,13 @@ def run(values: Flags) -> None:
     if values.llr_output:
         batches.check_soft(planned.finish(), reading)
     code, totals = planned.quick.code, Counter[str]()
+    messages = _messages(code, values) if values.message_output else code.message
     layout = values.input_dtype, values.modulation, values.frames_as_columns
     with contextlib.ExitStack() as stack:
         capture = stack.enter_context(captures.opened(source, batches.frame_widths(code), *layout))
-        prepared = batches.prepare(planned.quick, capture, reading)
+        prepared = batches.prepare(planned.quick, capture, reading, force=values.force)
         _say_what_was_assumed(prepared, values, planned.quick)
         decoder = planned.finish()
-        messages = _messages(code, values) if values.message_output else code.message
         writers = {
             name: stack.enter_context(outputs.bit_writer(path)) for name, path in paths.items()
         }
@@ -130,22 +130,26 @@ def _reading(values: Flags) -> Reading:
 
 
 def _messages(code: Code, values: Flags) -> Callable[[BitMatrix], Any]:
-    """How messages are read from codewords. Where their place is a doubtful guess, it warns."""
+    """How messages are read from codewords. H alone does not say where they stand."""
     is_guessed = not values.message_positions and (code.is_long or not code.has_own_encoder)
     if is_guessed and values.reverse_cyclic_bits:
         # The highest powers, which such a word begins with.
         code = code.with_message_positions(np.arange(code.n - 1 - code.k, code.n - 1))
-    elif is_guessed and placement.ends_in_staircase(code.checks):
-        with contextlib.suppress(InputError):
-            if code.with_message_positions("first") != code:
-                warnings.warn(
-                    "H ends in a staircase of parity bits, as in WiFi and WiMAX, but messages are "
-                    f"read from {placement.in_words(code.information_set, code.n)}; "
-                    "try --message_positions=first",
-                    stacklevel=2,
-                )
+    elif is_guessed and not _is_listed(code):
+        raise InputError(
+            f"H does not say where the message of {code.name} stands, so --message_output needs "
+            "--message_positions=first or last, or a file with G"
+        )
     order = -1 if values.reverse_bits or values.reverse_cyclic_bits else 1
     return lambda bits: code.message(bits)[:, ::order]
+
+
+def _is_listed(code: Code) -> bool:
+    name = trimming.untrimmed_name(code.name)
+    with contextlib.suppress(InputError):
+        if catalogue.is_name(name):
+            return name != code.name or catalogue.construct(name).has_same_codewords(code)
+    return catalogue.with_codewords_of(code) is not None
 
 
 def _say_what_was_assumed(prepared: batches.Prepared, values: Flags, decoder: Decoder) -> None:

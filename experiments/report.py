@@ -11,7 +11,6 @@ that is named before it.
 import dataclasses
 import re
 import sys
-import warnings
 from typing import Any
 
 from absl import flags
@@ -20,7 +19,7 @@ from ecc_jax import reporting
 from ecc_jax.errors import InputError
 from ecc_jax.releases import documents
 from ecc_jax.releases.documents import SETTINGS_FILE
-from ecc_jax.reporting import drawing, published, seeds
+from ecc_jax.reporting import drawing, markup, published, seeds
 from ecc_jax.reporting.layouts import LAYOUTS
 from ecc_jax.reporting.markup import FORMATS
 from ecc_jax.reporting.outside import Curve
@@ -89,7 +88,8 @@ def define(values: Flags) -> None:
 
 def run(values: Flags, *sources: str) -> None:
     """Makes the table and the plot before it writes either."""
-    paths = [path for source in sources for path in _result_files(source, values.over_seeds)]
+    files = [(source, _result_files(source, values.over_seeds)) for source in sources]
+    paths = [path for _, found in files for path in found]
     if not paths:
         raise InputError("name at least one result file")
     _check_flags(values)
@@ -101,6 +101,10 @@ def run(values: Flags, *sources: str) -> None:
     if values.over_seeds:
         shown, labels = _averaged(found, labels)
     text = _table(values, shown, labels)
+    lacking = [
+        f"{source} has no result, and is in no mean." for source, found in files if not found
+    ]
+    text = markup.with_remarks(text, lacking, _format(values))
     figure = _plot(values, shown, labels) if values.plot else None
     if values.output:
         storage.write_bytes(values.output, text.encode())
@@ -133,9 +137,13 @@ def _read(path: str, axis: str | None) -> list[Any]:
     return [Result.load(path)] if is_ours else reporting.read_curves(path, axis and f"{axis}_db")
 
 
-def _table(values: Flags, shown: list[Any], labels: list[str] | None) -> str:
+def _format(values: Flags) -> str:
     suffix = storage.resolve(values.output).suffix.lower() if values.output else ""
-    form = values.format or _FORMAT_OF_SUFFIX.get(suffix, "terminal")
+    return str(values.format or _FORMAT_OF_SUFFIX.get(suffix, "terminal"))
+
+
+def _table(values: Flags, shown: list[Any], labels: list[str] | None) -> str:
+    form = _format(values)
     if values.gain_at:
         return reporting.gains(shown, form, labels=labels, **_target(values))
     options = given(values, *_OF_THE_TABLE, "published")
@@ -253,14 +261,10 @@ def _result_files(source: str, may_lack_one: bool) -> list[str]:
     found = sorted(
         str(path)
         for path in folder.iterdir()
-        if path.suffix == ".json" and path.name != SETTINGS_FILE
+        if path.suffix == ".json" and path.name != SETTINGS_FILE and not path.name.startswith(".")
     )
     if not found and not (may_lack_one and documents.stored_format(folder)):
         raise InputError(f"{source} holds no result file")
-    if not found:
-        warnings.warn(
-            f"{source} has no result, as after a divergence, and is in no mean", stacklevel=2
-        )
     return found
 
 

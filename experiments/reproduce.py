@@ -27,7 +27,15 @@ from experiments.reproduction import declarations, pages, planning, reports, run
 from experiments.reproduction.declarations import Arm, Experiment
 from experiments.reproduction.measurements import Subject
 from experiments.reproduction.planning import Case
-from experiments.support import cluster, code_flags, hours, settings_flags, sweeps, terminal
+from experiments.support import (
+    cluster,
+    code_flags,
+    decoders,
+    hours,
+    settings_flags,
+    sweeps,
+    terminal,
+)
 from experiments.support.command import Flags, command, given, required
 from experiments.support.signals import stoppable
 
@@ -66,6 +74,7 @@ def define(values: Flags) -> None:
     flags.DEFINE_bool("dry_run", False, "Only check the experiments and give their cost.", values)
     flags.DEFINE_string("copy_to", None, "Only copy the experiment to this .toml file.", values)
     flags.DEFINE_list("allow", [], "Each module:name that a declaration may import.", values)
+    decoders.define_accept_changes(values)
     settings_flags.define(values)
     for name in _NOT_SETTINGS_HERE:
         values[name].help = ""
@@ -146,7 +155,14 @@ def _changed(experiment: Experiment, values: Flags, settings: dict[str, Any]) ->
         if not wanted or wanted.intersection(_names_of(arm))
     ]
     stopping = experiment.stopping | rule
-    changed = dataclasses.replace(experiment, **changes, arms=arms, stopping=stopping, notes=notes)
+    changed = dataclasses.replace(
+        experiment,
+        **changes,
+        arms=arms,
+        stopping=stopping,
+        notes=notes,
+        accept_changes=values.accept_changes,
+    )
     for seeds in (changed.seeds, *(arm.seeds for arm in arms if arm.seeds is not None)):
         variants.combinations(seeds, {})
     return changed

@@ -12,6 +12,7 @@ experiments with verdicts, see `ecc-jax reproduce`.
 
 import functools
 import sys
+from collections import Counter
 from collections.abc import Iterator
 from pathlib import PurePath
 from typing import Any
@@ -20,6 +21,7 @@ from absl import flags
 
 from ecc_jax import reporting
 from ecc_jax.errors import InputError
+from ecc_jax.reporting import markup
 from ecc_jax.runner import cases, grids, variants
 from ecc_jax.runtime import processes, storage
 from experiments import cells, train
@@ -82,11 +84,20 @@ def run(values: Flags) -> None:
     arms = columns.main_table(values.paper).arms if values.paper else ()
     theirs = list(dict.fromkeys(arm.label.partition(" / ")[0] for arm in arms))
 
+    missing = [
+        f"{cell.case.name} is missing: {outcome.error}."
+        for cell, outcome in zip(planned, outcomes, strict=True)
+        if not outcome.result
+    ]
+
     def table(form: str, published: Any) -> str:
-        if is_grid:
-            return report.table(form, published=published)
         labels, means = report.labels_and_means()
-        return reporting.table(means, form, labels=labels, published=published)
+        made = (
+            report.table(form, published=published)
+            if is_grid
+            else reporting.table(means, form, labels=labels, published=published)
+        )
+        return markup.with_remarks(made, missing, form)
 
     def write() -> None:
         storage.write_bytes(folder / "table.md", table("markdown", theirs or True).encode())
@@ -113,9 +124,18 @@ def _rows_and_columns(values: Flags) -> tuple[list[str], list[str]]:
 
 
 def _runs(planned: list[Cell], outcomes: list[cases.Outcome]) -> Iterator[grids.GridRun]:
+    # A code that is in several rows has a run of each, which differ in what they trained on.
+    rows = {
+        (outcome.result.code["name"], cell.case.network.blueprint.codes)
+        for cell, outcome in zip(planned, outcomes, strict=True)
+        if outcome.result and cell.case.network
+    }
+    rows_of = Counter(code for code, _ in rows)
     for cell, outcome in zip(planned, outcomes, strict=True):
         result, network = outcome.result, cell.case.network
         name = result.label if result and not network else PurePath(cell.decoder).stem
+        if result and network and rows_of[result.code["name"]] > 1:
+            name += f", trained on {'+'.join(code.name for code in network.blueprint.codes)}"
         label = ", ".join(filter(None, [name, variants.label_of(cell.varied)]))
         yield grids.grid_run(label, cell.varied, cell.folder, outcome)
         if result and network and not (cell.varied or network.blueprint.others):

@@ -115,6 +115,12 @@ def workdir_of(values: Flags, code: Code) -> str:
     return values.workdir or f"runs/{code.name}{more}_{what}".replace(":", ".")
 
 
+def job_of(values: Flags, network: Network, folder: storage.Location, name: str = "") -> Job:
+    """The training that the flags ask for."""
+    options = decoders.options_for(network.blueprint, values)
+    return Job(network, folder, values.start_from, name, (), options, values.accept_changes)
+
+
 def closing_sweep(values: Flags, network: Network) -> dict[str, Any]:
     """The keywords of the sweep that ends a run."""
     options = sweeps.options(values, network.blueprint.channel, network.blueprint.code.rate)
@@ -149,8 +155,9 @@ def run(values: Flags) -> None:
 
     advice = f"saved in {workdir}; run the same command to resume"
     with stoppable(advice) as should_stop:
-        job = Job(network, storage.resolve(workdir), values.start_from)
-        model = loop.train_one(job, Hooks(should_stop), progress=True)
+        model = loop.train_one(
+            job_of(values, network, storage.resolve(workdir)), Hooks(should_stop), progress=True
+        )
     best = ", the best in validation" * validation.is_the_best(model)
     terminal.say(f"{workdir} holds step {model.step:,} of {settings.steps:,}{best}")
     if not values.evaluate:

@@ -18,9 +18,7 @@ import ecc_jax
 from ecc_jax import InputError, Result, channels, classical, codes, testing
 from ecc_jax.methods import METHODS
 from ecc_jax.recipes import presets
-from ecc_jax.recipes.choices import settings_and_parts
-from ecc_jax.training import checkpoints
-from ecc_jax.training.workdir import plan
+from ecc_jax.training import checkpoints, loop
 from tests.helpers import (
     ROOT,
     THOROUGH,
@@ -144,7 +142,7 @@ def test_an_edited_part_is_traced_again_and_never_extends_a_result(tmp_path):
     before = exactly(decoder, 0, 200, **options).points[0].ber.estimate
     for name in gains:
         gains[name] = -gains[name]
-        with pytest.raises(InputError, match=f"another.* {name}"):
+        with pytest.raises(InputError, match="decoder or channel has changed"):
             exactly(decoder, 0, 300, **options)
     assert exactly(decoder, 0, 200, **options | {"output": None}).points[0].ber.low > 2 * before
 
@@ -238,13 +236,10 @@ def test_an_own_decoder_goes_into_the_wrappers(examples):
     assert wrapped < alone
 
 
-@pytest.mark.parametrize("name", presets.names())
+@pytest.mark.parametrize("name", [it for it in presets.names() if not it.endswith("_common")])
 def test_a_preset_means_the_same_in_python_as_by_flag(name):
-    values = presets.read(name)
     settings = network_of(f"--preset={name}", "--parity_form=native").blueprint.settings
-    code = values.pop("code")
-    values |= {"parity_form": "native", "num_checks": 0}
-    assert plan(code, *settings_and_parts(values)).blueprint.settings == settings
+    assert loop.planned(None, name, {"parity_form": "native"}).blueprint.settings == settings
     assert settings.steps >= 400
 
 

@@ -5,14 +5,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from ecc_jax.channels.channel import Channel, Output
 from ecc_jax.errors import InputError
 from ecc_jax.parts import Part, fingerprints
-
-_FINGERPRINTED_BITS = 2**16
 
 
 @dataclasses.dataclass(frozen=True)
@@ -49,16 +46,7 @@ def fingerprint(channel: Channel, n: int) -> dict[str, Any]:
     """What tells a user's channel from an edited one of the same name; nothing for one of ours."""
     if not channel.part:
         return {}
-
-    def outputs(keys: Array, bits: Array, sigma: Array) -> Output:
-        return jax.vmap(channel.send)(jax.random.wrap_key_data(keys.T), bits.T, sigma)
-
-    frames = int(np.clip(_FINGERPRINTED_BITS // n, 8, 1024))
-    keys = np.arange(2 * frames, dtype=np.uint32).reshape(2, frames)
-    bits = np.random.RandomState(0).uniform(size=(n, frames)) < 0.5
-    sigma = np.linspace(0.1, 1.5, frames, dtype=np.float32)
-    known_as = fingerprints.digest(channel.send, *_example(n))
-    return fingerprints.take("channel_", outputs, keys, bits, sigma, known_as=known_as)
+    return fingerprints.take("channel_", channel.send, *_example(n), of=[channel.part.value])
 
 
 def _example(n: int) -> tuple[jax.ShapeDtypeStruct, ...]:

@@ -27,6 +27,8 @@ def parse(lines: list[Line], columns_first: bool) -> Sparse:
         check_size(second_count, first_count, sparse=True)
     except InputError as error:
         raise InputError(f"line {lines[0].number}: {error}") from None
+    if (columns := _columns_alone(lines)) is not None:
+        return columns
     lists = _neighbour_lists(lines, first_count, second_count)
     first = _matrix(lists[:first_count], second_count)
     disagree = (_matrix(lists[first_count:], first_count) != first.T).sum(axis=1) > 0
@@ -51,6 +53,18 @@ def write_alist(code: Code, path: storage.PathLike) -> None:
         rows += [[*neighbours, *[0] * (widest - len(neighbours))] for neighbours in side]
     lines = [COLUMNS_FIRST] * (code.m > code.n) + [" ".join(map(str, row)) for row in rows]
     storage.write_bytes(path, "\n".join([*lines, ""]).encode())
+
+
+def _columns_alone(lines: list[Line]) -> Sparse | None:
+    """H from the sizes, the largest degrees and the columns' lists, if nothing is cut off."""
+    columns, rows = lines[0].values
+    if columns <= rows or len(lines) != columns + 2 or len(lines[1].values) != 2:
+        return None
+    lists = [Line(number, list(filter(None, values))) for number, values in lines[2:]]
+    if max(len(line.values) for line in lists) > min(lines[1].values[0], rows):
+        return None
+    found = _matrix(lists, rows).T
+    return found if [found.sum(axis=0).max(), found.sum(axis=1).max()] == lines[1].values else None
 
 
 def _neighbour_lists(lines: list[Line], first_count: int, second_count: int) -> list[Line]:

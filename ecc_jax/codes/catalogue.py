@@ -146,6 +146,15 @@ def identify(code: Code) -> str | None:
     return name_of(code.n, code.k, code.codeword_fingerprint)
 
 
+def with_codewords_of(code: Code) -> Code | None:
+    """The code of the catalogue that has them: a listed one, or any of WiFi's."""
+    for name in filter(None, (identify(code), f"wifi_{code.n}_{code.k}")):
+        with contextlib.suppress(InputError):
+            if (listed := construct(name)).has_same_codewords(code):
+                return listed
+    return None
+
+
 def name_of(n: int, k: int, codeword_fingerprint: str) -> str | None:
     """`identify`, for a code known only from a result file."""
     sized = (name for name in NAMES if re.findall(r"\d+", name)[:2] == [str(n), str(k)])

@@ -2,7 +2,6 @@
 
 import io
 import re
-import warnings
 from typing import IO, Any
 
 import numpy as np
@@ -58,9 +57,8 @@ def _without_numbered_header(values: Float[np.ndarray, "ones fields"]) -> Any:
     ):
         return rest
     if first == [0, 1] and len(rest) and rest[0, 0] == 0 == rest[0, 1]:
-        warnings.warn(
-            "the first line, 0 1, is taken for a one of H; if it is a header, delete it",
-            stacklevel=2,
+        raise InputError(
+            "the first line, 0 1, could be a one of H or a header; head the columns row,column"
         )
     return values
 

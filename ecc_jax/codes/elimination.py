@@ -54,11 +54,6 @@ class Elimination:
             return dataclasses.replace(self, recovery=gf2.inverse(square))
         return dataclasses.replace(self, positions=identity)
 
-    def read_from_the_back(self) -> "Elimination":
-        """The same G, with messages worked out from the last independent bits."""
-        recovery = gf2.inverse(self.generator[:, self.free])
-        return Elimination(self.reduced, self.free, self.free, recovery)
-
     def at(self, positions: Int[np.ndarray, "k"]) -> "Elimination | None":
         """With the message in these bits; None if the checks tie them to each other."""
         if gf2.rank(np.delete(self.reduced, positions, axis=1)) < len(self.reduced):

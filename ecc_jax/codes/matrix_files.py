@@ -2,12 +2,11 @@
 
 import itertools
 import re
-import warnings
 from typing import IO, Any
 
 import numpy as np
 
-from ecc_jax.codes import alist, coordinates, ldpc, literals
+from ecc_jax.codes import alist, catalogue, coordinates, ldpc, literals
 from ecc_jax.codes.code import Code
 from ecc_jax.codes.matrices import MAX_SIZE, MOST_ONES, Sparse, check_size, sparse_matrix
 from ecc_jax.errors import InputError
@@ -16,25 +15,39 @@ from ecc_jax.runtime import storage
 from ecc_jax.shapes import BitMatrix
 
 _PARITY_CHECK_NAMES = ("H", "parity_check", "pcm", "pc_matrix", "parity_check_matrix")
+_MOST_LINES_OF_A_TITLE = 64
 _GENERATOR_NAMES = ("G", "generator", "generator_matrix")
 _TITLES = (
-    r"(?im)generat(?:or|ing)(?![ _-]?pol)|^\W*(?-i:G)\s*(?::?=|:|$)",
-    r"(?im)parity|check|^\W*(?-i:H)\s*(?::?=|:|$)",
+    r"(?im)generat(?:or|ing)[ _-]?matri|^\W*(?:generator|(?-i:G))\s*(?::?=|:|$)",
+    r"(?im)(?:parity|check)[ _-]?matri|^\W*(?:parity[ _-]?checks?|(?-i:H))\s*(?::?=|:|$)",
 )
 """What calls a matrix G, and what calls it H."""
 
 
 def read(path: storage.PathLike, *, generator: bool = False) -> Code:
-    """The code in a file that holds H, or with `generator=True`, G. It is named after the file."""
+    """The code in a file that holds H, or G if its title or `generator` says so.
+
+    It is named after the file. A code of the catalogue keeps its message's place.
+    """
     name = storage.resolve(path).stem
     with arrays.opened(path) as stream:
         kind = arrays.kind_of(stream)
         if kind != "text":
             return _from_arrays(arrays.variables(stream, kind), name, generator)
-        found = _from_text(stream, name, generator)
+        found, generator = _from_text(stream, name), _is_a_generator(stream, generator)
         if isinstance(found, Code):
-            return Code.from_generator(found.checks, name) if generator else found
-        return Code.from_generator(found, name) if generator else Code(found, name)
+            return Code.from_generator(found.checks, name) if generator else _as_listed(found)
+        return Code.from_generator(found, name) if generator else _as_listed(Code(found, name))
+
+
+def _as_listed(code: Code) -> Code:
+    """H does not say where the message stands, but the catalogue does for its own codes."""
+    listed = catalogue.with_codewords_of(code)
+    if listed is None or not listed.has_own_encoder:
+        return code
+    found = listed.under(code.checks)
+    found.name = code.name
+    return found
 
 
 def _from_arrays(found: dict[str, arrays.Variable], name: str, generator: bool) -> Code:
@@ -58,13 +71,13 @@ def _from_arrays(found: dict[str, arrays.Variable], name: str, generator: bool) 
         return Code.from_generator(matrix(key), name)
     code = Code(matrix(key), name)
     if not encoders:
-        return code
+        return _as_listed(code)
     rows = matrix(encoders[0])
     rows = rows.T if rows.shape == (code.n, code.k) else rows
     return Code(code.checks, name, generator=rows)
 
 
-def _from_text(stream: IO[bytes], name: str, generator: bool) -> Code | BitMatrix | Sparse:
+def _from_text(stream: IO[bytes], name: str) -> Code | BitMatrix | Sparse:
     first_line = next(text.lines(stream), (0, ""))[1]
     columns_first = first_line == alist.COLUMNS_FIRST
     stream.seek(0)
@@ -78,7 +91,6 @@ def _from_text(stream: IO[bytes], name: str, generator: bool) -> Code | BitMatri
             raise InputError(
                 f"line {row.line}: the file is past the limit of {MAX_SIZE:,} rows and columns"
             )
-    _check_title(stream, rows[0], generator)
     if len(rows[0].fields) == 2 and (dense := _dense_after_sizes(rows)) is not None:
         return dense
     is_even = len({len(row.fields) for row in rows}) == 1 and not all(map(_is_bit_string, rows))
@@ -93,18 +105,27 @@ def _from_text(stream: IO[bytes], name: str, generator: bool) -> Code | BitMatri
     return _dense(rows)
 
 
-def _check_title(stream: IO[bytes], first: tables.Row, generator: bool) -> None:
+def _is_a_generator(stream: IO[bytes], is_asked_for: bool) -> bool:
     """G read as H gives the dual code, which nothing else would show."""
     stream.seek(0)
-    above = "\n".join(line[:200] for _, line in itertools.islice(text.lines(stream), first.line))
-    says_g, says_h = (re.search(pattern, above) is not None for pattern in _TITLES)
-    if says_g != says_h and says_g != generator:
-        title, advice = ("generator", "write") if says_g else ("parity-check", "leave out")
-        warnings.warn(
-            f"the file calls this a {title} matrix, but it is read as the other kind, which gives "
-            f"the dual code; to read it as it is called, {advice} generator: before its name",
-            stacklevel=2,
+    above = []
+    for _, line in itertools.islice(text.lines(stream), _MOST_LINES_OF_A_TITLE):
+        above.append(line[:200])
+        if re.search(r"(?:\d[\s,;|.\]]*){4}$", text.plain(line)[-200:]) and not re.search(
+            r"(?i)[a-z]{3}", line
+        ):
+            break
+    says_g, says_h = (re.search(pattern, "\n".join(above)) is not None for pattern in _TITLES)
+    if says_g and says_h and not is_asked_for:
+        raise InputError(
+            "its title speaks of both a generator and a parity-check matrix; for G, write "
+            "generator: before its name, and for H, take the word generator out of the title"
         )
+    if says_h and is_asked_for and not says_g:
+        raise InputError(
+            "it calls itself a parity-check matrix; leave out generator: before its name"
+        )
+    return says_g or is_asked_for
 
 
 def _line_above(stream: IO[bytes], row: tables.Row) -> str:
@@ -158,12 +179,6 @@ def _dense(rows: list[tables.Row]) -> BitMatrix:
     ):
         raise InputError(
             f"line {header.line} numbers {len(header.fields)} columns, but one is empty"
-        )
-    if all(row.empty_edges for row in rows):
-        warnings.warn(
-            "the matrix has an empty first or last column, which is left out; if it stands for "
-            "a bit, fill it in",
-            stacklevel=2,
         )
     firsts = np.array([row.numbers()[0] for row in rows])
     has_corner = header is not None and len(header.fields) < len(rows[0].fields)

@@ -4,7 +4,6 @@ import numpy as np
 from jaxtyping import Int
 from numpy.typing import ArrayLike
 
-from ecc_jax.codes.matrices import Sparse
 from ecc_jax.errors import InputError, check_choice
 from ecc_jax.shapes import BitMatrix
 
@@ -47,10 +46,3 @@ def in_words(positions: Int[np.ndarray, "k"], n: int) -> str:
     spans = [f"{run[0]} to {run[-1]}" if len(run) > 1 else str(run[0]) for run in runs]
     rest = ", and on as in information_set" * (len(spans) > _MOST_RUNS)
     return f"bits {', '.join(spans[:_MOST_RUNS])}{rest} (counted from 0)"
-
-
-def ends_in_staircase(checks: Sparse) -> bool:
-    """Whether H's last columns are light, as those of the parity bits are in most standards."""
-    m, n = checks.shape
-    is_light = np.bincount(checks.indices, minlength=n) <= 2
-    return m < n and bool(is_light[:m].mean() + 0.25 < is_light[-m:].mean() >= 0.5)

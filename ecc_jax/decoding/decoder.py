@@ -14,6 +14,7 @@ from ecc_jax.codes import Code, tanner
 from ecc_jax.decoding.pool import Pool, step_open_lanes
 from ecc_jax.decoding.state import Decoded, Received, State, receive
 from ecc_jax.errors import InputError
+from ecc_jax.parts import fingerprints, sources
 from ecc_jax.runtime import devices, isolation
 from ecc_jax.shapes import Flags, Tree, Words
 
@@ -156,9 +157,19 @@ class Decoder(struct.PyTreeNode):
     def record(self) -> dict[str, Any]:
         """What a result file says of this decoder."""
         described = self.describe()
+        if sources.is_users(type(self)):
+            described = described | self.fingerprint(type(self))
         if self.early_exit:
             return described
         return described | {"name": f"{described['name']}, no early exit", "early_exit": False}
+
+    def fingerprint(self, own: Any) -> dict[str, str]:
+        """What shows an edit to the user's object that computes its step."""
+        frame: Any = jax.ShapeDtypeStruct((self.code.n, 1), jnp.float32)
+        sigma: Any = jax.ShapeDtypeStruct((1,), jnp.float32)
+        return fingerprints.take(
+            "", lambda it, got: it.step(it.init(got)), self, Received(frame, frame, sigma), of=[own]
+        )
 
     def leaves_open(self, belief: Float[Array, "*shape"]) -> Bool[Array, "*shape"]:
         """The bits that a belief does not decide. Without erasures, a belief of 0 decides 0."""
@@ -257,6 +268,11 @@ def _take_every_step(decoder: Decoder, batch: Received) -> Decoded:
     start = decoder.init(jax.tree.map(jnp.transpose, batch))
     end = jax.lax.fori_loop(0, decoder.iterations, lambda _, state: decoder.step(state), start)
     return Decoded(end.belief.T, end.steps)
+
+
+def innermost(decoder: Decoder) -> Decoder:
+    """The decoder inside all of its wrappers."""
+    return innermost(decoder.inner) if hasattr(decoder, "inner") else decoder
 
 
 def throughout(decoder: Decoder, change: Callable[[Decoder], Decoder]) -> Decoder:

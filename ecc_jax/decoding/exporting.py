@@ -1,8 +1,5 @@
 """Decoders as StableHLO programs that run without this package."""
 
-import dataclasses
-import warnings
-
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, UInt8
@@ -11,9 +8,6 @@ from ecc_jax.decoding.decoder import Decoder, throughout
 from ecc_jax.runtime import devices, isolation, storage
 
 _LANES = 64
-_OLDEST_STABLEHLO = "1.13.7"
-"""The oldest that jax 0.10.2 itself would write."""
-_WITHOUT_COMPOSITES = "builtin.module(func.func(stablehlo-legalize-composite-to-call))"
 
 
 @isolation.usual_settings()
@@ -41,25 +35,4 @@ def export(decoder: Decoder, path: storage.PathLike) -> None:
     )
     with devices.targeting("tpu"):
         exported = jax.export.export(jax.jit(decide), platforms=("cpu", "cuda", "tpu"))(*arguments)
-    storage.write_bytes(path, bytes(_for_an_older_jax(exported).serialize()))
-
-
-def _for_an_older_jax(exported: jax.export.Exported) -> jax.export.Exported:
-    """JAX writes StableHLO that is four weeks old, which its earlier releases cannot read."""
-    try:
-        from jax.extend.mlir import ir, passmanager
-        from jax.extend.mlir.dialects import stablehlo
-        from jax.interpreters import mlir
-
-        with mlir.make_ir_context():
-            module = ir.Module.parse(exported.mlir_module())
-            stablehlo.register_stablehlo_passes()
-            passmanager.PassManager.parse(_WITHOUT_COMPOSITES).run(module.operation)
-            older = stablehlo.serialize_portable_artifact(module, _OLDEST_STABLEHLO)
-        return dataclasses.replace(exported, mlir_module_serialized=older)
-    except Exception as error:  # These parts of JAX are not stable, and may fail in any way.
-        warnings.warn(
-            f"the export may not load under an older JAX than this one: {error!s:.200}",
-            stacklevel=4,
-        )
-        return exported
+    storage.write_bytes(path, bytes(exported.serialize()))

@@ -14,14 +14,13 @@ from ecc_jax.codes import Code
 from ecc_jax.decoding.decoder import Decoder, Traits, static
 from ecc_jax.decoding.state import Received, State, belief_of
 from ecc_jax.errors import InputError, check_count
-from ecc_jax.parts import Part, fingerprints
+from ecc_jax.parts import Part
 from ecc_jax.runtime import storage
 from ecc_jax.shapes import Tree
 
 _USUAL_ITERATIONS = 50
 _SIGNAL_NAMES = "signal", "y", "received"
 _PROBED_FRAMES = 8
-_FINGERPRINTED_BITS = 2**14
 
 
 class OwnDecoder(Decoder):
@@ -50,16 +49,7 @@ class OwnDecoder(Decoder):
         return self.advance(state, self._belief(answer, llr), (llr, memory))
 
     def describe(self) -> dict[str, Any]:
-        frame: Any = np.ones((self.code.n, 1), np.float32)
-        digest = fingerprints.digest(
-            lambda received: self.step(self.init(received)), Received(frame, frame, frame[0])
-        )
-
-        def beliefs(*arrays: Array) -> Float[Array, "n frames"]:
-            steps, start = min(self.iterations, _USUAL_ITERATIONS), self.init(Received(*arrays))
-            return jax.lax.fori_loop(0, steps, lambda _, state: self.step(state), start).belief
-
-        entries = fingerprints.take("", beliefs, *_seeded_frames(self.code), known_as=digest)
+        entries = self.fingerprint(self.part.value)
         iterations = {"iterations": self.iterations} if self.proceed else {}
         return {"kind": "own", "name": self.part.name, **entries} | iterations
 
@@ -193,15 +183,6 @@ def _check_meaning(decoder: OwnDecoder) -> None:
             f"{decoder.part} returns floats from 0 to 1; return bits as bool or integers, "
             "or LLRs that are negative for a 1"
         )
-
-
-def _seeded_frames(code: Code) -> Received:
-    """Random codewords, from nearly clean to hopeless, with the frames last."""
-    random, frames = np.random.RandomState(0), int(np.clip(_FINGERPRINTED_BITS // code.n, 8, 128))
-    sent = code.encode(random.randint(0, 2, (frames, code.k))).T
-    sigma: Any = np.linspace(0.3, 1, frames, dtype=np.float32)
-    signal = (1 - 2.0 * sent + sigma * random.normal(size=sent.shape)).astype(np.float32)
-    return Received(signal, 2 * signal / sigma**2, sigma)
 
 
 def _over_frames(function: Callable[..., Tree]) -> Callable[..., Tree]:

@@ -2,7 +2,6 @@
 
 import math
 import re
-import warnings
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -14,8 +13,7 @@ from ecc_jax.files import arrays, torch_files
 from ecc_jax.files.torch_files import MOST_VALUES, Weights
 from ecc_jax.runtime import storage
 
-_USUAL_KEYS = "state_dict", "model_state_dict", "model"
-_WRAPPERS = r"^((module|_orig_mod|model)\.)+"
+_WRAPPERS = r"^((module|_orig_mod|model)\.)+|(?<=\.)(module|_orig_mod)\."
 
 
 class StateDict(Mapping[str, Float[np.ndarray, "..."]]):
@@ -52,6 +50,13 @@ def read(path: storage.PathLike, key: str | None, sign: str, attributes: str) ->
     Of a whole model's other attributes, it keeps those whose names match a pattern.
     """
     with arrays.opened(path) as stream:
+        is_safetensors = stream.read(10)[4:] == b'\0\0\0\0{"'
+        stream.seek(0)
+        if is_safetensors:
+            raise InputError(
+                "it is a safetensors file; make an .npz of it with "
+                "numpy.savez('model.npz', **safetensors.numpy.load_file(PATH))"
+            )
         if torch_files.is_one(stream):
             found = torch_files.read(stream)
         elif arrays.kind_of(stream) == "npz":
@@ -72,13 +77,11 @@ def _chosen(names: list[str], key: str | None) -> str:
     if key is not None:
         check_choice("key", key, names)
         return key
-    usual = [name for name in names if name.rpartition(".")[2] in _USUAL_KEYS]
     if names[1:]:
-        said = f"it holds several models, under {', '.join(names[:9])}; choose one with --key"
-        if len(usual) != 1:
-            raise InputError(said)
-        warnings.warn(f"the model under {usual[0]} is taken, but {said}", stacklevel=5)
-    return (usual or names)[0]
+        raise InputError(
+            f"it holds several models, under {', '.join(names[:9])}; choose one with --key"
+        )
+    return names[0]
 
 
 def _plain(name: str) -> str:

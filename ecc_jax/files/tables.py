@@ -3,7 +3,6 @@
 import csv
 import itertools
 import re
-import warnings
 from collections import Counter
 from collections.abc import Iterator
 from typing import IO, NamedTuple
@@ -47,11 +46,18 @@ def is_counting(values: Float[np.ndarray, "values"]) -> bool:
 
 def rows(stream: IO[bytes], *, dots_are_zeros: bool = False) -> Iterator[Row]:
     """The data rows, streamed. Text before the first is skipped; text after it is left to fail."""
-    everything = (
-        row
+    lines = (
+        (number, _undotted(part) if dots_are_zeros else part)
         for number, line in text.lines(stream)
         for part in _statements(text.plain(line))
-        if (row := _row(number, _undotted(part) if dots_are_zeros else part)).fields
+        if part.strip(";,| \t")
+    )
+    first_lines = list(itertools.islice(lines, _LOOKAHEAD))
+    is_decimal = _commas_are_decimal(first_lines)
+    everything = (
+        row
+        for line in itertools.chain(first_lines, lines)
+        if (row := _row(*line, is_decimal)).fields
     )
     head = list(itertools.islice(everything, _LOOKAHEAD))
     numeric = [row for row in head if _numbers(row.fields) is not None]
@@ -83,6 +89,27 @@ def rows(stream: IO[bytes], *, dots_are_zeros: bool = False) -> Iterator[Row]:
         if len(row.fields) == skip:
             raise InputError(f"line {row.line} has a label and no values")
         yield row._replace(fields=row.fields[skip:])
+
+
+def _commas_are_decimal(lines: list[tuple[int, str]]) -> bool:
+    """Where no other mark parts the values, a comma means one thing in the whole file."""
+
+    def readable(labels: int, is_decimal: bool) -> list[int]:
+        rows = (_row(*line, is_decimal) for line in lines if "," in line[1])
+        values = ((row.line, row.fields[labels:]) for row in rows)
+        return [line for line, found in values if found and _numbers(found) is not None]
+
+    lines = [line for line in lines if not re.search(r'[;|"]', line[1].strip(";| "))]
+    for labels in (0, 1):
+        as_points, as_marks = readable(labels, True), readable(labels, False)
+        if labels and as_points and as_points == as_marks:
+            raise InputError(
+                f"line {as_points[0]}: its comma could end the label or be a decimal point; part "
+                "the label from the values with a semicolon"
+            )
+        if as_points or as_marks:
+            return len(as_points) > len(as_marks)
+    return False
 
 
 def _check_header(above: Row, first: Row, labels: int) -> None:
@@ -117,10 +144,9 @@ def _is_damaged_data(row: Row, first: Row, has_header: bool) -> bool:
         if all(map(text.is_failed_number, words)) or (has_header and readable):
             return True
         if readable and len(first.fields) <= 3 and row.line == first.line - 1:
-            warnings.warn(
-                f"line {row.line}, {' '.join(row.fields)[:40]!r}, is taken for a title and left "
-                "out; if it is data, mend it",
-                stacklevel=2,
+            raise InputError(
+                f"line {row.line}, {' '.join(row.fields)[:40]!r}, could be a title or a damaged "
+                "row; mend it, or begin it with #"
             )
     # However long the text before them is, so many numbers at a line's end are a row.
     ending = re.search(r"(?<![\w.])(?:-?\d[\d.]*+[\s\])]*+)++$", " ".join(row.fields)[-4096:])
@@ -152,7 +178,7 @@ def _statements(line: str) -> list[str]:
     return [part.strip("[](), \t") for part in re.split(r"\][\s,]*\[|;", line)]
 
 
-def _row(number: int, line: str) -> Row:
+def _row(number: int, line: str, is_decimal: bool) -> Row:
     """Splits on whichever separator the line uses; commas that do not separate are decimal."""
     edges = re.findall(r"^[;,|\s]+|[;,|\s]+$", line)
     line = line.strip(";,| \t")
@@ -168,12 +194,7 @@ def _row(number: int, line: str) -> Row:
     elif separator:
         fields = line.split(separator)
     else:
-        fields = line.split()
-        decimal = len(fields) > 1 and all(
-            re.fullmatch(r"[^,]+(,\d[^,]*)?", field) for field in fields
-        )
-        if "," in line and not decimal:
-            fields = line.split(",")
+        fields = line.split() if is_decimal or "," not in line else line.split(",")
     fields = [field.strip(" \t'").replace(",", ".") for field in fields]
     filled = [index for index, field in enumerate(fields) if field]
     kept = fields[filled[0] : filled[-1] + 1] if filled else []

@@ -47,10 +47,14 @@ def lines(stream: IO[bytes]) -> Iterator[tuple[int, str]]:
             text.detach()
 
 
+def typed(line: str) -> str:
+    """The line with typographic characters made plain."""
+    return line if line.isascii() else unicodedata.normalize("NFKC", line.translate(_LOOKALIKES))
+
+
 def plain(line: str) -> str:
-    """A line of data without its comment, and with typographic characters made plain."""
-    if not line.isascii():
-        line = unicodedata.normalize("NFKC", line.translate(_LOOKALIKES))
+    """A line of data, `typed` and without its comment."""
+    line = typed(line)
     return re.split(rf"(?<!#)(?!{_ERROR})#|(?<![\d.])%|//", line, maxsplit=1)[0].strip()
 
 

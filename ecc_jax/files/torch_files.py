@@ -30,6 +30,7 @@ _DTYPES = {
         strict=True,
     )
 }
+_TENSOR = Name("torch", "Tensor")
 Storages = Callable[[str, str], np.ndarray]
 """From a storage's key and its dtype to its values."""
 
@@ -69,6 +70,8 @@ def _of_a_zip(stream: IO[bytes]) -> tuple[Any, Storages]:
     def content(name: str, most: int) -> bytes:
         if members[name].file_size > most:
             raise InputError(f"its {name} has more than {most:,} bytes")
+        if getattr(members[name], "CRC", None) == 0:  # torch.save can be told to compute none.
+            del members[name].CRC
         with archive.open(members[name]) as member:
             return member.read(members[name].file_size)
 
@@ -111,6 +114,8 @@ class _Search:
             self._gather(value, "", found, depth)
         else:
             listed = dict(enumerate(value)) if type(value) in (list, tuple) else entries_of(value)
+            # A history of losses may be long, and holds no tensor.
+            listed = {key: it for key, it in listed.items() if type(it) not in (int, float, str)}
             for name, entry in self._named(listed, depth):
                 if _is_a_tensor(entry):
                     found.tensors[name] = self._variable(name, entry)
@@ -148,6 +153,9 @@ class _Search:
     def _variable(self, name: str, tensor: Any) -> arrays.Variable:
         if _maker_of(tensor).startswith("_rebuild_parameter"):
             tensor = tensor.arguments[0]
+        # torch.compile leaves attributes on a tensor, which is then saved with its plain type.
+        if _maker_of(tensor).startswith("_rebuild_from_type") and tensor.arguments[1] == _TENSOR:
+            tensor = Inert(tensor.arguments[0], tensor.arguments[2])
         if _maker_of(tensor) not in ("_rebuild_tensor", "_rebuild_tensor_v2"):
             return arrays.Variable((), functools.partial(_refuse, name))
         stored, offset, shape, strides = tensor.arguments[:4]
@@ -176,6 +184,8 @@ class _Search:
 
 
 def _state_of_a_module(value: Any) -> dict[Any, Any]:
+    if _maker_of(value) == "OptimizedModule" and value.arguments:  # what torch.compile returns
+        value = value.arguments[0]
     state = entries_of(value.state) if isinstance(value, Inert) else {}
     return state if "_parameters" in state and "_modules" in state else {}
 

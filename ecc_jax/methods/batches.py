@@ -1,9 +1,11 @@
 """The randomness of a training batch, from which a method's loss makes its frames."""
 
-from typing import Any
+import zlib
+from typing import Any, NoReturn
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from flax import struct
 from jaxtyping import Array, PRNGKeyArray
 
@@ -13,6 +15,7 @@ from ecc_jax.channels.link import Link
 from ecc_jax.codes import tanner
 from ecc_jax.decoding.decoder import static
 from ecc_jax.decoding.state import belief_of
+from ecc_jax.errors import InputError
 from ecc_jax.networks.blueprint import Blueprint
 from ecc_jax.shapes import Bits, Values, Words
 
@@ -22,12 +25,24 @@ class Draw(struct.PyTreeNode):
 
     level: Values
     """Uniform on [0, 1)."""
-    keys: PRNGKeyArray
-    """The channel's, one a frame."""
+    _keys: PRNGKeyArray
+    """The channel's, one a frame. What a loss drew from them would be the channel's own noise."""
     codewords: Bits
     numbers: dict[str, Any]
     """The run's traced settings, from which the method gets its own."""
     blueprint: Blueprint = static()
+
+    def key(self, name: str) -> PRNGKeyArray:
+        """A key for each frame, `[frames]`, independent of the channel and of every other name."""
+        # The channel counts up from 0, and never as far as this.
+        apart = jax.vmap(jax.random.fold_in, (0, None))(self._keys, np.uint32(2**32 - 1))
+        number = np.uint32(zlib.crc32(str(name).encode()))
+        return jax.vmap(jax.random.fold_in, (0, None))(apart, number)
+
+    @property
+    def keys(self) -> NoReturn:
+        """Refused, since it is easily taken for `key`."""
+        raise InputError("a loss draws its own randomness from batch.key(name), not batch.keys")
 
     def received(self, sigma: Values) -> tuple[Words, Words]:
         """The signal of the random codewords, and what it would be without noise."""
@@ -49,13 +64,13 @@ class Draw(struct.PyTreeNode):
     def twice(self) -> "Draw":
         """The same frames, one copy after the other."""
         level, keys, codewords = (
-            jnp.concatenate([leaf, leaf], -1) for leaf in (self.level, self.keys, self.codewords)
+            jnp.concatenate([leaf, leaf], -1) for leaf in (self.level, self._keys, self.codewords)
         )
-        return self.replace(level=level, keys=keys, codewords=codewords)
+        return self.replace(level=level, _keys=keys, codewords=codewords)
 
     def _transmit(self, codewords: Bits, sigma: Values) -> Output:
         link = Link(self.blueprint.channel)
-        return link.transmit(self.blueprint.code, self.keys, codewords.T, sigma)
+        return link.transmit(self.blueprint.code, self._keys, codewords.T, sigma)
 
 
 def draw(blueprint: Blueprint, keys: PRNGKeyArray, numbers: dict[str, Any] | None = None) -> Draw:

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 
 from ecc_jax.errors import InputError
 from ecc_jax.networks.network import Network, weight_shapes
-from ecc_jax.parts import fingerprints
+from ecc_jax.parts import samples
 from ecc_jax.shapes import Checks, Counts, Tree, Values, Words
 
 MARK = "network call"
@@ -70,7 +70,7 @@ class StandIn(BoundNetwork):
     @functools.cached_property
     def weights(self) -> Tree:  # type: ignore[override]
         """For a loss that reads them. Finding their shapes can take seconds."""
-        return fingerprints.seeded_like(weight_shapes(self.network))
+        return samples.seeded_like(weight_shapes(self.network))
 
     def __call__(
         self, values: Words, syndrome: Checks, condition: Counts | Values | None = None

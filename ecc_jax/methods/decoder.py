@@ -1,6 +1,7 @@
 """The decoder of a trained network: its method's step, taken until no check fails."""
 
 import dataclasses
+import functools
 import hashlib
 from typing import Any
 
@@ -73,7 +74,7 @@ class NeuralDecoder(Decoder):
     def describe(self) -> dict[str, Any]:
         settings, options = self.network.blueprint.settings, self.method.recorded_options()
         leaves = [np.asarray(leaf) for leaf in jax.tree.leaves(self.weights)]
-        record = behaviour.fingerprint(self.network) | {
+        record = _of_own_parts(self.method, self.network) | {
             "kind": "network",
             "name": f"{settings.method} ({settings.backbone})",
             "method": settings.method,
@@ -90,6 +91,14 @@ class NeuralDecoder(Decoder):
             graph = f", {self.code.m} light checks" * (settings.parity_form == "light")
             name = f"{record['name']}, {'a seen' if is_seen else 'an unseen'} code{graph}"
             record |= {"name": name, "trained_on_this_code": is_seen}
-        if any(map(parts.is_reference, [settings.method, *options.values()])):
-            options |= probing.step_fingerprint(self.method, self.network)
         return record | options
+
+
+@functools.lru_cache(maxsize=64)
+def _of_own_parts(method: Method, network: Network) -> dict[str, Any]:
+    names = network.blueprint.settings.method, *method.recorded_options().values()
+    if not any(map(parts.is_reference, names)):
+        return behaviour.fingerprint(network)
+    if method.counts_calls:
+        probing.check_apart(method, network)
+    return behaviour.fingerprint(network) | probing.step_fingerprint(method, network)

@@ -1,11 +1,11 @@
-"""A user's batch-first `loss` and `step` as a method. Released programs rest on it."""
+"""A user's batch-first `loss` and `step` as a method."""
 
 import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int, Shaped
+from jaxtyping import Array, Float, Int, PRNGKeyArray, Shaped
 
 from ecc_jax import parts
 from ecc_jax.codes import Code
@@ -30,6 +30,8 @@ class Batch(NamedTuple):
     """Uniform on [0, 1), to choose a noise level of one's own by."""
     receive: Callable[[Values], Float[Array, "frames n"]]
     """The signal at other noise levels, with the same randomness."""
+    key: Callable[[str], PRNGKeyArray]
+    """By a name, a key for each frame that is independent of the channel."""
 
 
 class BatchFirst(NamedTuple):
@@ -91,7 +93,7 @@ class OwnMethod(Method):
             return batch.received(jnp.broadcast_to(sigma, batch.level.shape))[0].T
 
         sigma, codewords = self.noise_level(batch), batch.codewords.T.astype(jnp.int32)
-        given = Batch(codewords, receive(sigma), sigma, batch.level, receive)
+        given = Batch(codewords, receive(sigma), sigma, batch.level, receive, batch.key)
         with self.part.blamed(f"loss(network, batch of shape [frames, n] = {codewords.shape})"):
             losses = _object(self.part).loss(BatchFirst(network, self.part), given)
         self.part.check_shape("each frame's loss", losses, sigma.shape, "frames")

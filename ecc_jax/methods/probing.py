@@ -11,12 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from ecc_jax import parts
 from ecc_jax.errors import InputError
 from ecc_jax.methods.batches import Draw
 from ecc_jax.methods.calls import MARK, BoundNetwork, StandIn
 from ecc_jax.methods.method import Method
 from ecc_jax.networks.network import Network
-from ecc_jax.parts import Part, fingerprints
+from ecc_jax.parts import Part, fingerprints, samples
 from ecc_jax.shapes import Tree, Values, Words
 
 _FRAMES = 61
@@ -91,7 +92,18 @@ def habits(method: Method, network: Network) -> Habits:
 
 
 def step_fingerprint(method: Method, network: Network) -> dict[str, Any]:
-    """Of the beliefs after each step, on seeded frames; the network has its own."""
+    """Of the decoder's start and its step; the network has its own."""
+
+    def first_step(signal: Words, sigma: Values) -> tuple[Tree, Words]:
+        return checked_step(method, StandIn(network), checked_start(method, network, signal, sigma))
+
+    arguments = [jax.ShapeDtypeStruct(shape, jnp.float32) for shape in _shapes(method)]
+    own = network.blueprint.own.method, parts.find("solver", getattr(method, "solver", None))
+    return fingerprints.take("", first_step, *arguments, of=[it.value for it in own if it])
+
+
+def check_apart(method: Method, network: Network) -> None:
+    """Refuses a step that mixes the frames, since the pool gives each other neighbours."""
 
     def beliefs(signal: Words, sigma: Values) -> Float[Array, "steps n frames"]:
         return jax.lax.scan(
@@ -103,8 +115,7 @@ def step_fingerprint(method: Method, network: Network) -> dict[str, Any]:
     sigma = np.linspace(0.3, 0.9, _FRAMES, dtype=np.float32)
     noise = np.random.RandomState(0).normal(size=_shapes(method)[0]).astype(np.float32)
     signal = (-1) ** np.arange(_FRAMES, dtype=np.float32) + sigma * noise
-    part = _part(method, network) if method.counts_calls else None
-    return fingerprints.take("", beliefs, signal, sigma, apart=part)
+    samples.check_apart(_part(method, network), beliefs, signal, sigma)
 
 
 def _part(method: Method, network: Network) -> Part:

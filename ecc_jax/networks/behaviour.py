@@ -1,6 +1,6 @@
-"""What a user's backbone computes on seeded weights and frames, and whether it is sound."""
+"""What a user's backbone computes, and whether it is sound."""
 
-import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -9,12 +9,10 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ecc_jax.errors import InputError
-from ecc_jax.networks import own
 from ecc_jax.networks.backbone import Backbone
 from ecc_jax.networks.network import Network, weight_shapes
-from ecc_jax.parts import Part, fingerprints
+from ecc_jax.parts import Part, fingerprints, samples
 from ecc_jax.runtime import isolation
-from ecc_jax.shapes import Tree
 
 _FRAMES = 5
 
@@ -23,30 +21,43 @@ def fingerprint(network: Network) -> dict[str, Any]:
     """The entries of a record for the user's backbone; none for a built-in one."""
     if not (part := network.blueprint.own.backbone):
         return {}
-    is_subclass, code = part.extends(Backbone), network.blueprint.code
-    plain = {"compute_dtype": "float32", "rematerialize": False}
-    network = network.with_settings(dataclasses.replace(network.blueprint.settings, **plain))
+    network = plainly(network)
+    with part.blamed(_given(network)):
+        arguments = weight_shapes(network), *network.blank_inputs(_FRAMES)
+        return fingerprints.take("backbone_", network.apply, *arguments, of=[part.value])
 
-    def outputs(weights: Tree, *inputs: Array) -> Float[Array, "modes n frames"]:
-        keys = jax.random.split(isolation.key_of(0), _FRAMES)
-        modes = [weights, network.in_training(weights, None, keys)] if is_subclass else [weights]
-        with part.blamed(_given(network)):
-            return jnp.stack([jnp.asarray(network.apply(each, *inputs)) for each in modes])
+
+def plainly(network: Network) -> Network:
+    """Without the settings that only say how it is computed."""
+    plain = {"compute_dtype": "float32", "rematerialize": False, "micro_batch": 0}
+    return network.with_settings(network.blueprint.settings.changed(**plain))
+
+
+def on_samples(network: Network) -> tuple[Callable[..., Array], tuple[np.ndarray, ...]]:
+    """The user's backbone with seeded weights, and some frames for it."""
+    network, code, part = plainly(network), network.blueprint.code, network.blueprint.own.backbone
+    weights = samples.seeded_like(weight_shapes(network))
+
+    def outputs(*inputs: Array) -> Float[Array, "modes n frames"]:
+        training = network.in_training(
+            weights, None, jax.random.split(isolation.key_of(0), _FRAMES)
+        )
+        modes = [weights, training] if part and part.extends(Backbone) else [weights]
+        return jnp.stack([jnp.asarray(network.apply(each, *inputs)) for each in modes])
 
     random = np.random.RandomState(0)
     values = np.abs(1 + 0.6 * random.normal(size=(code.n, _FRAMES))).astype(np.float32)
     syndrome = random.uniform(size=(code.m, _FRAMES)) < 0.4
     condition = np.arange(_FRAMES, dtype=np.int32 if network.condition == "count" else np.float32)
-    return fingerprints.take(
-        "backbone_",
-        outputs,
-        values,
-        syndrome,
-        condition,
-        weights=fingerprints.seeded_like(weight_shapes(network)),
-        apart=part if is_subclass else None,
-        known_as="" if is_subclass else own.digest(network.blueprint),
-    )
+    return outputs, (values, syndrome, condition)
+
+
+def check_apart(network: Network) -> None:
+    """Refuses a user's subclass that mixes the frames."""
+    if (part := network.blueprint.own.backbone) and part.extends(Backbone):
+        with part.blamed(_given(network)):
+            outputs, frames = on_samples(network)
+            samples.check_apart(part, outputs, *frames)
 
 
 def check_subclass(network: Network, part: Part) -> None:

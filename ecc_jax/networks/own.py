@@ -1,4 +1,4 @@
-"""A user's batch-first Flax module as a backbone. Released programs rest on it, so it is frozen."""
+"""A user's batch-first Flax module as a backbone."""
 
 import functools
 import math
@@ -16,7 +16,7 @@ from ecc_jax.networks import modules, statistics
 from ecc_jax.networks.backbone import Backbone
 from ecc_jax.networks.blueprint import Blueprint
 from ecc_jax.networks.dropout import Dropout
-from ecc_jax.parts import Part, fingerprints
+from ecc_jax.parts import Part
 from ecc_jax.parts.fields import supplied
 from ecc_jax.runtime import threefry
 from ecc_jax.shapes import Tree, Words
@@ -81,12 +81,6 @@ class OwnBackbone(Backbone):
                 self.put_variable(name, "module", held)
         if statistics.NAME in self.variables:
             self.put_variable(statistics.NAME, statistics.CALLS, jnp.float32(0))
-
-
-def digest(blueprint: Blueprint) -> str:
-    """What tells the module from an edited one whose weights have the same shapes."""
-    apply, arguments = _traced(blueprint.extended)
-    return fingerprints.digest(apply, *arguments)
 
 
 def _part(blueprint: Blueprint) -> Part:

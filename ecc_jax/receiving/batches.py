@@ -47,6 +47,7 @@ def decode(
     modulation: str | None = None,
     frames_as_columns: bool = False,
     diagnose: bool = True,
+    force: bool = False,
     as_llr: bool = False,
 ) -> Decoded:
     """Decodes frames `[..., n]`; the result has `bits`, `belief` and `steps`.
@@ -68,7 +69,8 @@ def decode(
         modulation: "bpsk" or "qpsk", for complex values; by default told from them. For the LLRs
             of a 5G LDPC code, it picks the bit interleaver, and may be "qam16" or "qam64".
         frames_as_columns: Needed only where rows would fit too.
-        diagnose: Whether to warn of frames that do not look like what they are said to be.
+        diagnose: Whether to refuse frames that do not look like what they are said to be.
+        force: Decodes those too, with a warning.
         as_llr: Makes sure that the `belief` holds LLRs, and refuses a decoder that has none.
     """
     decoder = as_decoder(decoder, code)
@@ -81,7 +83,7 @@ def decode(
     belief = np.empty((capture.frames, decoder.code.n), np.float32)
     steps, first = np.empty(capture.frames, np.int32), 0
     if capture.frames:
-        prepared = prepare(decoder, capture, reading, diagnose)
+        prepared = prepare(decoder, capture, reading, diagnose, force)
         if ebn0_db is None and needs_noise_level(decoder, kind) and not reading.channel.erases:
             warnings.warn(
                 f"no Eb/N0 was given; using {prepared.ebn0_db:.2f} dB, estimated from the frames",
@@ -166,9 +168,9 @@ class Prepared:
 
 
 def prepare(
-    decoder: Decoder, capture: Capture, reading: Reading, diagnose: bool = True
+    decoder: Decoder, capture: Capture, reading: Reading, diagnose: bool = True, force: bool = False
 ) -> Prepared:
-    """Settles the scale, and warns if the frames do not fit the reading."""
+    """Settles the scale, and refuses frames that do not fit the reading."""
     code = decoder.code
     sample, size = _first_frames(code, capture), channels.MODULATIONS[capture.modulation]
     reading = dataclasses.replace(reading, bits_per_symbol=size).settled(code, sample)
@@ -186,6 +188,9 @@ def prepare(
             functools.partial(_of_hard_frames, decoder),
         )
         if complaint := diagnosis.diagnose(code, reading, first, checks_noise, decode):
+            if not force:
+                said = complaint if complaint.endswith("?") else f"{complaint}."
+                raise InputError(f"{said} To decode them as they are, pass --force")
             warnings.warn(complaint, stacklevel=4)
     return Prepared(code, capture, reading)
 

@@ -47,7 +47,7 @@ class Sample(NamedTuple):
 def diagnose(
     code: Code, reading: Reading, first: Sample, checks_noise: bool, decode: trying.Decode
 ) -> str | None:
-    """A warning about the raw frames under a settled reading, or None if they look right.
+    """A complaint about the raw frames under a settled reading, or None if they look right.
 
     With `checks_noise`, the Eb/N0 that the user gave is compared with the frames' own.
     """

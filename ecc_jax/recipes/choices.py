@@ -8,9 +8,10 @@ from typing import Any
 
 from ecc_jax import channels, parts
 from ecc_jax.errors import InputError, check_choice
-from ecc_jax.methods import METHODS
+from ecc_jax.methods import METHODS, building
 from ecc_jax.methods.method import Method
 from ecc_jax.networks.backbone import Backbone, Module
+from ecc_jax.networks.blueprint import Blueprint
 from ecc_jax.parts import Own, Part, fields
 from ecc_jax.settings import (
     DEFAULTS,
@@ -27,7 +28,7 @@ OPTIONS = frozenset(name for kind in METHODS.values() for name in fields.declare
 """Those of the methods' decoders."""
 _TAKEN = {*FIELDS, *OPTIONS, *dir(Settings), "workdir", "preset", "start_from", "callback"}
 _TAKEN |= {"progress", "on_progress", "should_stop", "seeds", "vary", "decoder", "sweep", "part"}
-_TAKEN |= {"blueprint", "packed_mask", "held_out"}
+_TAKEN |= {"blueprint", "packed_mask", "held_out", "accept_changes"}
 
 
 def part_of(kind: str, given: Any) -> Part | str:
@@ -94,6 +95,25 @@ def overridden(preset: Mapping[str, Any], given: Mapping[str, Any]) -> dict[str,
             stacklevel=5,
         )
     return {name: value for name, value in chosen.items() if name not in dropped} | revised
+
+
+def decoder_options(blueprint: Blueprint, preset: Mapping[str, Any] | None) -> dict[str, Any]:
+    """Those of a preset's options that the method has, and that no subclass of it sets itself."""
+    method = building.method_class(blueprint.settings.method, part := blueprint.own.method)
+    lacking = OPTIONS - fields.declared(method, "option").keys()
+    beaten = lacking | (fields.revised(method).keys() if part else set())
+    return {name: value for name, value in (preset or {}).items() if name not in beaten}
+
+
+def as_stored(options: Mapping[str, Any]) -> dict[str, Any]:
+    """A decoder's options as a file holds them: a solver of the user's is only its name."""
+    solver = (
+        parts.find("solver", options["solver"])
+        if callable(options.get("solver"))
+        else options.get("solver")
+    )
+    named = {"solver": solver.name} if isinstance(solver, Part) else {}
+    return {name: getattr(it, "item", lambda it=it: it)() for name, it in options.items()} | named
 
 
 def settings_and_parts(given: Mapping[str, Any]) -> tuple[Settings, Own]:

@@ -6,43 +6,22 @@ its `inner` decoder too. A record is a description with a name and digests, whic
 
 import inspect
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, TypeAlias
 
 from ecc_jax import classical, codes
-from ecc_jax.classical.fallback import with_osd
+from ecc_jax.classical.wrappers import OF_ANY, WRAPPER_OPTIONS, WRAPPERS, finished
 from ecc_jax.codes import Code
-from ecc_jax.decoding import retry
 from ecc_jax.decoding.decoder import Decoder
-from ecc_jax.errors import InputError, check_choice, check_count
+from ecc_jax.errors import InputError, check_choice
 from ecc_jax.methods import building
 from ecc_jax.model import Model
 from ecc_jax.parts import fingerprints, is_reference
-from ecc_jax.recipes import presets
+from ecc_jax.recipes import choices, presets
 from ecc_jax.runtime import storage
 
 Description: TypeAlias = Mapping[str, Any]
 Source: TypeAlias = Code | Model | Decoder
 """What the innermost decoder is made of."""
-
-
-class Wrapping(NamedTuple):
-    """A row of the table of wrappers."""
-
-    make: Callable[..., Decoder]
-    options: tuple[str, ...]
-    """Any of these asks for the wrapper."""
-
-
-def _retries(inner: Decoder, attempts: int = 1, **options: Any) -> Decoder:
-    return retry.with_retries(inner, attempts, **options)
-
-
-def _fallback(
-    inner: Decoder, osd_order: int | None = None, osd_ordering: str = "summed"
-) -> Decoder:
-    if osd_order is None:
-        raise InputError("osd_ordering does not apply to a decoder without osd_order")
-    return with_osd(inner, osd_order, ordering=osd_ordering)
 
 
 CLASSICAL: dict[str, Callable[..., Decoder]] = {
@@ -54,15 +33,7 @@ CLASSICAL: dict[str, Callable[..., Decoder]] = {
     "scl": classical.scl,
     "hard": classical.hard,
 }
-WRAPPERS = {
-    "retries": Wrapping(_retries, retry.OPTIONS),
-    "fallback": Wrapping(_fallback, ("osd_order", "osd_ordering")),
-}
-"""From the inside out, where options ask for several."""
-WRAPPER_OPTIONS = tuple(name for row in WRAPPERS.values() for name in row.options)
-OF_ANY = "early_exit", "lanes"
-"""The options that every innermost decoder takes."""
-_INNERMOST: dict[str, Any] = CLASSICAL | {"network": Model.decoder, "own": lambda decoder: decoder}
+_INNERMOST: dict[str, Any] = CLASSICAL | {"network": Model.plain_decoder, "own": lambda it: it}
 
 
 def make_decoder(
@@ -88,7 +59,12 @@ def make_decoder(
     source = source if isinstance(source, Model | Decoder) else codes.get(source)
     if not isinstance(description, Mapping):
         usual = {} if preset is None else presets.decoding(preset)
-        return build(nested(description, source, usual | options), source)
+        if isinstance(source, Model):
+            options = source.with_options(
+                choices.decoder_options(source.network.blueprint, usual) | options
+            )
+            usual = {}
+        return build(_of_options(description, source, usual | options), source)
     if preset or options:
         raise InputError("a record is a whole description, and takes no preset or other option")
     decoder = build(_without_code(description), source)
@@ -101,19 +77,14 @@ def make_decoder(
     return decoder
 
 
-def nested(kind: str | None, source: Source, options: Mapping[str, Any]) -> Description:
+def _of_options(kind: str | None, source: Source, options: Mapping[str, Any]) -> Description:
     """The description that some options stand for, as flags, presets and cards list them."""
     if kind is None and not isinstance(source, Code):
         [kind] = _kinds_of(source)
-    own = {name: value for name, value in options.items() if name not in WRAPPER_OPTIONS}
-    for name in own.keys() - {*options_of(kind, source), *OF_ANY}:
+    for name in options.keys() - {*options_of(kind, source), *OF_ANY, *WRAPPER_OPTIONS}:
         whose = source.settings.method if isinstance(source, Model) else kind
         raise InputError(f"{name} does not apply to the {whose} decoder")
-    description = {"kind": kind} | own
-    for wrapper, row in WRAPPERS.items():
-        if chosen := {name: options[name] for name in row.options if name in options}:
-            description = {"kind": wrapper, **chosen, "inner": description}
-    return description
+    return {"kind": kind, **options}
 
 
 def build(description: Description, source: Source) -> Decoder:
@@ -125,12 +96,7 @@ def build(description: Description, source: Source) -> Decoder:
     kind = description.get("kind", "own")
     if row := WRAPPERS.get(kind):
         return row.make(build(description.get("inner", {}), source), **among(row.options))
-    options = among(options_of(kind, source))
-    decoder = _INNERMOST[kind](source, **options)
-    if "lanes" in description:
-        check_count("lanes", description["lanes"], 1, 2**16)
-        decoder = decoder.replace(lanes=description["lanes"])
-    return decoder if description.get("early_exit", True) else decoder.fixed_length()
+    return finished(_INNERMOST[kind](source, **among(options_of(kind, source))), description)
 
 
 def options_of(kind: str | None, source: Source) -> tuple[str, ...]:

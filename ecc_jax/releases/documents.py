@@ -18,7 +18,7 @@ from ecc_jax.runtime import storage
 from ecc_jax.settings import Settings
 from ecc_jax.shapes import Tree
 
-FORMAT = 4
+FORMAT = 5
 SETTINGS_FILE = "settings.json"
 CODE_FILE = "code.npz"
 _DOCUMENT, _WEIGHTS = "document", "weights/"

@@ -1,9 +1,8 @@
 """Which results belong side by side, what to call them, and how far they are from ML."""
 
 import functools
+import itertools
 import math
-import warnings
-from collections import Counter
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
@@ -13,7 +12,7 @@ from ecc_jax.channels import AWGN, CHANNELS, MODULATIONS
 from ecc_jax.channels.axes import AXES, EBN0, ESN0, Axis
 from ecc_jax.codes import catalogue
 from ecc_jax.errors import InputError, check_choice
-from ecc_jax.reporting import published
+from ecc_jax.reporting import namesakes, published
 from ecc_jax.reporting.outside import Curve
 from ecc_jax.simulation.intervals import Rate
 from ecc_jax.simulation.measurements import Measurements, Point
@@ -130,34 +129,44 @@ class Group(NamedTuple):
         return Limit(bound, source) if len(bound) > 1 else None
 
 
-def groups(results: Sequence[Measurements | Curve], labels: Sequence[str] | None) -> list[Group]:
-    """Groups by codewords and channel, in the order given. A curve joins the result before it."""
+def groups(
+    results: Sequence[Measurements | Curve], labels: Sequence[str] | None, across: bool = False
+) -> list[Group]:
+    """Groups by codewords and channel, in the order given. A curve joins the result before it.
+
+    With `across`, a label means one decoder in all of the groups.
+    """
     if not results:
         raise InputError("there are no results to report")
     if labels is not None and len(labels) != len(results):
         raise InputError(f"{len(labels)} labels were given for {len(results)} results")
     found: dict[tuple[object, ...], Group] = {}
-    seen: Counter[tuple[object, ...]] = Counter()
-    host = next((each for each in results if isinstance(each, Measurements)), None)
+    host, homes, names = next((it for it in results if isinstance(it, Measurements)), None), [], []
     for index, each in enumerate(results):
         host = each if isinstance(each, Measurements) else host
         code: dict[str, Any] = host.code if host else {"name": "others' curves"}
         link = host.link if host else "awgn"
         key = str(code.get("codeword_fingerprint")), link, host and host.channel_digest
-        group = found.setdefault(key, Group(code, link, {}, {}))
+        homes.append(found.setdefault(key, Group(code, link, {}, {})))
         usual = each.name if isinstance(each, Curve) else each.label
-        label = printable(usual if labels is None else labels[index])
-        seen[key, label] += 1
-        label += f" ({seen[key, label]})" * (seen[key, label] > 1)
-        if isinstance(each, Measurements):
-            group.results[label] = each
-            continue
-        group.curves[label] = each
-        if host and each.size not in (None, (round(code["k"] / code["rate"]), code["k"])):
-            warnings.warn(
-                f"{label} is of a {each.size} code, but stands beside {group.title}", stacklevel=3
-            )
+        name = usual if labels is None else labels[index]
+        names.append(printable(name + _unlike(each, host) if isinstance(each, Curve) else name))
+    if across:
+        names = namesakes.told_apart(results, names, list(map(id, homes)), labels is not None)
+    for each, group, name in zip(results, homes, names, strict=True):
+        taken = {*group.results, *group.curves}
+        numbered = (f"{name} ({count})" for count in itertools.count(2))
+        label = next(it for it in numbered if it not in {*taken, *names}) if name in taken else name
+        (group.curves if isinstance(each, Curve) else group.results)[label] = each  # type: ignore[assignment]
     return list(found.values())
+
+
+def _unlike(curve: Curve, host: Measurements | None) -> str:
+    """What its file says of its code and its channel, where those are not the host's."""
+    size = host and (round(host.code["k"] / host.code["rate"]), host.code["k"])
+    is_other = curve.channel not in (None, host.channel if host else "awgn")
+    of_a_code = f", of a {curve.size} code" * (curve.size not in (None, size) and bool(host))
+    return of_a_code + f", on {curve.channel}" * is_other
 
 
 def exact(rates: Mapping[float, float]) -> dict[float, Rate]:

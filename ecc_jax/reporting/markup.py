@@ -1,10 +1,11 @@
 """A table of plain text as a terminal, Markdown, CSV, LaTeX or HTML table. Text stays text."""
 
 import csv
+import html
 import io
 import itertools
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import rich.table
@@ -12,6 +13,7 @@ from rich import box
 from rich.console import Console
 from rich.text import Text
 
+from ecc_jax.errors import InputError
 from ecc_jax.reporting import latex
 from ecc_jax.runtime import display
 
@@ -110,3 +112,18 @@ FORMATS: dict[str, Callable[[Table], str]] = {
     "latex": lambda table: latex.floating(*table) if table.spans else latex.tabular(*table[:4]),
     "html": lambda table: display.table(*table.flat("*{}")[:3]),
 }
+
+
+_AS_TEXT: dict[str, Callable[[str], str]] = {
+    "markdown": escaped,
+    "latex": latex.plain,
+    "html": html.escape,
+}
+
+
+def with_remarks(table: str, remarks: Sequence[str], form: str) -> str:
+    """A finished table, with what it lacks said below it. A CSV has no place, so it is refused."""
+    remarks = ["".join(it if it.isprintable() else " " for it in line) for line in remarks]
+    if remarks and form == "csv":
+        raise InputError(f"{remarks[0]} A CSV could not say so; leave that run out.")
+    return table + "".join(f"\n{_AS_TEXT.get(form, str)(line)}\n" for line in remarks)

@@ -8,24 +8,13 @@ import warnings
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from ecc_jax.channels.axes import AXES, EBN0, ESN0, MAX_POINTS, PROBABILITY
+from ecc_jax.channels.axes import AXES, EBN0, MAX_POINTS
 from ecc_jax.errors import InputError, check_choice
 from ecc_jax.files import arrays, text
+from ecc_jax.reporting import headings
 from ecc_jax.runtime import storage
 
 _MOST_LINES = 1_000_000
-_AXES = {
-    r"eb/?n[0o]": EBN0.name,
-    r"es/?n[0o]": ESN0.name,
-    r"^(ep|p|probability|crossover|erasure|epsilon)\b": PROBABILITY.name,
-    r"snr|^\W*db\W*$": "",
-}
-"""A column's heading, and its axis. Some write SNR for Eb/N0, and some for Es/N0."""
-_RATES = {
-    "ber": r"(?<![a-z])ber(?![a-z])|bit[ _]error[ _]rat\w*",
-    "fer": r"(?<![a-z])(fer|bler|wer|cer)(?![a-z])|(frame|block|word)[ _]error[ _]rat\w*",
-}
-_NO_CURVE = r"(?i)[ _](low|high|std|stderr|interval|ci)\b"
 _LOGGED = re.compile(r"\bTest (BER|FER)((?:\s+-?[\d.]+: \S+)+)\s*$")
 _Lines = list[tuple[int, str]]
 
@@ -40,6 +29,19 @@ class Curve(NamedTuple):
     """By metric, and then by level."""
     size: tuple[int, int] | None = None
     """The bits sent and the message bits, if the file says."""
+    channel: str | None = None
+    """If the file says."""
+
+
+class _Table(NamedTuple):
+    """A heading, and the lines up to the next one."""
+
+    line: int
+    separator: str
+    heading: list[str]
+    wide: list[str]
+    """Its cells if only two spaces or more part them, as in `error frames  total frames`."""
+    below: _Lines
 
 
 def read_curves(path: storage.PathLike, axis: str | None = None) -> list[Curve]:
@@ -48,7 +50,7 @@ def read_curves(path: storage.PathLike, axis: str | None = None) -> list[Curve]:
     Args:
         path: A table with a heading such as `EbN0, BER, FER`, with any separator; AFF3CT's
             output; or a log of the ECCT family's programs, of which the last test counts.
-        axis: "ebn0_db" or "esn0_db", where the file only says SNR.
+        axis: "ebn0_db" or "esn0_db", where the file only says SNR, or is a fork's log in Es/N0.
     """
     if axis is not None:
         check_choice("axis", axis, AXES)
@@ -60,133 +62,207 @@ def read_curves(path: storage.PathLike, axis: str | None = None) -> list[Curve]:
         if len(lines) > _MOST_LINES:
             raise InputError(f"a curve's file has at most {_MOST_LINES:,} lines")
         blank = Curve(file.stem, file.name, "", {})
-        curves = list(_of_a_log(lines, blank)) or list(_of_a_table(lines, blank, axis))
-        if axis not in (None, curves[0].axis):
-            raise InputError(f"its levels are {curves[0].axis}, and not {axis}")
-        return curves
+        curves = list(_of_a_log(lines, blank, axis)) or _of_tables(lines, blank, axis)
+        for curve in (curve for curve in curves if axis not in (None, curve.axis)):
+            raise InputError(f"its levels are {curve.axis}, and not {axis}")
+        return [curve._replace(rates=_without_zeros(curve.rates)) for curve in curves]
 
 
-def _of_a_log(lines: _Lines, blank: Curve) -> Iterator[Curve]:
+def _of_a_log(lines: _Lines, blank: Curve, axis: str | None) -> Iterator[Curve]:
     rates: dict[str, dict[float, float]] = {}
     for number, line in lines:
         if match := _LOGGED.search(line[:10_000]):
             pairs = re.findall(r"(\S+): (\S+)", match[2])
             rates[match[1].lower()] = {_number(a, number): _rate(b, number) for a, b in pairs}
     if rates:
-        yield blank._replace(axis=EBN0.name, rates=_without_zeros(rates))
+        yield blank._replace(axis=axis or EBN0.name, rates=rates)
 
 
-def _of_a_table(lines: _Lines, blank: Curve, axis: str | None) -> Iterator[Curve]:
-    start, separator, heading = _heading(lines)
-    found = {kind: place for place, kind in reversed([*enumerate(map(_axis_of, heading))])}
-    kind = next(kind for kind in (axis, *_AXES.values()) if kind is not None and kind in found)
-    if not (kind or axis):
-        raise InputError(
-            f"{heading[found['']]!r} could be Eb/N0 or Es/N0; say which, with --curve_axis=ebn0 or "
-            "--curve_axis=esn0"
-        )
-    columns = {place: column for place, it in enumerate(heading) if (column := _column_of(it))}
-    if len({column[:2] for column in columns.values()}) < len(columns):
-        raise InputError(f"line {lines[start][0]} names one of its curves twice")
-    named = [
-        place for place, it in enumerate(heading) if it.lower() in ("decoder", "label", "name")
-    ]
-    curves: dict[str, dict[str, dict[float, float]]] = {}
-    for number, cells in _rows(lines[start + 1 :], separator, heading):
-        level = round(_number(cells[found[kind]], number), 9)
-        for place, (suffix, metric, is_a_log) in columns.items():
-            if cells[place].lower() in ("", "-", "nan", "na", "n/a"):
-                continue
-            name = " ".join(filter(None, [*(cells[each] for each in named), suffix])) or blank.name
-            points = curves.setdefault(name, {}).setdefault(metric, {})
-            if level in points or len(points) == MAX_POINTS or len(curves) > MAX_POINTS:
-                raise InputError(f"line {number} repeats {level:g}, or is past {MAX_POINTS} points")
-            points[level] = _rate(cells[place], number, is_a_log)
+def _of_tables(lines: _Lines, blank: Curve, axis: str | None) -> list[Curve]:
+    """A heading that comes again begins other curves, unless its table only adds further levels."""
+    tables, curves, start = _tables(lines), list[Curve](), 0
+    for table in tables:
+        above = "\n".join(line for number, line in lines[start:] if number < table.line)
+        if not (found := list(_of_a_table(table, blank, axis))):
+            continue
+        start = table.line
+        if "SIM_THR" in table.heading or "FAST FORWARD ERROR CORRECTION" in above:
+            found = [_of_aff3ct(curve, above) for curve in found]
+        for curve in found:
+            _add(curve, curves)
     if not curves:
-        raise InputError(f"there are no rates below the heading on line {lines[start][0]}")
-    above = "\n".join(line for _, line in lines[:start])
+        raise InputError(f"there are no rates below the heading on line {tables[-1].line}")
+    return curves
+
+
+def _add(curve: Curve, curves: list[Curve]) -> None:
+    alike = [it for it in curves if re.fullmatch(rf"{re.escape(curve.name)}( \(\d+\))?", it.name)]
+    if len(curves) == MAX_POINTS:
+        raise InputError(f"it has more than {MAX_POINTS} curves")
+    if alike and _goes_on(alike[-1], curve):
+        for metric, rates in curve.rates.items():
+            alike[-1].rates[metric].update(rates)
+    else:
+        curves.append(curve._replace(name=curve.name + f" ({len(alike) + 1})" * bool(alike)))
+
+
+def _goes_on(old: Curve, new: Curve) -> bool:
+    """Whether all of its points lie below and to the right of the other's."""
+    if (old.axis, old.rates.keys(), *old[4:]) != (new.axis, new.rates.keys(), *new[4:]):
+        return False
+    pairs = [(old.rates[metric], rates) for metric, rates in new.rates.items() if rates]
+    return all(max(a) < min(b) and min(a.values()) >= max(b.values()) for a, b in pairs if a)
+
+
+def _of_aff3ct(curve: Curve, above: str) -> Curve:
     sizes = [re.search(rf"\({name}\) *= *(\d{{1,9}})", above) for name in ("N", "K")]
-    if "SIM_THR" in heading or "FAST FORWARD ERROR CORRECTION" in above:
-        size = (int(sizes[0][1]), int(sizes[1][1])) if sizes[0] and sizes[1] else None
-        blank = blank._replace(source=f"AFF3CT, {blank.source}; BER over message bits", size=size)
-        for rates in curves.values():
-            rates["message_ber"] = rates.get("ber", {})
-    for name, rates in curves.items():
-        yield blank._replace(name=name, axis=kind or str(axis), rates=_without_zeros(rates))
+    channel = re.search(r"(?s)\* Channel\b.*?\bType *= *(\w{1,40})", above)
+    return curve._replace(
+        source=f"AFF3CT, {curve.source}; BER over message bits",
+        rates=curve.rates | {"message_ber": dict(curve.rates.get("ber", {}))},
+        size=(int(sizes[0][1]), int(sizes[1][1])) if sizes[0] and sizes[1] else None,
+        channel=channel[1].lower() if channel else None,
+    )
 
 
-def _heading(lines: _Lines) -> tuple[int, str, list[str]]:
-    """The place, the separator and the cells of the last heading above the first row of numbers."""
-    found = None
-    for place, (_, line) in enumerate(lines[:1000]):
-        numbers = re.findall(r"\d[\d.e+-]*", text.plain(line))
-        for separator in "|\t;, ":
-            cells = _cells(re.sub(r"^\s*[#%] *", "", line), separator)
-            axes, rates = (
-                [bool(is_one(it)) for it in cells] for is_one in (_is_an_axis, _column_of)
-            )
-            if any(axes) and any(rates) and not any(map(all, zip(axes, rates, strict=True))):
-                found = place, separator, cells
-                break
-        else:
-            if found and numbers[1:]:
-                break
-    if not found:
+def _tables(lines: _Lines) -> list[_Table]:
+    tables: list[_Table] = []
+    for number, line in lines:
+        if heading := _heading(line):
+            tables.append(_Table(number, *heading, re.split(r"\s{2,}", line.strip("#% ")), []))
+        elif tables:
+            tables[-1].below.append((number, line))
+    if not tables:
         raise InputError(
             "it is not an ecc_jax result file, and has no heading of a curve, such as EbN0,BER,FER"
         )
-    return found
+    return tables
 
 
-def _rows(lines: _Lines, separator: str, heading: list[str]) -> Iterator[tuple[int, list[str]]]:
-    for number, line in lines:
-        cells = _cells(text.plain(line) if separator != "\t" else _uncommented(line), separator)
-        if not any(re.search(r"\d", cell) for cell in cells) or cells == heading:
-            continue  # It is empty, a rule, or a line of units.
-        if any(cells[len(heading) :]) or (len(cells) < len(heading) and separator == " "):
-            raise InputError(f"line {number} has {len(cells)} values for {len(heading)} columns")
-        yield number, cells + [""] * len(heading)
+def _heading(line: str) -> tuple[str, list[str]] | None:
+    """The separator and the cells of a line that names both levels and rates."""
+    if len(line) > 100_000 or not re.search(r"(?i)er", line):
+        return None
+    for separator in "|\t;, ":
+        cells = _cells(re.sub(r"^\s*[#%] *", "", line), separator)
+        if cells[1:] and {headings.Axis, headings.Rate} <= {
+            type(headings.meaning(it)) for it in cells
+        }:
+            return separator, cells
+    return None
 
 
-def _uncommented(line: str) -> str:
-    """Unlike `text.plain`, this keeps the tabs of empty cells at the line's ends."""
-    return "" if line.lstrip().startswith("#") else line
+def _of_a_table(table: _Table, blank: Curve, axis: str | None) -> Iterator[Curve]:
+    heading, rows = _rows(table)
+    named = [at for at, it in enumerate(heading) if it.lower() in ("decoder", "label", "name")]
+    if not any(sum(map(bool, cells)) > 1 for _, cells in rows):  # It was a title.
+        return
+    columns = _columns(heading, table.line, axis)
+    curves: dict[tuple[str, str], dict[str, dict[float, float]]] = {}
+    for number, written in rows:
+        cells = _uncommented(written, named) + [""] * len(heading)
+        if _is_prose(cells, columns):
+            continue
+        if any(cells[len(heading) :]) or (len(written) < len(heading) and table.separator == " "):
+            raise InputError(f"line {number} has {len(written)} values for {len(heading)} columns")
+        for place, (rate, kind, at) in columns.items():
+            if cells[place].lower() in ("", "-", "nan", "na", "n/a"):
+                continue
+            name = " ".join(filter(None, [*(cells[each] for each in named), rate.name]))
+            points = curves.setdefault((name or blank.name, kind), {}).setdefault(rate.metric, {})
+            level = round(_number(cells[at], number), 9)
+            if level in points or len(points) == MAX_POINTS or len(curves) > MAX_POINTS:
+                raise InputError(f"line {number} repeats {level:g}, or is past {MAX_POINTS} points")
+            points[level] = _rate(cells[place], number, rate.is_a_log)
+    for (name, kind), rates in curves.items():
+        yield blank._replace(name=name, axis=kind, rates=rates)
+
+
+_Columns = dict[int, tuple[headings.Rate, str, int]]
+"""By its place, each column of rates, with its axis and the place of its levels."""
+
+
+def _columns(heading: list[str], line: int, axis: str | None) -> _Columns:
+    meanings = dict(enumerate(map(headings.meaning, heading)))
+    rates = {at: it for at, it in meanings.items() if isinstance(it, headings.Rate)}
+    # -ln of a rate that stands there too says nothing more.
+    plain = [it for it in rates.values() if not it.is_a_log]
+    rates = {
+        at: it
+        for at, it in rates.items()
+        if it in plain or it._replace(is_a_log=False) not in plain
+    }
+    if len({*rates.values()}) < len(rates):
+        raise InputError(f"line {line} names one of its curves twice; give each a name of its own")
+    levels = {at: it for at, it in meanings.items() if isinstance(it, headings.Axis)}
+    columns = {}
+    for place, rate in rates.items():
+        own = [at for at in levels if rate.name and levels[at].name == rate.name]
+        near = own or _beside(place, [*levels], [*rates])
+        kinds = [levels[at].kind for at in near]
+        kind = next(it for it in (axis, *AXES, headings.SNR) if it in kinds)
+        if kinds.count(kind) > 1:
+            raise InputError(f"line {line} has two columns of levels for {heading[place]!r}")
+        if kind == headings.SNR and not axis:
+            raise InputError(
+                f"{heading[near[kinds.index(kind)]]!r} could be Eb/N0 or Es/N0; say which, with "
+                "--curve_axis=ebn0 or --curve_axis=esn0"
+            )
+        columns[place] = rate, str(axis) if kind == headings.SNR else kind, near[kinds.index(kind)]
+    return columns
+
+
+def _beside(place: int, levels: list[int], rates: list[int]) -> list[int]:
+    """The nearest run of columns of levels, on the side where the table has them."""
+    runs = [list(it) for _, it in itertools.groupby(levels, lambda at: sum(r < at for r in rates))]
+    before, after = [it for it in runs if it[0] < place], [it for it in runs if it[0] > place]
+    return after[0] if after and rates[0] < levels[0] else before[-1]
+
+
+def _rows(table: _Table) -> tuple[list[str], list[tuple[int, list[str]]]]:
+    """The heading's cells and each line's, but for comments, rules and units."""
+    lines = [it for it in table.below if re.search(r"\d", text.plain(it[1]))]
+    separator, heading = table.separator, table.heading
+    # Columns that are only aligned may be so with tabs above, and with spaces below.
+    if separator == "\t" and not any("\t" in line for _, line in lines):
+        separator = " "
+    rows = [(number, _cells(line, separator)) for number, line in lines]
+    if table.separator == " " and rows and len(_uncommented(rows[0][1], [])) == len(table.wide):
+        heading = table.wide
+    return heading, rows
+
+
+def _uncommented(cells: list[str], named: list[int]) -> list[str]:
+    """A comment ends the line, but in a decoder's cell a # is part of its name."""
+    for place, cell in enumerate(cells):
+        if place not in named and (plain := text.plain(cell)) != cell:
+            return [*cells[:place], *[plain] * bool(plain)]
+    return cells
+
+
+def _is_prose(cells: list[str], columns: _Columns) -> bool:
+    """Whether a line has neither a level nor a rate, as a credit below a table has not."""
+    levels = any(text.is_failed_number(cells[at]) for _, _, at in columns.values())
+    return not (
+        levels or any(re.match(r"(0?[.,]|[\d.,]+e-)\d", cells[at].lower()) for at in columns)
+    )
 
 
 def _cells(line: str, separator: str) -> list[str]:
     if separator == " ":
-        return re.sub(r"\s+(?=[(\[]dB)", "", line).split()
-    try:
-        cells = next(
-            csv.reader([line.replace("||", "|")], delimiter=separator, skipinitialspace=True)
+        # What is in brackets belongs to the word before it.
+        words = re.findall(
+            r"\S+(?:\s*[(\[][^)\]]*[)\]])?" if "(" in line or "[" in line else r"\S+", line
         )
-    except csv.Error:
-        return []
-    return [
-        text.plain(cell).strip("'") if not cell.isascii() else cell.strip(" '") for cell in cells
-    ]
-
-
-def _axis_of(cell: str) -> str | None:
-    plain = re.sub(r"[\s${}_]", "", cell.lower())
-    return next((name for pattern, name in _AXES.items() if re.search(pattern, plain)), None)
-
-
-def _is_an_axis(cell: str) -> bool:
-    return _axis_of(cell) is not None
-
-
-def _column_of(cell: str) -> tuple[str, str, bool] | None:
-    """What else its heading says, its metric, and whether it holds -ln of the rate."""
-    for metric, pattern in _RATES.items():
-        if re.search(pattern, cell, re.IGNORECASE) and not re.search(_NO_CURVE, cell):
-            rest, logs = re.subn(r"(?i)-\s*ln", "", re.sub(f"(?i){pattern}", "", cell))
-            if re.search(r"(?i)log|\bln\b|%", rest):
-                raise InputError(f"the column {cell!r} must hold plain rates, or -ln of them")
-            if re.search(r"(?i)message|info", rest):
-                return ("", "message_ber", bool(logs)) if metric == "ber" else None
-            return rest.strip(" _-:()[]"), metric, bool(logs)
-    return None
+        cells = [word.removesuffix(",") for word in words]
+    else:
+        try:
+            joined = line.replace("||", "|")
+            cells = next(csv.reader([joined], delimiter=separator, skipinitialspace=True), [])
+        except csv.Error:
+            return []
+    cells = [cell.removesuffix(",") for cell in cells] if separator == "\t" else cells
+    return [text.typed(cell).strip().strip("'") for cell in cells]
 
 
 def _number(cell: str, line: int) -> float:

@@ -150,7 +150,7 @@ def differences(
 def unlike_settings(results: Sequence[Measurements]) -> list[str]:
     """The settings other than the seed in which their trainings are known to differ."""
     known = [result.training for result in results if result.training is not None]
-    names = sorted({name for training in known for name in training} - {"seed"})
+    names = sorted({name for training in known for name in training} - {"seed", "best_step"})
     return [name for name in names if any(each.get(name) != known[0].get(name) for each in known)]
 
 

@@ -50,7 +50,10 @@ def table(
         raise InputError("the published figures are for the metrics ber and fer only")
     if ml_gap and layout != "long":
         raise InputError("ml_gap needs the long layout")
-    axis, groups = comparison.shared_axis(results), comparison.groups(results, labels)
+    axis, groups = (
+        comparison.shared_axis(results),
+        comparison.groups(results, labels, layout == "paper"),
+    )
     request = layouts.Request(
         axis, metric, published, ml_gap, intervals, rates, costs, format == "csv"
     )

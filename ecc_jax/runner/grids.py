@@ -13,7 +13,7 @@ from ecc_jax.decoding.decoder import Decoder
 from ecc_jax.errors import DivergedError, InputError
 from ecc_jax.model import Model
 from ecc_jax.networks.network import Network
-from ecc_jax.recipes import presets
+from ecc_jax.recipes import choices, presets
 from ecc_jax.recipes.descriptions import make_decoder
 from ecc_jax.reporting.seeds import Mean
 from ecc_jax.runner import cases, variants
@@ -108,6 +108,7 @@ def grid(
     held_out: Sequence[Code | storage.PathLike] = (),
     decoder: Mapping[str, Any] | None = None,
     sweep: Mapping[str, Any] | None = None,
+    accept_changes: bool = False,
     progress: bool | None = None,
     **settings: Any,
 ) -> Grid:
@@ -131,6 +132,7 @@ def grid(
         decoder: Options for `make_decoder`, which override the preset's.
         sweep: Keywords for `sweep`, such as `{"ebn0_db": [3, 4]}`. The channel is the training's
             unless they name another.
+        accept_changes: Goes on although a part of your own has been edited; see `sweep`.
         progress: Whether to show progress; by default only in a terminal or notebook.
         **settings: What all runs have in common, as in `train`.
     """
@@ -141,6 +143,7 @@ def grid(
     for name in variants.of_decoding(settings):
         raise InputError(f"{name} is a decoder's option; give it as decoder={{'{name}': ...}}")
     usual = warm_start.own_parts(start_from) | (presets.read(preset) if preset else {})
+    of_preset = presets.decoding(preset) if preset else {}
     chosen = [usual | settings | varied for varied in combinations]
     variants.check_names("setting", settings, chosen)
     variants.check_names("setting to vary", vary, chosen)
@@ -155,10 +158,13 @@ def grid(
             kept = root / name if workdir else None
             given = variants.taken_by(whole, settings) | variants.of_training(varied)
             network = loop.planned(code, preset, given, kept, True, start_from, held_out)
-            made = functools.partial(
-                make_decoder, preset=preset, **options | variants.of_decoding(varied)
-            )
-            jobs, link = [Job(network, kept, start_from, name)], usual_link(network) | sweep
+            kept_options = choices.decoder_options(network.blueprint, of_preset) | options
+            made = functools.partial(make_decoder, **kept_options | variants.of_decoding(varied))
+            stored = {it: kept_options[it] for it in kept_options.keys() & variants.DECODING}
+            jobs = [
+                Job(network, kept, start_from, name, (), choices.as_stored(stored), accept_changes)
+            ]
+            link = usual_link(network) | {"accept_changes": accept_changes} | sweep
             for _, of_model, file in on_each_code(network, made, varied):
                 case = Case(name, network, jobs, of_model, link, root / name / file, ())
                 runs[str(case.output)] = varied, case

@@ -4,14 +4,15 @@ import dataclasses
 import hashlib
 import itertools
 import re
+from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from ecc_jax import parts
+from ecc_jax.classical.wrappers import WRAPPER_OPTIONS
 from ecc_jax.errors import InputError, check_choice
 from ecc_jax.parts import fields
 from ecc_jax.recipes import choices
-from ecc_jax.recipes.descriptions import WRAPPER_OPTIONS
 from ecc_jax.settings import FIELDS
 
 DECODING = frozenset({*choices.OPTIONS, *WRAPPER_OPTIONS, "early_exit"} - FIELDS.keys())
@@ -19,6 +20,10 @@ DECODING = frozenset({*choices.OPTIONS, *WRAPPER_OPTIONS, "early_exit"} - FIELDS
 MOST_RUNS = 10_000
 _LONGEST_FOLDER, _LONGEST_FILE = 255, 160
 """In bytes. A file's lock and its draft have longer names than it has."""
+
+
+class _Marked(fields.Text):
+    """A text whose folder would be another value's, and so has a digest in its name."""
 
 
 def combinations(
@@ -37,6 +42,13 @@ def combinations(
         spelled = {_spelled(value).casefold() for value in axes[name]}
         if not 0 < len(spelled) == len(axes[name]):
             raise InputError(f"{name} needs at least one value, and none twice")
+        folders = Counter(_listed({name: value})[0].casefold() for value in axes[name])
+        axes[name] = [
+            _Marked(it)
+            if isinstance(it, str) and folders[_listed({name: it})[0].casefold()] > 1
+            else it
+            for it in axes[name]
+        ]
     runs = list(itertools.islice(itertools.product(*axes.values()), MOST_RUNS + 1))
     if len(runs) > MOST_RUNS:
         raise InputError(f"a grid takes at most {MOST_RUNS:,} runs")
@@ -55,7 +67,9 @@ def taken_by(run: Mapping[str, Any], values: Mapping[str, Any]) -> dict[str, Any
     """The values, less the fields of a subclass that this run does not use, such as its parent."""
     added = choices.own_fields(run)
     return {
-        name: fields.checked(added[name], value) if name in added else value
+        name: fields.checked(added[name], value)
+        if name in added and type(value) is not _Marked
+        else value
         for name, value in values.items()
         if name in added or name in FIELDS or name in DECODING
     }
@@ -92,8 +106,13 @@ def result_name(varied: Mapping[str, Any], code: str = "") -> str:
 
 
 def _listed(values: Mapping[str, Any]) -> list[str]:
-    texts = (f"{name}={_spelled(values[name])}" for name in sorted(values))
-    return [re.sub(r"[^\w=,.+-]", ".", text) for text in texts]
+    def entry(name: str, value: Any) -> str:
+        mark = (
+            "." + hashlib.sha256(value.encode()).hexdigest()[:8] if type(value) is _Marked else ""
+        )
+        return re.sub(r"[^\w=,.+-]", ".", f"{name}={_spelled(value)}") + mark
+
+    return [entry(name, values[name]) for name in sorted(values)]
 
 
 def _within(limit: int, first: list[str], last: list[str]) -> str:

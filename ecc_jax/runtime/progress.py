@@ -16,7 +16,7 @@ from rich.text import Text
 
 from ecc_jax.runtime import processes
 
-_SECONDS_A_LOG_LINE = 15
+_SECONDS_A_LOG_LINE, _SECONDS_OF_SILENCE = 15, 5
 
 
 class Row(NamedTuple):
@@ -79,3 +79,17 @@ def bar(title: str, logs: bool) -> Iterator[Callable[[float, str], None]]:
     with bars(logs) as show_rows:
         show_rows([Row(title, 0.0, "compiling")])
         yield show
+
+
+@contextlib.contextmanager
+def if_slow(title: str) -> Iterator[Callable[[float], None]]:
+    """Yields `show(share)` for a search, which prints a line whenever it has been silent long."""
+    shown = time.monotonic()
+
+    def show(share: float) -> None:
+        nonlocal shown
+        if time.monotonic() - shown > _SECONDS_OF_SILENCE and processes.may_print():
+            print(f"{title} {share:4.0%}", file=sys.stderr, flush=True)
+            shown = time.monotonic()
+
+    yield show

@@ -16,7 +16,7 @@ from ecc_jax.simulation.intervals import Rate
 from ecc_jax.simulation.tally import StoppingRule, Tally
 from ecc_jax.version import __version__
 
-FORMAT = 4
+FORMAT = 5
 UNFINISHED = "unfinished"
 _MOST_COUNTED_STEPS = 255
 METRICS = ("ber", "fer", "message_ber")
@@ -143,7 +143,7 @@ class Measurements:
     """That of the release which counted its first frames."""
     earlier_versions: list[dict[str, str]] = dataclasses.field(default_factory=list)
     """Those that added frames before `versions` did, the oldest first."""
-    channel_behaviour: list[float] | None = None
+    channel_source: str | None = None
     training: dict[str, Any] | None = None
     """A network's seed, and those of its settings that are not the defaults."""
     flops_a_step: float | None = None
@@ -163,9 +163,15 @@ class Measurements:
 
     @property
     def label(self) -> str:
-        """The decoder's name, and what it knew of the channel."""
+        """The decoder's name, what it knew of the channel, and whether its run had ended."""
         knew = ", fading known" * self.fading_known + ", Gaussian LLRs" * self.gaussian_llr
         told = f", told {self.assumed_ebn0_offset:+g} dB" * bool(self.assumed_ebn0_offset)
+        # The bits of a symbol are not independent, so the likeliest word by their LLRs is not ML's.
+        is_ml = self.decoder.get("near_ml") or self.decoder.get("kind") == "ml"
+        told += ", on bit-wise LLRs" * bool(is_ml and channels.MODULATIONS[self.modulation] > 2)
+        training = self.training or {}
+        if "planned_steps" in training:
+            told += f", at step {training['steps']:,} of {training['planned_steps']:,}"
         return str(self.decoder["name"]) + knew + told
 
     def at(self, level: float | None = None, *, ebn0_db: float | None = None) -> Point:

@@ -21,7 +21,7 @@ from ecc_jax.shapes import Tree
 from ecc_jax.simulation import counting
 from ecc_jax.simulation.frames import Request, stream_key
 from ecc_jax.simulation.judging import BYTE_SHIFTS
-from ecc_jax.simulation.links import checked_link
+from ecc_jax.simulation.links import checked_link, usual_link
 
 
 class ErrorRates(NamedTuple):
@@ -44,8 +44,8 @@ def error_rates(
     esn0_db: ArrayLike | None = None,
     probability: ArrayLike | None = None,
     code: Code | storage.PathLike | None = None,
-    channel: Any = "awgn",
-    modulation: str = "bpsk",
+    channel: Any = None,
+    modulation: str | None = None,
     fading_known: bool = False,
     gaussian_llr: bool = False,
 ) -> ErrorRates:
@@ -68,7 +68,7 @@ def error_rates(
         esn0_db: The values as Es/N0 in place of `ebn0_db`. The frames then differ from `sweep`'s.
         probability: The values as the chance of a flip or an erasure, on the bsc and bec.
         code: Needed only for a decoder of your own.
-        channel: One of `channels.NAMES`, or a function of your own, as in `sweep`.
+        channel: One of `channels.NAMES`, or a function of your own. The default is `sweep`'s.
         modulation: "bpsk", "qpsk", "qam16" or "qam64".
         fading_known: Gives a classical decoder the Rayleigh gains.
         gaussian_llr: Gives the decoder the LLRs of AWGN in place of the channel's own.
@@ -80,6 +80,7 @@ def error_rates(
         if isinstance(decoder, Decoder)
         else _once(as_decoder, decoder, code)
     )
+    channel, modulation = usual_link(decoder, channel, modulation)
     channel = _once(parts.find, "channel", channel) or channel
     link = checked_link(decoder, channel, fading_known, "plain", gaussian_llr, modulation)
     if isinstance(frames, jax.core.Tracer):

@@ -4,6 +4,7 @@ import contextlib
 import dataclasses
 import functools
 import inspect
+import itertools
 import math
 import warnings
 from collections.abc import Callable, Iterable
@@ -12,16 +13,16 @@ from typing import Any
 from ecc_jax.channels import axes, own
 from ecc_jax.channels.link import Link
 from ecc_jax.codes import Code
-from ecc_jax.decoding.decoder import Decoder
+from ecc_jax.decoding.decoder import Decoder, innermost
 from ecc_jax.decoding.own import as_decoder
 from ecc_jax.errors import InputError, check_choice, check_count
 from ecc_jax.methods.decoder import NeuralDecoder
 from ecc_jax.parts import fingerprints
-from ecc_jax.releases.results import sweep_as_begun
+from ecc_jax.releases.results import LAST_FLAT_FORMAT
 from ecc_jax.reporting import comparison
 from ecc_jax.runtime import isolation, processes, saving, storage
 from ecc_jax.simulation import costs, rounds
-from ecc_jax.simulation.links import checked_link
+from ecc_jax.simulation.links import checked_link, usual_link
 from ecc_jax.simulation.measurements import UNFINISHED, Point
 from ecc_jax.simulation.tally import StoppingRule
 from ecc_jax.sweeps.result import Result
@@ -39,8 +40,8 @@ def sweep(
     max_frames: int = 10_000_000,
     target_fer: float | None = None,
     code: Code | storage.PathLike | None = None,
-    channel: Any = "awgn",
-    modulation: str = "bpsk",
+    channel: Any = None,
+    modulation: str | None = None,
     fading_known: bool = False,
     gaussian_llr: bool = False,
     assumed_ebn0_offset: float = 0.0,
@@ -48,6 +49,7 @@ def sweep(
     seed: int = 0,
     count_flops: bool = False,
     output: storage.PathLike | None = None,
+    accept_changes: bool = False,
     on_progress: Callable[[Result], None] = lambda result: None,
     should_stop: Callable[[], bool] = lambda: False,
 ) -> Result:
@@ -66,8 +68,9 @@ def sweep(
             whose FER is below this.
         code: Needed only for a decoder of your own.
         channel: One of `channels.NAMES`, or a pure function `(key, bits, sigma)` that returns
-            one frame's signal, or its signal and LLRs.
-        modulation: "bpsk", "qpsk", "qam16" or "qam64".
+            one frame's signal, or its signal and LLRs. The default is the channel that a network
+            was trained on, or else AWGN.
+        modulation: "bpsk", "qpsk", "qam16" or "qam64"; likewise.
         fading_known: Gives a classical decoder the Rayleigh gains.
         gaussian_llr: Gives the decoder the LLRs of AWGN in place of the channel's own.
         assumed_ebn0_offset: Tells the decoder an Eb/N0 that is so many dB too high, both as its
@@ -77,11 +80,14 @@ def sweep(
         count_flops: Also records the arithmetic of a step, for tables and plots of the costs.
         output: A result file, kept up to date. If it holds this same sweep, that is resumed
             or extended; if it holds anything else, it is refused and left alone.
+        accept_changes: If that file differs only in that your own code was edited, it is moved
+            aside, and the sweep begins again. Two versions' frames are never added up.
         on_progress: Called every couple of seconds.
         should_stop: Polled as often; when it is true, the sweep returns unfinished.
     """
     decoder = as_decoder(decoder, code)
     rule = StoppingRule(min_frame_errors, min_frames, max_frames)
+    channel, modulation = usual_link(decoder, channel, modulation)
     link = checked_link(
         decoder, channel, fading_known, estimator, gaussian_llr, modulation, assumed_ebn0_offset
     )
@@ -111,9 +117,7 @@ def sweep(
             if stored := processes.from_leader(
                 lambda: Result.load(output) if path.exists() else None
             ):
-                decoder = sweep_as_begun(decoder, stored, output)
-                result.code, result.decoder = code_record(decoder.code), decoder.record()
-                result = _continued(stored, result, output)
+                result = _continued(stored, result, path, accept_changes)
         if count_flops and math.isfinite(flops := costs.of_a_step(decoder).flops):
             result.flops_a_step = float(flops)
         points = [_point_for(result, level, rule) for level in levels]
@@ -148,6 +152,9 @@ def check_sweep(decoder: Decoder, **keywords: Any) -> None:
     def among(names: Iterable[str]) -> dict[str, Any]:
         return {name: given[name] for name in names}
 
+    given["channel"], given["modulation"] = usual_link(
+        decoder, given["channel"], given["modulation"]
+    )
     StoppingRule(**among(field.name for field in dataclasses.fields(StoppingRule)))
     link = checked_link(decoder, **among(list(inspect.signature(checked_link).parameters)[1:]))
     _points(decoder, link, **among(axes.AXES))
@@ -171,8 +178,7 @@ def progress_of(points: list[Point]) -> tuple[float, str]:
 
 
 def _training_of(decoder: Any) -> dict[str, Any] | None:
-    while hasattr(decoder, "inner"):
-        decoder = decoder.inner
+    decoder = innermost(decoder)
     return decoder.origin.training if isinstance(decoder, NeuralDecoder) else None
 
 
@@ -207,36 +213,43 @@ def code_record(code: Code) -> dict[str, object]:
     return {name: getattr(code, name) for name in names}
 
 
-def _continued(stored: Result, fresh: Result, path: storage.PathLike) -> Result:
+def _continued(
+    stored: Result, fresh: Result, path: storage.Location, accept_changes: bool
+) -> Result:
     """The stored result, if adding frames to it would measure the same thing."""
-    names: tuple[str, ...] = (
-        "channel",
-        "modulation",
-        "axis",
-        "fading_known",
-        "gaussian_llr",
-        "estimator",
-        "seed",
-    )
-    names += ("assumed_ebn0_offset",)
-    of_channel = "channel_digest", "channel_behaviour"
-    same: dict[str, bool | None] = {
-        "code": stored.code.get("fingerprint") == fresh.code["fingerprint"],
-        "decoder": fingerprints.agree(stored.decoder, fresh.decoder),
-        **{name: getattr(stored, name) == getattr(fresh, name) for name in names},
-    }
-    if same["channel"]:
-        records = ({name: getattr(each, name) for name in of_channel} for each in (stored, fresh))
-        same["version of the channel"] = fingerprints.agree(*records)
-    if changed := [name for name, verdict in same.items() if verdict is False]:
+    if stored.first_format <= LAST_FLAT_FORMAT:
+        raise InputError(
+            f"{path} was begun in format {stored.first_format}, which counted some sweeps wrongly, "
+            "so it opens but is never extended; choose a new output file"
+        )
+    then, now = _what_is_measured(stored), _what_is_measured(fresh)
+    plain = [fingerprints.without(each) for each in (then, now)]
+    if changed := [name for name in plain[1] if plain[0][name] != plain[1][name]]:
         raise InputError(
             f"{path} holds a sweep with another {' and '.join(changed)}; choose a new output file"
         )
-    if doubted := [name for name, verdict in same.items() if verdict is None]:
-        warnings.warn(
-            f"{path} was begun by an earlier release, which cannot tell whether your "
-            f"{' or '.join(doubted)} is still the same; it is extended as if it were",
-            stacklevel=4,
+    if is_same := fingerprints.agree(then, now):
+        names = "decoder", "training", "channel_digest", "channel_source"
+        return dataclasses.replace(stored, **{name: getattr(fresh, name) for name in names})
+    if not accept_changes:
+        how = f"has changed since {path} was begun"
+        how = how if is_same is False else f"may have changed, and {path} is too old to tell"
+        raise InputError(
+            f"your decoder or channel {how}; choose a new output file, or pass --accept_changes "
+            "(accept_changes=True) to move it aside"
         )
-    fingerprinted = {name: getattr(fresh, name) for name in ("decoder", "training", *of_channel)}
-    return dataclasses.replace(stored, **fingerprinted)
+    processes.by_leader(lambda: _move_aside(path))
+    return fresh
+
+
+def _what_is_measured(result: Result) -> dict[str, Any]:
+    names = "decoder", "channel", "channel_digest", "channel_source", "modulation", "axis"
+    others = "fading_known", "gaussian_llr", "estimator", "seed", "assumed_ebn0_offset"
+    found = {name: getattr(result, name) for name in (*names, *others)}
+    return {"code": result.code.get("fingerprint")} | found
+
+
+def _move_aside(path: storage.Location) -> None:
+    """Under a name that no report takes for a result of today's code."""
+    names = (path.parent / f"{path.name}.before_edit_{count}" for count in itertools.count(1))
+    storage.write_bytes(next(it for it in names if not it.exists()), storage.read_bytes(path))

@@ -1,7 +1,6 @@
 """Workdirs from the PyTorch models of the ECCT, CrossMPT, AECCT, DDECC and SB-ECC programs."""
 
 import re
-import warnings
 from typing import Any
 
 import jax
@@ -33,6 +32,7 @@ _HEADS, _VARIANCE_STEPS = r"decoder\.layers\.\d+\.self_attn\.h", "betas|sigma"
 """The attributes in which a whole model keeps them."""
 _NEVER_USED = r"time_embed_fn\.[02]\.(weight|bias)|decoder\.norm2\.(weight|bias)|betas_bar"
 """SB-ECC's embedding of time, the middle norm of a single layer, and the sums of `betas`."""
+_USUAL = {"num_heads": 8, "variance_step": VARIANCE_STEP}
 _MOST_TOKENS = 2**13
 _THEIR_NAMES = {
     r"blocks_(\d+)/norm": r"decoder.layers.\1.sublayer.0.norm",
@@ -71,16 +71,15 @@ def convert(
         state_dict: What `torch.save` wrote: a whole model, a state dict, or a dict that holds
             one. Or an .npz of a state dict. Nothing in it is imported or run.
         workdir: A new folder.
-        num_heads: As trained. Only a whole model records it; otherwise 8 is assumed.
+        num_heads: As trained. Only a whole model records it, so any other needs it.
         code: The H that it was trained on, if the file holds no mask.
-        variance_step: DDECC's. Only a whole model records it; otherwise 0.01 is assumed.
+        variance_step: DDECC's. Likewise.
         key: Which model to take from a dict of several, such as "ema".
     """
     given = None if code is None else codes.get(code)
     theirs = state_dicts.read(state_dict, key, "out_fc.weight", f"{_HEADS}|{_VARIANCE_STEPS}")
     try:
-        blueprint, assumed = _blueprint(theirs, given, num_heads, variance_step)
-        network = build_network(blueprint)
+        network = build_network(_blueprint(theirs, given, num_heads, variance_step))
         weights = _weights(network, theirs)
         if left := [name for name in theirs.unused if not re.fullmatch(_NEVER_USED, name)]:
             raise InputError(
@@ -102,19 +101,12 @@ def convert(
         moments = optimizer(network.blueprint, settings.numbers()).init(weights)
         state = TrainState(jnp.int32(settings.steps), weights, None, moments)
         checkpoints.save(folder, jax.device_get(state))
-    for name in assumed:
-        warnings.warn(
-            f"the file does not record {name}, so {getattr(settings, name) or VARIANCE_STEP} is "
-            f"assumed; if it was trained with another, convert it again with --{name}",
-            stacklevel=3,
-        )
     return Model(network, weights, settings.steps)
 
 
 def _blueprint(
     theirs: StateDict, given: Code | None, num_heads: int | None, variance_step: float | None
-) -> tuple[Blueprint, list[str]]:
-    """And the names of the settings that neither the file nor the user gave."""
+) -> Blueprint:
     crossed = "src_embed_VN" in theirs
     code, mask = _code_and_mask(theirs, given, crossed)
     options: dict[str, Any] = {"num_heads": _recorded(theirs, _HEADS, "num_heads", num_heads)}
@@ -129,7 +121,11 @@ def _blueprint(
         options["method"] = "ddecc"
     if variance_step is not None and "variance_step" not in options:
         raise InputError("variance_step applies only to a model of DDECC")
-    assumed = [name for name, value in options.items() if value is None]
+    if unknown := [name for name, value in options.items() if value is None]:
+        wanted = " and ".join(
+            f"--{name} (the authors' default is {_USUAL[name]})" for name in unknown
+        )
+        raise InputError(f"only a whole model records all its settings, so give {wanted}")
     layers = {match[1] for name in theirs if (match := re.match(r"decoder\.layers\.(\d+)\.", name))}
     is_reduced = np.array_equal(code.parity_check, code.systematic().parity_check)
     settings = Settings(
@@ -139,10 +135,10 @@ def _blueprint(
         ternary=any(name.endswith((".delta", ".s_w")) for name in theirs),
         num_layers=len(layers),
         width=len(theirs["decoder.norm.weight"]),
-        **{name: value for name, value in options.items() if name not in assumed},
+        **options,
     )
     usual = crossed or np.array_equal(mask, self_attention_mask(code.parity_check))
-    return Blueprint(code, settings, None if usual else np.packbits(mask).tobytes()), assumed
+    return Blueprint(code, settings, None if usual else np.packbits(mask).tobytes())
 
 
 def _recorded(theirs: StateDict, pattern: str, name: str, given: float | None) -> Any:

@@ -1,17 +1,33 @@
-"""Whether the backbone and the method that a user passes are those that made a workdir."""
+"""Whether the parts that a user passes are those that made a stored model."""
 
-import warnings
 from typing import Any
 
+import jax
+
 from ecc_jax.errors import InputError
-from ecc_jax.methods.records import own_parts, parent_of, record
+from ecc_jax.methods import records
+from ecc_jax.networks import behaviour
 from ecc_jax.networks.network import Network
 from ecc_jax.parts import Part, fingerprints
-from ecc_jax.releases import documents
+from ecc_jax.releases import outputs
 from ecc_jax.runtime import storage
+from ecc_jax.settings import ANY_NUMBERS
+from ecc_jax.training import optimizers, step
 
-_PREFIXES = {"backbone": ("backbone_",), "method": ("loss_", "step_")}
-"""The fingerprints of each kind of part. A training depends only on the first."""
+_ADVICE = "to go on with it as it is now, pass --accept_changes (accept_changes=True)"
+_OF_DECODING = {"backbone": "backbone_", "method": "step_"}
+
+
+def record(network: Network) -> dict[str, Any]:
+    """What a workdir says of the user's parts: the decoder, the start, the loss and the update."""
+    entries = records.record(network) | {"optimizer": optimizers.record(network)}
+    if not (own := [part.value for part in network.blueprint.own if part]):
+        return entries
+    shape = behaviour.plainly(network.shape())
+    keys = jax.random.split(jax.random.key(0), 3)
+    return entries | fingerprints.take(
+        "training_", lambda *given: step.first_step(shape, *given), ANY_NUMBERS, keys, of=own
+    )
 
 
 def check_kinds(folder: storage.Location, document: dict[str, Any], given: list[Part]) -> None:
@@ -19,30 +35,40 @@ def check_kinds(folder: storage.Location, document: dict[str, Any], given: list[
     parents = document.get("parents")
     for part in given:
         then = parents.get(part.kind, "") if isinstance(parents, dict) else ""
-        if then != parent_of(part):
+        if then != records.parent_of(part):
             what = f"a subclass of {then}" if then else "no subclass of one of ours"
             name = document["settings"][part.kind]
             raise InputError(f"{folder} was trained with {name}, which is {what}, unlike {part}")
 
 
-def check_unchanged(folder: storage.Location, network: Network, *, trains: bool) -> None:
-    """Warns of an edited part. A subclass is refused if it `trains` on, or has another name too."""
-    if not (given := own_parts(network)):
+def check_decoder(folder: storage.Location, document: dict[str, Any], network: Network) -> None:
+    """Refuses a backbone or a decoding step that is not known to be the model's."""
+    now = records.record(network)
+    for part in records.own_parts(network):
+        is_same = _agree(document, now, _OF_DECODING[part.kind])
+        if is_same is None:
+            is_same = part.kind == "method" or outputs.are_as_stored(network, document)
+        if not is_same:
+            name = document["settings"][part.kind]
+            how = f"has changed since {folder} was begun"
+            how = (
+                how if name == part.name else f"computes otherwise than {name}, which made {folder}"
+            )
+            raise InputError(f"{part} {how}; {_ADVICE}")
+
+
+def check_training(folder: storage.Location, document: dict[str, Any], network: Network) -> None:
+    """Refuses to go on with a run unless all of the user's parts are known to be the same."""
+    if not (own := [str(part) for part in network.blueprint.own if part]):
         return
-    document, now = documents.read_document(folder), record(network)
-    check_kinds(folder, document, given)
-    for part in given:
-        name = document["settings"][part.kind]
-        prefixes = _PREFIXES[part.kind][: 1 if name == part.name else None]
-        keys = [key for key in now if key.startswith(prefixes)]
-        same = fingerprints.agree({k: document.get(k) for k in keys}, {k: now[k] for k in keys})
-        if same:
-            continue
-        if parent_of(part) and name != part.name:
-            raise InputError(f"{folder} was trained with {name}, and {part} computes otherwise")
-        changed = (
-            f"{part} {'has' if same is False else 'may have'} changed since {folder} was begun"
-        )
-        if parent_of(part) and trains:
-            raise InputError(f"{changed}; use a new workdir, and start_from to keep the weights")
-        warnings.warn(f"{changed}, so the weights may not suit it", stacklevel=3)
+    now = record(network)
+    verdicts = [_agree(document, now, prefix) for prefix in (*_OF_DECODING.values(), "training_")]
+    if not all(verdicts):
+        how = f"has changed since {folder} was begun"
+        how = how if False in verdicts else f"may have changed, and {folder} is too old to tell"
+        raise InputError(f"{' or '.join(own)} {how}; use a new workdir, or {_ADVICE}")
+
+
+def _agree(then: dict[str, Any], now: dict[str, Any], prefix: str) -> bool | None:
+    names = f"{prefix}digest", f"{prefix}source"
+    return fingerprints.agree(*({name: it.get(name) for name in names} for it in (then, now)))

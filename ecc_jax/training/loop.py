@@ -1,7 +1,6 @@
 """`train`: from a preset and some settings to a network, and from that to a model."""
 
 import contextlib
-import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -12,7 +11,6 @@ from ecc_jax.networks.backbone import Backbone
 from ecc_jax.networks.network import Network
 from ecc_jax.parts import Part
 from ecc_jax.recipes import choices, presets
-from ecc_jax.releases.workdirs import preset_as_begun
 from ecc_jax.runtime import isolation, storage
 from ecc_jax.runtime.progress import bar as progress_bar
 from ecc_jax.settings import OF_THE_NETWORK
@@ -32,6 +30,7 @@ def train(
     start_from: Start | None = None,
     held_out: Sequence[Code | storage.PathLike] = (),
     callback: Callable[[Progress, Model], Any] | None = None,
+    accept_changes: bool = False,
     progress: bool | None = None,
     on_progress: Callable[[Progress], None] = lambda progress: None,
     should_stop: Callable[[], bool] = lambda: False,
@@ -44,14 +43,15 @@ def train(
             `embedding="shared"` or FECCT, it may be a list, and each step trains on all of them.
         workdir: Where the settings, H, metrics and checkpoints go; may be gs://. Without one,
             nothing is written.
-        preset: The name of a bundled flagfile, whose settings the keywords override. For its
-            way of decoding too, pass it to `make_decoder` with the model.
+        preset: The name of a bundled flagfile, whose settings the keywords override. The model
+            keeps its way of decoding.
         start_from: What a new run takes its weights from: a model, a workdir, what `pretrained`
             returns, or "pretrained[:NAME]". Without a preset, or a `backbone` other than a
             subclass, the code and the network's settings are taken from it too.
         held_out: Codes that such a run is validated on, and never trains on.
         callback: Called every `log_every` steps with the `step` and mean `loss`, and the model
             as it stands. If it returns True, the run saves and returns early.
+        accept_changes: Goes on with a run although a part of your own has been edited since.
         progress: Whether to show progress; by default only in a terminal or notebook.
         on_progress: Called every couple of seconds.
         should_stop: Polled as often; when it is true, the run saves and returns early.
@@ -64,7 +64,8 @@ def train(
     """
     folder = None if workdir is None else storage.resolve(workdir)
     network = planned(code, preset, settings, folder, True, start_from, held_out, is_alone=True)
-    job = Job(network, folder, start_from)
+    options = choices.decoder_options(network.blueprint, presets.decoding(preset) if preset else {})
+    job = Job(network, folder, start_from, options=options, accept_changes=accept_changes)
     return train_one(job, Hooks(should_stop, on_progress, callback), progress)
 
 
@@ -128,12 +129,11 @@ def planned(
     if chosen.get("minutes") and searches:
         network = deadline.in_time(build, chosen, folder)
     else:
-        network = preset_as_begun(build, chosen, usual.keys() - given.keys(), folder)
+        network = build(chosen)
     unused = given.keys() & set(optimizers.SCHEDULE)
-    if unused and searches and not optimizers.follows_schedule(network.blueprint):
-        warnings.warn(
-            f"{', '.join(sorted(unused))} has no effect on a finished Optax transformation; for "
-            "our schedule, pass a function that takes it, such as optax.lion",
-            stacklevel=4,
+    if unused and not optimizers.follows_schedule(network.blueprint):
+        raise InputError(
+            f"{', '.join(sorted(unused))} would have no effect on a finished Optax transformation; "
+            "for our schedule, pass a function that takes it, such as optax.lion"
         )
     return network

@@ -14,7 +14,7 @@ from ecc_jax import parts
 from ecc_jax.errors import InputError
 from ecc_jax.networks.blueprint import Blueprint
 from ecc_jax.networks.network import Network, weight_shapes
-from ecc_jax.parts import Part, fingerprints
+from ecc_jax.parts import Part
 from ecc_jax.settings import ANY_NUMBERS, Numbers, Settings
 from ecc_jax.shapes import Tree
 from ecc_jax.training.soap import scale_by_soap
@@ -80,21 +80,12 @@ def scale_stream(settings: Settings, tree: Tree) -> Tree:
 
 
 def record(network: Network) -> dict[str, Any] | None:
-    """What a workdir says of the user's optimiser: enough to tell it, and to read its state."""
+    """The shapes of a user's optimiser's state, which a resumed run's must have too."""
     if not network.blueprint.own.optimizer:
         return None
-
-    def first_update(numbers: Numbers, weights: Tree, loss: Array) -> Tree:
-        made = optimizer(network.blueprint, numbers)
-        return made.update(weights, made.init(weights), weights, value=loss)
-
-    arguments = ANY_NUMBERS, weight_shapes(network), np.float32(0)
-    _, state = jax.eval_shape(first_update, *arguments)
-    return {
-        "digest": fingerprints.digest(first_update, *arguments),
-        "versions": [jax.__version__, optax.__version__],
-        "state": [[list(leaf.shape), leaf.dtype.name] for leaf in state],
-    }
+    made = optimizer(network.blueprint, ANY_NUMBERS)
+    state = jax.eval_shape(made.init, weight_shapes(network))
+    return {"state": [[list(leaf.shape), leaf.dtype.name] for leaf in state]}
 
 
 def _is_transformation(value: Any) -> bool:

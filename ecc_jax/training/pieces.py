@@ -16,6 +16,7 @@ from ecc_jax.methods.calls import BoundNetwork
 from ecc_jax.model import Model
 from ecc_jax.networks import statistics
 from ecc_jax.networks.network import Network
+from ecc_jax.recipes import choices, presets
 from ecc_jax.runtime import isolation, storage
 from ecc_jax.shapes import Tree
 from ecc_jax.training import loop, step
@@ -30,6 +31,7 @@ class Pieces:
     """
 
     network: Network = dataclasses.field(repr=False)
+    options: dict[str, Any] = dataclasses.field(default_factory=dict, repr=False, compare=False)
 
     @isolation.usual_arithmetic()
     def init(self, key: PRNGKeyArray) -> Tree:
@@ -57,12 +59,13 @@ class Pieces:
 
     def model(self, weights: Tree, step: int = 0) -> Model:
         """The model with these weights, whose `decoder()` is pure too."""
-        return Model(self.network, weights, step)
+        settings = self.network.blueprint.settings.changed(steps=max(step, 1))
+        return Model(self.network.with_settings(settings), weights, step, options=self.options)
 
     @isolation.usual_arithmetic()
     def _loss(self, weights: Tree, batch: Draw, average: Tree | None) -> Float[Array, ""]:
         average = jax.lax.stop_gradient(weights if average is None else average)
-        weights = self.network.in_training(weights, average, batch.keys)
+        weights = self.network.in_training(weights, average, batch.key("dropout"))
         losses = building.losses(BoundNetwork(self.network, weights), batch)
         return jnp.sum(losses) / len(batch.level)
 
@@ -75,4 +78,7 @@ def pieces(
     network = loop.planned(code, preset, settings)
     if network.blueprint.others:
         raise InputError("pieces takes one code; with shared weights, make those of each in turn")
-    return Pieces(network)
+    return Pieces(
+        network,
+        choices.decoder_options(network.blueprint, presets.decoding(preset) if preset else {}),
+    )

@@ -105,11 +105,14 @@ class Run:
             self._saver.save(
                 str(path), functools.partial(snapshots.save, path, self.model().weights)
             )
-        if self._saver and (checkpoint or flush):
-            self._saver.save("metrics", self._log.flush)
-        if self._folder and self._saver and checkpoint:
-            self._saver.save("state", functools.partial(checkpoints.save, self._folder, self.state))
-            self._saved = self.done
+        try:
+            if self._saver and (checkpoint or flush):
+                self._saver.save("metrics", self._log.flush)
+        finally:  # The rows go first so that a kill loses none, but must never cost the weights.
+            if self._folder and self._saver and checkpoint:
+                save = functools.partial(checkpoints.save, self._folder, self.state)
+                self._saver.save("state", save)
+                self._saved = self.done
 
     def _terms(self) -> dict[str, float]:
         """The mean of each term; a lone one would only repeat the loss, unless a user named it."""

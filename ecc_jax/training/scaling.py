@@ -15,7 +15,7 @@ from ecc_jax.settings import DEFAULTS, FIELDS
 
 AUTO = "auto"
 NAMES = (
-    *("batch_size", "learning_rate", "weight_decay", "compute_dtype"),
+    *("batch_size", "learning_rate", "compute_dtype"),
     *("variance_step", "sigma_min", "sigma_max"),
 )
 
@@ -23,8 +23,6 @@ _LEAST_BATCH, _MOST_BATCH = 32, 1024
 _FRAMES_OF_THE_LEAST_BATCH = 500_000
 _RATE = 3e-3
 """The best at width 32, for 2,000 steps."""
-_MEMORY = 0.5
-"""The share of a run over which weight decay makes it forget."""
 _NOISIEST_DB, _QUIETEST_DB = 2.0, 5.0
 
 
@@ -56,7 +54,6 @@ def filled(values: Mapping[str, Any], code: Code) -> dict[str, Any]:
     rules = {
         "batch_size": batch,
         "learning_rate": rate,
-        "weight_decay": _rounded(1 / (rate * _MEMORY * max(steps, 2000))),
         "compute_dtype": "bfloat16" if devices.platform() == "gpu" else "float32",
         # The diffusion's last time is m + 5.
         "variance_step": _rounded(noisiest**2 / (code.m + 5)),

@@ -13,7 +13,7 @@ from jax.sharding import Mesh
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from ecc_jax.errors import InputError
-from ecc_jax.methods import building
+from ecc_jax.methods import building, coupling
 from ecc_jax.methods.batches import draw
 from ecc_jax.methods.calls import BoundNetwork, StandIn
 from ecc_jax.methods.method import Method
@@ -93,6 +93,8 @@ class Split(NamedTuple):
     """How many of those frames it takes at once."""
     runs_at_once: int
     """How many of a group's runs fit side by side under `vmap`. The others wait their turn."""
+    is_shared: bool = True
+    """False if each device of a group takes the whole batch, for a loss that needs all of it."""
 
 
 def has_statistics(network: Network) -> bool:
@@ -103,6 +105,13 @@ def has_statistics(network: Network) -> bool:
 def split_work(network: Network, mesh: Mesh, runs: int = 1) -> Split:
     """Gives whole runs to devices where it can, since those need not talk to each other."""
     settings, groups = network.blueprint.settings, math.gcd(runs, mesh.size)
+    if coupling.looks_across_frames(network.shape()):
+        if 0 < settings.micro_batch < settings.batch_size:
+            raise InputError(
+                f"the loss of {network.blueprint.own.method} looks across frames, so it needs the "
+                "whole batch at once; set --micro_batch=0"
+            )
+        return Split(groups, settings.batch_size, settings.batch_size, 1, is_shared=False)
     share, remainder = divmod(settings.batch_size, mesh.size // groups)
     if remainder:
         raise InputError(
@@ -139,10 +148,11 @@ def compiled_steps(network: Network, mesh: Mesh, runs: int = 1) -> Any:
         def step(_: Array, carry: tuple[TrainState, Array]) -> tuple[TrainState, Array]:
             state, total = carry
             key = jax.random.fold_in(_key(numbers, _DATA_STREAM), state.step)
-            frames = jax.lax.axis_index(devices.AXIS) * split.frames + jnp.arange(split.frames)
+            place = jax.lax.axis_index(devices.AXIS) if split.is_shared else 0
+            frames = place * split.frames + jnp.arange(split.frames)
             keys = jax.vmap(jax.random.fold_in, (None, 0))(key, frames)
             share = _accumulate(network, state, numbers, keys.reshape(-1, split.micro_batch))
-            loss, gradient = jax.lax.psum(share, devices.AXIS)
+            loss, gradient = jax.lax.psum(share, devices.AXIS) if split.is_shared else share
             return _update(network, state, numbers, gradient, jnp.sum(loss)), total + loss
 
         state, total = jax.lax.fori_loop(0, count, step, (state, _no_loss(network)))
@@ -186,13 +196,18 @@ def lone_run(network: Network, mesh: Mesh, state: TrainState) -> Callable[[int],
     )
 
 
+def first_step(network: Network, numbers: Numbers, keys: PRNGKeyArray) -> TrainState:
+    """From the start, through the loss of some frames and its gradient, to the next state."""
+    state = _initial_state.__wrapped__(network, numbers, None)  # type: ignore[attr-defined]
+    loss, gradient = _accumulate(network, state, numbers, keys[None])
+    return _update(network, state, numbers, gradient, jnp.sum(loss))
+
+
 def check_loss(network: Network) -> None:
-    """Traces a loss that calls the user's code, so that a fault shows before any write."""
+    """Traces a step that calls the user's code, so that a fault shows before any write."""
     if any(network.blueprint.own):
-        keys = jax.random.split(jax.random.key(0), 3)[None]
-        loss = functools.partial(_accumulate, network)
-        jax.eval_shape(loss, state_shapes(network), ANY_NUMBERS, keys)
-        optimizers.record(network)
+        keys = jax.random.split(jax.random.key(0), 3)
+        jax.eval_shape(functools.partial(first_step, network), ANY_NUMBERS, keys)
 
 
 def _accumulate(

@@ -3,19 +3,19 @@
 import contextlib
 import dataclasses
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from ecc_jax.errors import EccError
-from ecc_jax.methods import records
+from ecc_jax.methods import building, probing
 from ecc_jax.model import Model
+from ecc_jax.networks import behaviour
 from ecc_jax.networks.network import Network
 from ecc_jax.parts import Own, Part
 from ecc_jax.releases import documents
-from ecc_jax.releases.workdirs import code_as_begun
 from ecc_jax.runtime import devices, processes, programs, storage
 from ecc_jax.runtime.pacing import Pacer
 from ecc_jax.training import checkpoints, step, warm_start
@@ -37,6 +37,9 @@ class Job(NamedTuple):
     """What messages call it, where there are several."""
     keeps: tuple[int, ...] = ()
     """The steps whose weights stay in the workdir, for a learning curve."""
+    options: Mapping[str, Any] = {}
+    """Of its decoder, which the model keeps."""
+    accept_changes: bool = False
 
 
 class Hooks(NamedTuple):
@@ -51,11 +54,11 @@ class Hooks(NamedTuple):
 
 
 def checked(jobs: Sequence[Job]) -> list[Job]:
-    """The jobs as their workdirs began them. It refuses all that can be seen without training."""
+    """The jobs, ready to share programs. It refuses all that can be seen without training."""
     known: dict[tuple[str, int], Part] = {}
     ready = []
     for job in jobs:
-        network = code_as_begun(job.folder, job.network) if job.folder else job.network
+        network = job.network
         # A part equals only itself, so jobs that were each given the same object must share one.
         own = [
             part and known.setdefault((part.name, id(part.value)), part)
@@ -63,12 +66,16 @@ def checked(jobs: Sequence[Job]) -> list[Job]:
         ]
         network = network.clone(blueprint=dataclasses.replace(network.blueprint, own=Own(*own)))
         if job.folder:
-            check_free(job.folder, network)
-            warm_start.check_unchanged(job.folder, network, job.start_from)
+            check_free(job.folder, network, job.accept_changes)
+            warm_start.check_unchanged(job.folder, network, job.start_from, job.accept_changes)
         ready.append(job._replace(network=network))
     for shape, job in {job.network.shape(): job for job in ready}.items():
         step.check_loss(shape)
-        records.record(job.network)
+        behaviour.check_apart(job.network)
+        if (
+            method := building.method_of(job.network.blueprint)
+        ).counts_calls and shape.blueprint.own.method:
+            probing.check_apart(method, job.network)
     return ready
 
 
@@ -96,13 +103,16 @@ def _opened(job: Job, stack: contextlib.ExitStack) -> Run:
     is_begun = folder and processes.from_leader(lambda: checkpoints.saved_steps(folder))
     inherited = warm_start.NOTHING if is_begun else warm_start.inherited(network, job.start_from)
     own = {code.codeword_fingerprint for code in network.blueprint.codes}
-    taken = Heritage(inherited.options, inherited.trained_on | own)
+    taken = Heritage(inherited.options | dict(job.options), inherited.trained_on | own)
     if folder:
         source = warm_start.record(job.start_from, inherited, folder)
         facts = {"decoder_options": taken.options, "trained_on": sorted(taken.seen or ())}
-        saver = stack.enter_context(claimed(folder, network, start_from=source, **facts))
+        saver = stack.enter_context(
+            claimed(folder, network, job.accept_changes, job.options, start_from=source, **facts)
+        )
         state = processes.from_leader(lambda: checkpoints.restore(folder, network))
         taken = processes.from_leader(lambda: heritage(documents.read_document(folder), folder))
+        taken = taken._replace(options=taken.options | dict(job.options))
     state = state or jax.device_get(step.fresh_state(network, inherited.weights))
     return Run(network, state, folder, saver, job.name, job.keeps, taken)
 

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ecc_jax.classical.wrappers import WRAPPER_OPTIONS
 from ecc_jax.codes import Code
 from ecc_jax.errors import InputError
 from ecc_jax.model import Model
@@ -41,7 +42,7 @@ def is_due(settings: Settings, step: int) -> bool:
 
 
 def measure(trained: Model) -> dict[str, float]:
-    """The BER and FER of the method's usual decoder, on the channel of the training.
+    """The BER and FER of its decoder without any retries, on the channel of the training.
 
     With several codes they are the means over those trained on, and each code has its BER too.
     """
@@ -68,7 +69,7 @@ def _of_one(trained: Model) -> tuple[float, float]:
     chances = settings.train_probability
     level: Any = {"probability": chances[0]} if chances else {"ebn0_db": settings.validation_ebn0}
     [point] = sweep(
-        trained.decoder(),
+        trained.decoder(**dict.fromkeys(WRAPPER_OPTIONS)),
         **level,
         min_frames=settings.validation_frames,
         max_frames=settings.validation_frames,

@@ -107,7 +107,7 @@ def inherited(network: Network, source: Start | None) -> Inherited:
                 stacklevel=3,
             )
         return NOTHING
-    start = _in_memory(source, network.blueprint.code) or _loaded(source, network.blueprint)
+    start = _model_of(source, network)
     theirs, ours = start.settings, network.blueprint.settings
     others = [name for name in theirs.differences(ours) if name in OF_THE_NETWORK]
     listed = ", ".join(
@@ -129,14 +129,13 @@ def inherited(network: Network, source: Start | None) -> Inherited:
             f"since start_from lacks them{hint}",
             stacklevel=3,
         )
-    content = b"".join(np.asarray(given[path], np.float32).tobytes() for path in sorted(given))
     is_alike = not {"num_layers", "repeats"} & set(others)
     usual = options_of(network.blueprint) if is_alike else ()
     methods = (type(method_of(each.blueprint)) for each in (network, start.network))
     options = start.options if issubclass(*methods) else {}
     return Inherited(
         traverse_util.unflatten_dict(fresh | given, sep="/"),
-        hashlib.sha256(content).hexdigest()[:16],
+        _digest(start),
         {name: it for name, it in options.items() if name in usual and not parts.is_reference(it)},
         start.trained_on,
     )
@@ -147,35 +146,56 @@ def record(source: Start | None, taken: Inherited, folder: storage.Location) -> 
     return None if source is None else {"name": _name(source, folder), "weights": taken.digest}
 
 
-def check_unchanged(folder: storage.Location, network: Network, source: Start | None) -> None:
-    """Refuses another source than the one that the workdir's run began from.
+def check_unchanged(
+    folder: storage.Location, network: Network, source: Start | None, accept_changes: bool = False
+) -> None:
+    """Refuses other first weights than those that the workdir's run began from.
 
-    The same name will do, since the source may be gone by now; so will the same weights.
+    If the source is gone by now, its name will do.
     """
     if not processes.from_leader(lambda: documents.stored_format(folder)):
         return
     document = processes.from_leader(lambda: documents.read_document(folder))
     if "start_from" not in document:
-        if source is not None:
-            warnings.warn(
-                f"{folder} goes on as it began, and is too old to tell whether that was from "
-                "this start_from",
-                stacklevel=2,
+        if source is not None and not accept_changes:
+            raise InputError(
+                f"{folder} is too old to tell whether it was begun from this start_from; if it "
+                "was, pass --accept_changes (accept_changes=True)"
             )
         return
     then = document["start_from"] if isinstance(document["start_from"], dict) else {}
+    is_named_alike = source is not None and (then.get("name") or "") == _name(source, folder)
     if source is None:
         is_same = not then or bool(processes.from_leader(lambda: checkpoints.saved_steps(folder)))
+    elif is_named_alike and _is_gone(source):
+        is_same = True
     else:
-        is_same = bool(then) and (
-            (then.get("name") or "") == _name(source, folder)
-            or then.get("weights") == inherited(network, source).digest
-        )
+        is_same = bool(then) and then.get("weights") == _digest(_model_of(source, network))
     if not is_same:
         origin = f"the weights of {then.get('name') or 'another model'}" if then else "scratch"
-        raise InputError(
-            f"{folder} was begun from {origin}; use the same start_from, or a new workdir"
+        advice = (
+            ", which has others now; use" if is_named_alike else "; use the same start_from, or"
         )
+        raise InputError(f"{folder} was begun from {origin}{advice} a new workdir")
+
+
+def _is_gone(source: Any) -> bool:
+    if _shipped_as(source):
+        return False
+    path = storage.resolve(source)
+    return not processes.from_leader(
+        lambda: documents.is_whole(path) or checkpoints.saved_steps(path)
+    )
+
+
+def _model_of(source: Start, network: Network) -> Model:
+    return _in_memory(source, network.blueprint.code) or _loaded(source, network.blueprint)
+
+
+def _digest(start: Model) -> str:
+    given = traverse_util.flatten_dict(start.weights, sep="/")
+    content = b"".join(np.asarray(given[path], np.float32).tobytes() for path in sorted(given))
+    return hashlib.sha256(content).hexdigest()[:16]
 
 
 def _name(source: Start, folder: storage.Location) -> str | None:
@@ -192,7 +212,9 @@ def _loaded(source: Any, new: Blueprint) -> Model:
     """The workdir's model. Where it had a part of the user's, that is taken to be the new one."""
     stored = blueprint_of(source, new.code, None).settings
     kinds = [kind for kind in ("backbone", "method") if parts.is_reference(getattr(stored, kind))]
-    return workdir.load_on_every_host(source, **{kind: getattr(new.own, kind) for kind in kinds})
+    own = {kind: getattr(new.own, kind) for kind in kinds}
+    # Only its weights are wanted, and to train an edited part on from them is a usual reason.
+    return workdir.load_on_every_host(source, **own, accept_changes=True)
 
 
 def _in_memory(source: Start, code: Code | storage.PathLike | None) -> Model | None:

@@ -3,8 +3,7 @@
 import contextlib
 import dataclasses
 import itertools
-import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -20,7 +19,7 @@ from ecc_jax.networks.blueprint import Blueprint
 from ecc_jax.networks.network import Network, weight_shapes
 from ecc_jax.parts import Own, Part, fields
 from ecc_jax.recipes import choices
-from ecc_jax.releases import documents
+from ecc_jax.releases import documents, results
 from ecc_jax.runtime import isolation, processes, saving, storage
 from ecc_jax.settings import TABLES, Settings
 from ecc_jax.training import checkpoints, identity, metrics, optimizers, soundness, validation
@@ -102,20 +101,37 @@ def resolved(code: Code, settings: Settings) -> Settings:
     return settings.changed(parity_form=forms.resolved(code, settings.parity_form))
 
 
-def check_free(workdir: storage.Location, network: Network) -> None:
+def check_free(workdir: storage.Location, network: Network, accept_changes: bool = False) -> None:
     """Refuses a workdir that is neither new nor this same run's, and leaves no trace."""
     processes.check_joined()
-    processes.by_leader(lambda: _holds_run(workdir, network))
+    processes.by_leader(lambda: _holds_run(workdir, network, accept_changes))
 
 
 @contextlib.contextmanager
-def claimed(workdir: storage.Location, network: Network, **start: Any) -> Iterator[saving.Saver]:
-    """Locks a workdir that has passed `check_free`, and describes the run in it if it is new."""
+def claimed(
+    workdir: storage.Location,
+    network: Network,
+    accept_changes: bool = False,
+    options: Mapping[str, Any] | None = None,
+    **start: Any,
+) -> Iterator[saving.Saver]:
+    """Locks a workdir that has passed `check_free`, and describes the run in it.
+
+    A run that has begun takes the user's edited parts, and until it is swept, other `options`.
+    """
 
     def describe() -> None:
-        if not _holds_run(workdir, network):
-            entries = records.record(network) | {"optimizer": optimizers.record(network)}
-            documents.write_blueprint(workdir, network.blueprint, **entries, **start)
+        if not _holds_run(workdir, network, accept_changes):
+            documents.write_blueprint(
+                workdir, network.blueprint, **identity.record(network), **start
+            )
+            return
+        document = documents.read_document(workdir)
+        changes = identity.record(network) if accept_changes else {}
+        if options and not any(it.name.startswith("result") for it in workdir.iterdir()):
+            changes["decoder_options"] = heritage(document, workdir).options | dict(options)
+        if any(document.get(name) != value for name, value in changes.items()):
+            storage.write_json(workdir / documents.SETTINGS_FILE, document | changes)
 
     with saving.saver(workdir / storage.LOCK_NAME, str(workdir)) as saver:
         processes.by_leader(describe)
@@ -123,34 +139,43 @@ def claimed(workdir: storage.Location, network: Network, **start: Any) -> Iterat
 
 
 @isolation.usual_settings()
-def load(workdir: storage.PathLike, *, backbone: Any = None, method: Any = None) -> Model:
+def load(
+    workdir: storage.PathLike,
+    *,
+    backbone: Any = None,
+    method: Any = None,
+    accept_changes: bool = False,
+) -> Model:
     """The model of a workdir's newest whole checkpoint, or of a file that `Model.save` wrote.
 
     Code that a workdir names is never imported. If it was trained with a `backbone` or `method`
-    of your own, pass that again, as an object or as `module:name`.
+    of your own, pass that again, as an object or as `module:name`. If its network or its decoding
+    step has been edited since, it is refused unless you `accept_changes`.
     """
-    return _load(workdir, lambda read: read(), backbone, method)
+    return _load(workdir, lambda read: read(), backbone, method, accept_changes)
 
 
 @isolation.usual_settings()
-def load_on_every_host(
-    workdir: storage.PathLike, *, backbone: Any = None, method: Any = None
-) -> Model:
+def load_on_every_host(workdir: storage.PathLike, **keywords: Any) -> Model:
     """`load`, for all hosts to call together; only the leader needs to see the workdir."""
-    return _load(workdir, processes.from_leader, backbone, method)
+    return _load(workdir, processes.from_leader, **keywords)
 
 
 def _load(
-    workdir: storage.PathLike, fetch: Callable[..., Any], backbone: Any, method: Any
+    workdir: storage.PathLike,
+    fetch: Callable[..., Any],
+    backbone: Any = None,
+    method: Any = None,
+    accept_changes: bool = False,
 ) -> Model:
     folder = storage.resolve(workdir)
     stored = fetch(lambda: documents.read_blueprint(folder))
-    own = Own(_passed_again(stored, "backbone", backbone), _passed_again(stored, "method", method))
-    given = [part for part in own if part]
-    identity.check_kinds(folder, fetch(lambda: documents.read_document(folder)), given)
-    network = _sound(_with_parts(stored, own))
-    fetch(lambda: identity.check_unchanged(folder, network, trains=False))
     document = fetch(lambda: documents.read_document(folder))
+    own = Own(_passed_again(stored, "backbone", backbone), _passed_again(stored, "method", method))
+    identity.check_kinds(folder, document, [part for part in own if part])
+    network = _sound(_with_parts(stored, own))
+    if not accept_changes:
+        identity.check_decoder(folder, document, network)
     if fetch(lambda: documents.is_whole(folder)):
         weights = fetch(lambda: documents.read_weights(folder, weight_shapes(network)))
         check_count(f"the step of {folder}", document.get("step"), 0)
@@ -160,21 +185,22 @@ def _load(
         raise InputError(f"{workdir} has no checkpoint yet")
     rows = fetch(lambda: metrics.MetricsLog(folder, int(state.step)).rows)
     best = fetch(lambda: validation.restore(folder, network, rows))
-    return model_of(network, state, rows, best, heritage(document, folder))
+    model = model_of(network, state, rows, best, heritage(document, folder))
+    swept = fetch(lambda: results.options_of_its_sweep(folder, document, model))
+    return dataclasses.replace(model, options={**model.options, **swept})
 
 
 class Heritage(NamedTuple):
-    """What a model has from the one that its run started from; see `Model`."""
+    """A model's decoder options, and the codes that its weights have seen; see `Model`."""
 
     options: dict[str, Any]
     seen: frozenset[str] | None
 
 
 def heritage(document: dict[str, Any], where: storage.Location) -> Heritage:
-    """As a stored model has it. None of the options can name code."""
+    """As a stored model has it."""
     options, seen = document.get("decoder_options", {}), document.get("trained_on")
-    is_sound = isinstance(options, dict) and not any(map(parts.is_reference, options.values()))
-    if not (is_sound and isinstance(seen, list | None)):
+    if not (isinstance(options, dict) and isinstance(seen, list | None)):
         raise InputError(f"the workdir {where} is damaged: see decoder_options and trained_on")
     return Heritage(options, None if seen is None else frozenset(map(str, seen)))
 
@@ -216,7 +242,7 @@ def model_of(
     )
 
 
-def _holds_run(workdir: storage.Location, network: Network) -> bool:
+def _holds_run(workdir: storage.Location, network: Network, accept_changes: bool) -> bool:
     """True if the folder holds this run, False if it is free; an error if it is neither."""
     blueprint = network.blueprint
     if not workdir.exists():
@@ -224,7 +250,7 @@ def _holds_run(workdir: storage.Location, network: Network) -> bool:
     if not workdir.is_dir():
         raise InputError(f"the workdir {workdir} is a file")
     if not (workdir / documents.SETTINGS_FILE).exists():
-        others = [entry.name for entry in workdir.iterdir() if not storage.is_scratch(entry)]
+        others = [it.name for it in workdir.iterdir() if not _is_harmless(it)]
         if others and (
             others != [documents.CODE_FILE] or not _is_our_code_file(workdir, blueprint)
         ):
@@ -249,30 +275,31 @@ def _holds_run(workdir: storage.Location, network: Network) -> bool:
         raise InputError(
             f"{workdir} was made with {', '.join(changes)}; use those settings or a new workdir"
         )
-    identity.check_unchanged(workdir, network, trains=True)
+    document = documents.read_document(workdir)
+    identity.check_kinds(workdir, document, records.own_parts(network))
+    if not accept_changes:
+        identity.check_training(workdir, document, network)
     return True
 
 
 def _other_optimizer(workdir: storage.Location, name: str, network: Network) -> list[str]:
     """One of the user's is known by what it computes, as its name may say nothing."""
     then, now = documents.read_document(workdir).get("optimizer"), optimizers.record(network)
-    is_named_alike = name == network.blueprint.settings.optimizer
-    if then == now and (now or is_named_alike):
-        return []
-    if (
-        is_named_alike
-        and then
-        and now
-        and then["versions"] != now["versions"]
-        and then["state"] == now["state"]
-    ):
-        warnings.warn(
-            f"{workdir} was begun under another JAX or Optax, so its optimizer could be checked "
-            "only by its name and the shapes of its state",
-            stacklevel=2,
+    if then and now:
+        return (
+            [] if then["state"] == now["state"] else [f"another optimizer ({name}, as it was then)"]
         )
-        return []
-    return [f"another optimizer ({name}{', as it was then' * is_named_alike})"]
+    return [] if name == network.blueprint.settings.optimizer else [f"another optimizer ({name})"]
+
+
+def _is_harmless(entry: storage.Location) -> bool:
+    """Whether it is what a job's scheduler, a notebook or a file manager leaves in a new folder."""
+    is_a_log = entry.suffix in (".log", ".out", ".err") or entry.name in (
+        "log.txt",
+        "stdout",
+        "stderr",
+    )
+    return is_a_log or entry.name.startswith(".") or storage.is_scratch(entry)
 
 
 def _is_our_code_file(workdir: storage.Location, blueprint: Blueprint) -> bool:

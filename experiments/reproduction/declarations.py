@@ -98,6 +98,8 @@ class Experiment:
     notes: list[str] = dataclasses.field(default_factory=list)
     counted_under: str | None = None
     """The experiment whose measurements it shows again."""
+    accept_changes: bool = False
+    """From the command line alone."""
 
 
 def names() -> list[str]:
@@ -163,6 +165,7 @@ def read(name: str, size: str, allowed: Collection[str] = ()) -> Experiment:
             values,
             name=own_name if name.endswith(".toml") else name,
             size=size,
+            accept_changes=False,
             arms=arms,
             claims=[made(Claim, "key of a claim", it) for it in claims if _is_at(it, size)],
             layout=made(Layout, "key of the layout", layout),

@@ -12,6 +12,12 @@ TOY, BASELINES = "a toy", "baselines alone"
 SCOPES = FULL, NARROWER, TOY, BASELINES
 LEARNING = "-ln(BER) in training"
 """The quantity of a learning curve, whose steps are training frames."""
+TIMES = (
+    "microseconds a frame in bulk",
+    "frames a second",
+    "seconds for 1,000 steps",
+    "minutes of training",
+)
 
 
 class Key(NamedTuple):
@@ -69,6 +75,10 @@ class Findings:
     ours: dict[Key, dict[int, Estimate]] = dataclasses.field(default_factory=dict)
     theirs: dict[Key, float] = dataclasses.field(default_factory=dict)
     reruns: dict[Key, float] = dataclasses.field(default_factory=dict)
+    undecoded: dict[Key, float] = dataclasses.field(default_factory=dict)
+    """What hard decisions score in the cells of error rates."""
+    platform: str | None = None
+    """Of the devices that measured: cpu, gpu or tpu, if that is known."""
     arms: dict[tuple[str, str, str], Standing] = dataclasses.field(default_factory=dict)
     notes: list[str] = dataclasses.field(default_factory=list)
     """What came up in measuring."""

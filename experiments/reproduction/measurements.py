@@ -244,7 +244,9 @@ def _learning_curve(subject: Subject) -> Figures:
     earlier = sum(training_frames(first.network.blueprint.settings) for first in case.jobs[:-1])
     rule: dict[str, Any] = {"min_frames": frames, "max_frames": frames, "seed": case.seed}
     for step, weights in (kept | {subject.model.step: subject.model.weights}).items():
-        output = case.result_file(decoder := case.decoder(weights), experiment.channel, "curve")
+        output = case.result_file(
+            decoder := case.decoder(weights, step), experiment.channel, "curve"
+        )
         result = ecc_jax.sweep(decoder, level, channel=experiment.channel, output=output, **rule)
         seen = earlier + step * subject.model.settings.batch_size
         yield Figure(LEARNING, Estimate.of_rate(result.at(level).ber), level, seen)

@@ -104,7 +104,7 @@ def _claims(judged: Sequence[Judged]) -> markup.Table:
 
 def _evidence(judged: Judged) -> str:
     """The cells' figures or their tally, and by name all that were missing or left out."""
-    dimensions = varying([*judged.cells, *judged.unclaimed])
+    dimensions = varying([*judged.cells, *judged.unclaimed, *judged.trivial])
 
     def named(keys: list[Key]) -> str:
         return "; ".join(caption(key, dimensions or ["code"]) for key in keys)
@@ -121,6 +121,10 @@ def _evidence(judged: Judged) -> str:
         parts.append(
             f"Left out, since it fails in the paper's own table: {named(judged.unclaimed)}"
         )
+    if judged.trivial:
+        parts.append(f"Left out, since hard decisions would pass too: {named(judged.trivial)}")
+    if any(verdict == verdicts.NO_VERDICT for _, verdict in judged.cells.values()):
+        parts.append("The paper timed a GPU, and this did not")
     return ". ".join(filter(None, parts)) or "not measured"
 
 

@@ -11,7 +11,7 @@ from ecc_jax.decoding.decoder import Decoder
 from ecc_jax.errors import InputError
 from ecc_jax.model import Model
 from ecc_jax.networks.network import Network
-from ecc_jax.recipes import choices
+from ecc_jax.recipes import choices, presets
 from ecc_jax.recipes.descriptions import make_decoder
 from ecc_jax.reporting import published
 from ecc_jax.runner import variants
@@ -60,10 +60,10 @@ class Case(NamedTuple):
             folder / f"{kind},{digest(sorted(decoder.record().items()), channel, self.seed)}.json"
         )
 
-    def decoder(self, weights: Any = None) -> Decoder:
+    def decoder(self, weights: Any = None, step: int = 0) -> Decoder:
         """Without weights, it serves only to check the options."""
         if self.network:
-            return make_decoder(Model(self.network, weights, 0), **self.arm.options)
+            return make_decoder(Model(self.network, weights, step), **self.arm.options)
         return make_decoder(self.code, self.arm.classical, **self.arm.settings | self.arm.options)
 
 
@@ -109,7 +109,12 @@ def missing_files(experiment: Experiment) -> list[str]:
 def sweep_keywords(experiment: Experiment, case: Case) -> dict[str, Any]:
     """How a case is swept."""
     link = {"ebn0_db": experiment.levels, "channel": experiment.channel, "seed": case.seed}
-    return link | experiment.stopping | case.arm.stopping
+    return (
+        link
+        | {"accept_changes": experiment.accept_changes}
+        | experiment.stopping
+        | case.arm.stopping
+    )
 
 
 def training_frames(settings: Settings) -> int:
@@ -162,7 +167,20 @@ def _of_arm(
                 folder = home / _folder_name(network, start)
                 name, steps = f"{code.name}/{folder.name}", network.blueprint.settings.steps
                 keeps = {steps >> halvings for halvings in _HALVINGS} - {0}
-                jobs.append(Job(network, folder, start, name, tuple(sorted(keeps))))
+                options = choices.decoder_options(
+                    network.blueprint, presets.decoding(str(arm.preset))
+                )
+                jobs.append(
+                    Job(
+                        network,
+                        folder,
+                        start,
+                        name,
+                        tuple(sorted(keeps)),
+                        options,
+                        experiment.accept_changes,
+                    )
+                )
             case = Case(code, arm, seed, folder, network, jobs if arm.trained else [])
         check_sweep(case.decoder(), **sweep_keywords(experiment, case))
         yield case

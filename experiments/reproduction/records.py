@@ -11,7 +11,7 @@ from experiments.reproduction.declarations import Experiment
 from experiments.reproduction.findings import Findings, Key, Standing
 from experiments.reproduction.verdicts import Judged
 
-KIND, FORMAT = "reproduction", 2
+KIND, FORMAT = "reproduction", 3
 
 
 def record(experiment: Experiment, findings: Findings, judged: Sequence[Judged]) -> dict[str, Any]:
@@ -40,6 +40,7 @@ def record(experiment: Experiment, findings: Findings, judged: Sequence[Judged])
         ],
         "notes": findings.notes,
         "versions": findings.versions or package_versions(),
+        "platform": findings.platform,
         "decoders": [
             dict(zip(Key._fields, arm, strict=False)) | standing._asdict()
             for arm, standing in findings.arms.items()
@@ -51,6 +52,7 @@ def record(experiment: Experiment, findings: Findings, judged: Sequence[Judged])
 def findings_in(document: dict[str, Any]) -> Findings:
     """What a file holds. Format 1 kept each cell's mean alone, and nothing of its decoders."""
     findings = Findings(notes=document.get("notes", []), versions=document["versions"])
+    findings.platform = document.get("platform")
     for cell in document["cells"]:
         key = Key(*(cell[name] for name in Key._fields))
         mean = [math.inf if part is None else part for part in cell["ours"]]

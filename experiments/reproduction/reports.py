@@ -1,7 +1,13 @@
 """From an experiment's cases to its findings, and from those to the files of its report."""
 
+import functools
+import math
 from collections.abc import Iterator, Sequence
 
+from scipy import special
+
+from ecc_jax import channels, classical, sweep
+from ecc_jax.codes import Code
 from ecc_jax.reporting import published
 from ecc_jax.runtime import storage
 from experiments.reproduction import pages, pictures, records, scopes, verdicts
@@ -10,6 +16,8 @@ from experiments.reproduction.findings import Findings, Key
 from experiments.reproduction.measurements import Subject
 from experiments.reproduction.planning import Case
 from experiments.reproduction.verdicts import Judged
+
+_METRICS = published.BER, published.FER
 
 
 def set_beside_the_paper(experiment: Experiment, cases: Sequence[Case], findings: Findings) -> None:
@@ -26,6 +34,19 @@ def set_beside_the_paper(experiment: Experiment, cases: Sequence[Case], findings
         case = by_arm[key.arm][0]
         for source, found in ((paper, findings.theirs), (f"{paper}_rerun", findings.reruns)):
             found.update(_printed(published.of_table(source, table, case.benchmark), case, key))
+    for key in (key for key in findings.ours if key.quantity in _METRICS and key.level is not None):
+        rates = _of_hard_decisions(by_arm[key.arm][0].code, experiment.channel, key.level)
+        findings.undecoded[key] = -math.log(rates[_METRICS.index(key.quantity)])
+
+
+@functools.lru_cache(maxsize=1024)
+def _of_hard_decisions(code: Code, channel: str, level: float) -> tuple[float, float]:
+    """Their BER and FER, by the closed form where there is one."""
+    if channel == "awgn" and code.transmission.is_whole:
+        flips = float(special.ndtr(-1 / channels.noise_sigma(level, code.rate))) + 1e-300
+        return flips, -math.expm1(code.n * math.log1p(-flips))
+    [point] = sweep(classical.hard(code), level, channel=channel, max_frames=100_000).points
+    return point.ber.reported, point.fer.reported
 
 
 def judged(experiment: Experiment, findings: Findings) -> list[Judged]:

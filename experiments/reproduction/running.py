@@ -5,6 +5,8 @@ import itertools
 from collections.abc import Collection, Iterator, Sequence
 from typing import Any
 
+import jax
+
 import ecc_jax
 from ecc_jax import classical
 from ecc_jax.errors import InputError, check_choice
@@ -55,7 +57,7 @@ def for_the_runner(experiment: Experiment, case: Case) -> runner.Case:
         f"{case.code.name}/{case.arm.label}",
         case.network,
         case.jobs,
-        lambda model: case.decoder(model and model.weights),
+        lambda model: case.decoder(model.weights, model.step) if model else case.decoder(),
         keywords if sweeps else None,
         functools.partial(case.result_file, channel=experiment.channel, kind=kind),
         (experiment.name, repr(case.arm.stopping)),
@@ -75,7 +77,7 @@ def subjects(
 
 def measured(experiment: Experiment, cases: Sequence[Case], ready: Sequence[Subject]) -> Findings:
     """Every figure of every subject, with the published ones beside them."""
-    findings = Findings()
+    findings = Findings(platform=jax.default_backend())
     for subject in ready:
         case = subject.case
         for name in [*experiment.measure, *["learning_curve"] * case.arm.learning_curve]:

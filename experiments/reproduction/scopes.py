@@ -4,6 +4,7 @@ import functools
 from typing import Any
 
 from ecc_jax.codes import Code
+from ecc_jax.methods.building import method_of
 from ecc_jax.recipes import choices, presets
 from ecc_jax.settings import OF_THE_NETWORK, Settings
 from ecc_jax.training import workdir
@@ -77,8 +78,13 @@ def _distance(ours: Settings, theirs: Settings) -> tuple[int, bool, int, int]:
 
 
 def _differences(case: Case, ours: Settings, theirs: Settings, options: dict[str, Any]) -> str:
+    printed = theirs.keywords()
+    if not theirs.variance_step and case.network:
+        printed["variance_step"] = getattr(method_of(case.network.blueprint), "published_beta", 0.0)
+    if theirs.backbone == "eccm":
+        printed["steps"] = "not given"
     listed = [
-        f"{name}={getattr(ours, name)} ({getattr(theirs, name)})"
+        f"{name}={getattr(ours, name)} ({printed.get(name)})"
         for name in ours.differences(theirs)
         if name != "seed"
     ]

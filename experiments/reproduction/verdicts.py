@@ -14,7 +14,9 @@ from experiments.reproduction.documents import check_type
 from experiments.reproduction.findings import (
     BASELINES,
     DIMENSIONS,
+    FULL,
     SCOPES,
+    TIMES,
     TOY,
     Findings,
     Key,
@@ -22,7 +24,9 @@ from experiments.reproduction.findings import (
 )
 
 AGREES, DISAGREES, UNRESOLVED = "agrees", "disagrees", "unresolved at this size"
-NO_VERDICT, MISSING = "no verdict", "missing"
+NO_VERDICT, MISSING, TOO_SHORT = "no verdict", "missing", "too short to say"
+_NEAR_THE_PAPER = 0.25
+_PAPERS_PLATFORM = "gpu"
 THEIRS = "theirs"
 _ON_A_TOY = {AGREES: "holds on a toy", DISAGREES: "fails on a toy"}
 
@@ -95,11 +99,14 @@ class Judged(NamedTuple):
     scope: str
     unclaimed: list[Key]
     """The cells in which the paper's own figures do not bear the claim out."""
+    trivial: list[Key]
+    """Those that hard decisions would pass too."""
 
     @property
     def outcome(self) -> str:
         """That of all its cells together, whatever ran."""
-        return overall(verdict for _, verdict in self.cells.values())
+        is_trivial = self.trivial and not self.cells
+        return NO_VERDICT if is_trivial else overall(verdict for _, verdict in self.cells.values())
 
     @property
     def verdict(self) -> str:
@@ -109,8 +116,8 @@ class Judged(NamedTuple):
     @property
     def tally(self) -> str:
         """How many cells lie inside the range, outside it and across it."""
-        words = {AGREES: "inside", DISAGREES: "outside", UNRESOLVED: "open", MISSING: MISSING}
-        counts = Counter(words[verdict] for _, verdict in self.cells.values())
+        words = {AGREES: "inside", DISAGREES: "outside", UNRESOLVED: "open"}
+        counts = Counter(words.get(verdict, verdict) for _, verdict in self.cells.values())
         return ", ".join(f"{word}: {count}" for word, count in sorted(counts.items()))
 
 
@@ -126,16 +133,19 @@ class Verdict(NamedTuple):
 
 def judge(claim: Claim, findings: Findings) -> Judged:
     """A cell agrees if its interval is inside the range, and disagrees if it is outside."""
-    cells, unclaimed, used = {}, [], []
+    cells, unclaimed, trivial, used = {}, [], [], []
     for key in _keys_under(claim, findings):
         partner = claim.partner_of(key)
         if partner and _fails_in_the_paper(claim, key, partner, findings):
             unclaimed.append(key)
             continue
         arms = [findings.standing(each) for each in (key, partner) if each]
-        cells[key] = _cell(claim, key, findings, arms)
         used += arms
-    return Judged(claim, cells, _scope_of(used), unclaimed)
+        if _hard_decisions_pass(claim, key, findings):
+            trivial.append(key)
+        else:
+            cells[key] = _cell(claim, key, findings, arms)
+    return Judged(claim, cells, _scope_of(used), unclaimed, trivial)
 
 
 def verdict_of(judged: Sequence[Judged], findings: Findings) -> Verdict:
@@ -144,14 +154,18 @@ def verdict_of(judged: Sequence[Judged], findings: Findings) -> Verdict:
     if not telling:
         return Verdict(NO_VERDICT, _scope_of(findings.arms.values()))
     # A claim that nothing was measured for has no scope to go by, and must not be passed over.
-    outcomes = [each.outcome for each in judged if each in telling or not each.cells]
+    outcomes = [
+        each.outcome for each in judged if each in telling or not (each.cells or each.trivial)
+    ]
     return Verdict(overall(outcomes), max((each.scope for each in telling), key=SCOPES.index))
 
 
 def overall(verdicts: Iterable[str]) -> str:
     """One that disagrees is enough; to agree, all must."""
     found = set(verdicts)
-    return DISAGREES if DISAGREES in found else AGREES if found == {AGREES} else UNRESOLVED
+    if DISAGREES in found:
+        return DISAGREES
+    return found.pop() if found in ({AGREES}, {TOO_SHORT}, {NO_VERDICT}) else UNRESOLVED
 
 
 def _scope_of(arms: Iterable[Standing]) -> str:
@@ -188,6 +202,12 @@ def _cell(
     found = None if any(arm.has_diverged for arm in arms) else _statistic(claim, key, findings)
     if found is None:
         return None, MISSING
+    if key.quantity in TIMES and findings.platform != _PAPERS_PLATFORM:
+        return found, NO_VERDICT
+    sides = [each for each in (key, claim.partner_of(key)) if each]
+    is_of_trainings = len({arm.training for arm in arms}) > 1 and _scope_of(arms) != TOY
+    if is_of_trainings and not all(_is_as_good_as_published(each, findings) for each in sides):
+        return found, TOO_SHORT
     # One seed does not show that one training is better than another.
     if len({arm.training for arm in arms} - {""}) > 1 and min(arm.seeds for arm in arms) < 2:
         return found, UNRESOLVED
@@ -196,6 +216,28 @@ def _cell(
     is_outside = found.high <= claim.above or found.low >= claim.below
     is_excused = claim.needs_the_full_budget and not all(arm.has_full_budget for arm in arms)
     return found, DISAGREES if is_outside and not is_excused else UNRESOLVED
+
+
+def _is_as_good_as_published(key: Key, findings: Findings) -> bool:
+    """A network that falls short of its own row says nothing of how the paper's would compare."""
+    if not (arm := findings.standing(key)).training:
+        return True
+    row = [it for it in findings.theirs if (it.arm, it.quantity) == (key.arm, BER)]
+    gaps = [findings.theirs[it] - findings.mean(it).value for it in row]
+    return arm.scope == FULL and bool(gaps) and max(gaps) <= _NEAR_THE_PAPER
+
+
+def _hard_decisions_pass(claim: Claim, key: Key, findings: Findings) -> bool:
+    if key not in findings.undecoded:
+        return False
+    found, partner = Estimate.exact(findings.undecoded[key]), claim.partner_of(key)
+    if partner or THEIRS in (claim.minus, claim.over):
+        ours = findings.mean(partner).value if partner in findings.ours else None  # type: ignore[arg-type]
+        other = ours if partner else findings.theirs.get(key, findings.reruns.get(key))
+        if other is None:
+            return False
+        found = claim.compare(found, Estimate.exact(other))
+    return claim.above < found.value < claim.below
 
 
 def _statistic(claim: Claim, key: Key, findings: Findings) -> Estimate | None:

@@ -13,7 +13,7 @@ from experiments.support import ahead, signals
 from experiments.support.command import Flags, default_cache, given, heading
 
 _BY_HAND = "coordinator_address", "num_processes", "process_id"
-_SECONDS_TO_LEAVE = 30
+_SECONDS_TO_JOIN, _SECONDS_TO_LEAVE = 300, 30
 
 
 def define(values: Flags, compiles_ahead: bool = True) -> None:
@@ -34,7 +34,7 @@ def define(values: Flags, compiles_ahead: bool = True) -> None:
     flags.DEFINE_string(
         "coordinator_bind_address",
         None,
-        "Where process 0 listens; every interface unless set.",
+        "Where process 0 listens; the coordinator's address unless set.",
         values,
     )
     if compiles_ahead:
@@ -71,7 +71,6 @@ def _initialize(values: Flags, by_hand: dict[str, Any]) -> None:
     jax.config.update("jax_enable_preemption_service", False)
     options: dict[str, Any] = {
         "local_device_ids": _slurm_devices(),
-        "coordinator_bind_address": values.coordinator_bind_address,
         "shutdown_timeout_seconds": _SECONDS_TO_LEAVE,
     }
     if by_hand:
@@ -80,16 +79,31 @@ def _initialize(values: Flags, by_hand: dict[str, Any]) -> None:
                 "give --coordinator_address, --num_processes and a --process_id below that"
             )
         options |= by_hand | {"cluster_detection_method": "deactivate"}
-        # Behind NAT a host does not own the name that others reach it by, so JAX's default, every
-        # interface, stays. A job on loopback alone has no reason to listen further.
-        if re.match(r"(localhost|127\.[\d.]+|\[::1\]):", values.coordinator_address):
-            options["coordinator_bind_address"] = (
-                values.coordinator_bind_address or values.coordinator_address
-            )
+    # JAX would listen on every interface.
+    options["coordinator_bind_address"] = values.coordinator_bind_address or _coordinator(values)
     try:
         jax.distributed.initialize(**options)
     except ValueError as error:
         raise InputError(f"found no cluster to join: {error}") from None
+
+
+def _coordinator(values: Flags) -> str:
+    """Its address: the given one, or the one that JAX finds on a pod or under Slurm."""
+    if address := values.coordinator_address or os.environ.get("JAX_COORDINATOR_ADDRESS"):
+        return str(address)
+    try:
+        from jax._src import clusters  # No public call gives it.
+
+        found = clusters.ClusterEnv.auto_detect_unset_distributed_params(
+            None, None, None, None, None, _SECONDS_TO_JOIN
+        )
+    except (ImportError, AttributeError, TypeError):
+        raise InputError(
+            "this JAX does not tell its coordinator; give --coordinator_bind_address"
+        ) from None
+    if not found[0]:
+        raise InputError("found no cluster to join; give --coordinator_address")
+    return str(found[0])
 
 
 def _slurm_devices() -> list[int] | None:

@@ -1,8 +1,7 @@
 """The flags that choose a decoder."""
 
-import contextlib
+import dataclasses
 import re
-import warnings
 from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
@@ -12,6 +11,7 @@ import ecc_jax
 from ecc_jax import codes, parts
 from ecc_jax.classical.belief_propagation import CHECK_RULES, SCHEDULES
 from ecc_jax.classical.fallback import ORDERINGS
+from ecc_jax.classical.wrappers import OF_ANY, WRAPPER_OPTIONS
 from ecc_jax.codes import Code
 from ecc_jax.codes.forms import in_form
 from ecc_jax.codes.matrices import MAX_DENSE
@@ -22,11 +22,11 @@ from ecc_jax.decoding.retry import check_retries
 from ecc_jax.errors import InputError, check_count
 from ecc_jax.methods.solvers import SOLVERS
 from ecc_jax.model import Model
-from ecc_jax.recipes import descriptions, shipped
-from ecc_jax.recipes.descriptions import CLASSICAL, WRAPPER_OPTIONS
+from ecc_jax.networks.blueprint import Blueprint
+from ecc_jax.recipes import choices, descriptions, shipped
+from ecc_jax.recipes.descriptions import CLASSICAL
 from ecc_jax.runtime import processes, storage
 from ecc_jax.settings import PARITY_FORMS, SIZED_FORMS
-from ecc_jax.sweeps.result import Result
 from ecc_jax.training.workdir import load_on_every_host
 from experiments.support import code_flags
 from experiments.support.command import Flags, given, heading, required
@@ -56,8 +56,16 @@ class Planned(NamedTuple):
     """The modulation that it was made for."""
 
 
+def define_accept_changes(values: Flags) -> None:
+    """Adds --accept_changes."""
+    summary = "Go on although a part of your own was edited. Its sweeps begin again."
+    flags.DEFINE_bool("accept_changes", False, summary, values)
+
+
 def define_neural(values: Flags) -> None:
     """Adds the flags that apply to a trained model, wrappers included."""
+    heading(values, "Main flags")
+    define_accept_changes(values)
     heading(values, "Decoding")
     flags.DEFINE_integer(
         "iterations", None, "Most iterations, steps or blocks a frame.", flag_values=values
@@ -178,7 +186,7 @@ def plan(values: Flags) -> Planned:
             f"unknown decoder {name!r}: it is not a workdir, a module:name, pretrained, "
             f"or one of {', '.join(CLASSICAL)}"
         )
-    model = load_on_every_host(name, **given(values, "backbone", "method"))
+    model = load_on_every_host(name, **given(values, "backbone", "method", "accept_changes"))
     if model.network.kind.is_shared and values.code:
         return _on_any_code(model, values)
     _refuse(given(values, "parity_form"), "a neural decoder on its own H")
@@ -199,10 +207,7 @@ def plan(values: Flags) -> Planned:
     # A G that the user brings decides the messages. A name keeps those that the workdir has.
     is_theirs = values.code and code.has_own_encoder and code.name not in codes.NAMES
     encoder = _placed(code if is_theirs else model.code, values)
-    planned = of_model(model.with_code(encoder.under(model.code.graph)), values)
-    if not given(values, *_MODEL_OPTIONS):
-        _warn_of_other_options(name, planned.quick)
-    return planned
+    return of_model(model.with_code(encoder.under(model.code.graph)), values)
 
 
 def _on_any_code(model: Model, values: Flags) -> Planned:
@@ -210,28 +215,18 @@ def _on_any_code(model: Model, values: Flags) -> Planned:
     return of_model(model.for_code(code, values.parity_form), values)
 
 
-def _warn_of_other_options(workdir: str, decoder: Decoder) -> None:
-    """A workdir holds the training's settings, and not the options of its closing sweep."""
-
-    def swept() -> dict[str, Any]:
-        with contextlib.suppress(InputError):
-            return Result.load(storage.resolve(workdir) / "result.json").decoder
-        return {}
-
-    stored, now = processes.from_leader(swept), decoder.record()
-    others = [name for name in _MODEL_OPTIONS if stored.get(name, now.get(name)) != now.get(name)]
-    if others:
-        warnings.warn(
-            f"the result in {workdir} was measured with "
-            f"{' '.join(f'--{name}={stored[name]}' for name in others)}, which a workdir does not "
-            "keep; pass that again to get the same decoder",
-            stacklevel=2,
-        )
+def options_for(blueprint: Blueprint, values: Flags) -> dict[str, Any]:
+    """What the flags say of a network's decoder. A subclass's own value beats a flagfile's."""
+    options = given(values, *_MODEL_OPTIONS)
+    typed = {name: it for name, it in options.items() if not values[name].using_default_value}
+    return choices.decoder_options(blueprint, options) | typed
 
 
 def of_model(model: Model, values: Flags, usual: dict[str, Any] | None = None) -> Planned:
     """A model's decoder, with the usual options unless the flags ask for others."""
-    options = (usual or {}) | given(values, *_MODEL_OPTIONS, "compute_dtype", "lanes")
+    options = (usual or {}) | options_for(model.network.blueprint, values)
+    options = model.with_options(options | given(values, "compute_dtype", "lanes"))
+    model = dataclasses.replace(model, options={})
     if options.get("compute_dtype") == "auto":  # The model has what that came to.
         del options["compute_dtype"]
     planned = _planned("network", model, lambda: model, options)
@@ -267,9 +262,7 @@ def _of_code(values: Flags, name: str) -> Planned:
     code = _placed(code_flags.read(values), values)
     kind = name if name in CLASSICAL else "own"
     accepted = descriptions.options_of(name, code) if name in CLASSICAL else ["iterations"]
-    _refuse(
-        options.keys() - {*accepted, *WRAPPER_OPTIONS, *descriptions.OF_ANY}, f"--decoder={name}"
-    )
+    _refuse(options.keys() - {*accepted, *WRAPPER_OPTIONS, *OF_ANY}, f"--decoder={name}")
     iterations = options.pop("iterations", None) if kind == "own" else None
 
     def source(code: Code) -> descriptions.Source:

@@ -127,7 +127,7 @@ def _training_cost(shape: Network, mesh: Mesh, platform: str) -> ahead.Cost:
 
 
 def _of_training(network: Network, mesh: Mesh) -> list[str]:
-    _, share, micro_batch, _ = split_work(network, mesh)
+    _, share, micro_batch, *_ = split_work(network, mesh)
     cost, steps = _training_cost(network.shape(), mesh, "tpu"), network.blueprint.settings.steps
     step = [each for each in cost.operations if each.depth]
     flops, total = cost.flops * share / micro_batch, cycles.total(step)
@@ -180,7 +180,7 @@ def _of_every_step(cost: ahead.Cost) -> list[cycles.Operation]:
 
 
 def _training_on_a_gpu(network: Network, mesh: Mesh) -> list[str]:
-    _, share, micro_batch, _ = split_work(network, mesh)
+    _, share, micro_batch, *_ = split_work(network, mesh)
     cost, settings = _training_cost(network.shape(), mesh, "cuda"), network.blueprint.settings
     step, seldom = _of_every_step(cost), [each for each in cost.operations if each.is_conditional]
     seconds = cycles.total(step) / 1e9

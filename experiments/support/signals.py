@@ -1,4 +1,4 @@
-"""SIGTERM, SIGHUP and Ctrl-C as requests to save and stop, on which all hosts agree."""
+"""SIGTERM, SIGHUP, SIGUSR1 and Ctrl-C as requests to save and stop, on which all hosts agree."""
 
 import contextlib
 import os
@@ -10,7 +10,8 @@ from ecc_jax.errors import EccError
 from ecc_jax.runtime import processes
 
 _HANG_UP = getattr(signal, "SIGHUP", None)
-_NUMBERS = [number for number in (signal.SIGINT, signal.SIGTERM, _HANG_UP) if number]
+_NAMES = "SIGINT", "SIGTERM", "SIGHUP", "SIGUSR1", "SIGUSR2"
+_NUMBERS = [getattr(signal, name) for name in _NAMES if hasattr(signal, name)]
 _received: list[int] = []
 
 

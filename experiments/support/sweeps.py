@@ -73,7 +73,11 @@ def options(values: Flags, channel: Channel, rate: float) -> dict[str, Any]:
     given = {axis.name: parse_levels(str(values[axis.flag].value), axis.flag) for axis in named}
     axis, levels = axes.chosen(channel, rate, **given)
     points = {axis.name: axes.checked_levels(levels, axis, channel)}
-    return rule | points | {"estimator": values.estimator, "target_fer": values.target_fer}
+    return (
+        rule
+        | points
+        | {name: values[name].value for name in ("estimator", "target_fer", "accept_changes")}
+    )
 
 
 def parse_levels(text: str, flag: str = "ebn0") -> list[float]:

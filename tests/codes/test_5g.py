@@ -104,7 +104,7 @@ def test_a_missing_interleaver_is_noticed_and_named():
     words = code.encode(random.integers(0, 2, (200, 64)))
     llr = 8 * (1 - 2.0 * code.transmitted(words, 4) + 0.5 * random.normal(size=(200, 128)))
     decoder = classical.bp(code, 20)
-    with pytest.warns(UserWarning, match="--modulation=qam16"):
+    with pytest.raises(ecc_jax.InputError, match="--modulation=qam16"):
         ecc_jax.decode(decoder, llr, kind="llr")
     assert np.array_equal(ecc_jax.decode(decoder, llr, kind="llr", modulation="qam16").bits, words)
 

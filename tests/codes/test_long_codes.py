@@ -6,7 +6,6 @@ import scipy.sparse
 import ecc_jax
 from ecc_jax import Code, InputError, classical, codes
 from ecc_jax.codes import gf2, stored, substitution
-from ecc_jax.releases.results import first_readings
 from tests.helpers import thorough
 
 
@@ -84,7 +83,6 @@ def test_the_dense_reading_remains():
     long = codes.quasi_cyclic(staircase(350).tolist(), 350)
     dense = Code(long.checks, dense=True)
     assert np.array_equal(long.information_set, np.arange(long.k))
-    assert list(first_readings(long)) == [dense]
     assert dense.has_same_codewords(long)
     moved = long.with_message_positions(dense.information_set)
     assert np.array_equal(moved.generator, dense.generator)

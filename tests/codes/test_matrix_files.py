@@ -227,9 +227,8 @@ def test_index_pairs_as_matlab_lists_them(load, first):
         assert np.array_equal(load(content).parity_check, H)
 
 
-def test_an_empty_edge_column_without_a_header_is_pointed_out(load):
-    with pytest.warns(UserWarning, match="empty first or last column"):
-        assert np.array_equal(load(grid(H, ",").replace("\n", ",\n")).parity_check, H)
+def test_a_separator_at_the_end_of_each_line_is_no_column(load):
+    assert np.array_equal(load(grid(H, ",").replace("\n", ",\n")).parity_check, H)
 
 
 @pytest.mark.parametrize(
@@ -251,9 +250,30 @@ def test_no_number_is_dropped_or_moved_silently(tmp_path, content, message):
         codes.get(tmp_path / "h.txt")
 
 
-def test_a_matrix_that_is_titled_as_a_generator_draws_a_warning(tmp_path):
-    rows = "".join(f"[{line}]\n" for line in grid(codes.get("bch_15_7").generator).splitlines())
-    (tmp_path / "g.txt").write_text(f"[15, 7] Linear Code over GF(2)\nGenerator matrix:\n{rows}")
-    with pytest.warns(UserWarning, match="write generator: before its name"):
-        assert codes.get(tmp_path / "g.txt").k == 8
-    assert codes.get(f"generator:{tmp_path}/g.txt").has_same_codewords(codes.get("bch_15_7"))
+@pytest.mark.parametrize(
+    "title", ["[15, 7] Linear Code over GF(2)\nGenerator matrix:", "G =", "# generating matrix"]
+)
+def test_a_matrix_that_is_titled_as_a_generator_is_one(tmp_path, title):
+    code, path = codes.get("bch_15_7"), tmp_path / "g.txt"
+    path.write_text(f"{title}\n{grid(code.generator)}")
+    assert all(codes.get(it).has_same_codewords(code) for it in (path, f"generator:{path}"))
+
+
+@pytest.mark.parametrize(
+    ("title", "prefix", "message"),
+    [
+        ("Parity-check matrix, from the generator matrix", "", "speaks of both"),
+        ("Parity-check matrix", "generator:", "leave out generator:"),
+    ],
+)
+def test_a_title_that_leaves_the_matrix_in_doubt_is_refused(tmp_path, title, prefix, message):
+    (tmp_path / "h.txt").write_text(f"{title}\n{grid(H)}")
+    with pytest.raises(InputError, match=message):
+        codes.get(f"{prefix}{tmp_path}/h.txt")
+
+
+def test_an_alist_of_the_columns_alone_is_read_unless_it_is_cut_off(load):
+    lines = alist(H, degrees=False, padded=True).splitlines()
+    assert np.array_equal(load("\n".join(lines[:17])).parity_check, H)
+    with pytest.raises(InputError):
+        load("\n".join(lines[:16]))

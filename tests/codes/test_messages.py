@@ -1,15 +1,11 @@
-"""Where the message stands, and what becomes of runs that were stored with it elsewhere."""
-
-import json
+"""Where the message stands."""
 
 import numpy as np
 import pytest
 
 import ecc_jax
-from ecc_jax import Code, InputError, Result, classical, codes
-from ecc_jax.releases.documents import SETTINGS_FILE
-from ecc_jax.releases.results import first_readings
-from tests.helpers import TINY, as_released, counts, exactly, frames_of, same_weights
+from ecc_jax import Code, InputError, classical, codes
+from tests.helpers import TINY, exactly, frames_of
 
 PARITY = [[1, 1, 0], [0, 1, 1], [1, 1, 1], [1, 0, 1]]
 FIRST = np.hstack([np.eye(4, dtype=int), PARITY])
@@ -61,24 +57,7 @@ def test_the_user_chooses_first_or_last_and_codes_says_where(run):
         Code([[1, 1, 0, 0], [0, 0, 1, 1]], message_positions="first")
 
 
-# Fingerprints as the release of format 1 wrote them.
-@pytest.mark.parametrize(
-    ("code", "former", "fingerprint"),
-    [
-        (codes.get("ccsds_128_64"), 0, "79e95f1c941600fc"),
-        (Code.from_generator(FIRST), 1, "a3b92a739af57f4b"),
-    ],
-)
-def test_a_result_with_the_old_positions_extends_under_them(tmp_path, code, former, fingerprint):
-    old, path = classical.hard(list(first_readings(code))[former]), tmp_path / "r.json"
-    assert exactly(old, 6, 100, output=path).code["fingerprint"] == fingerprint
-    as_released(path)
-    with pytest.warns(UserWarning, match="from the back"):
-        exactly(classical.hard(code), 6, 300, output=path)
-    assert counts(Result.load(path)) == counts(exactly(old, 6, 300))
-
-
-def test_a_workdir_keeps_the_positions_that_it_began_with(tmp_path, workdir):
+def test_a_workdir_keeps_the_positions_that_it_began_with(tmp_path):
     old = codes.get("hamming_7_4")
     new = old.with_message_positions([2, 4, 5, 6][::-1])
     ecc_jax.train(new, tmp_path / "new", should_stop=lambda: True, **TINY)
@@ -87,8 +66,3 @@ def test_a_workdir_keeps_the_positions_that_it_began_with(tmp_path, workdir):
     ecc_jax.train(old, tmp_path / "old", should_stop=lambda: True, **TINY)
     with pytest.raises(InputError, match="another encoder"):
         ecc_jax.train(new, tmp_path / "old", **TINY)
-    path = tmp_path / "old" / SETTINGS_FILE
-    path.write_text(json.dumps(json.loads(path.read_text()) | {"format": 1}))
-    resumed = ecc_jax.train(new, tmp_path / "old", **TINY)
-    assert resumed.code == old
-    assert same_weights(resumed, ecc_jax.load(workdir))

@@ -12,8 +12,7 @@ import pytest
 import ecc_jax
 from ecc_jax.channels import axes
 from ecc_jax.model import count_parameters
-from ecc_jax.releases.documents import write_blueprint
-from ecc_jax.runtime import devices, storage
+from ecc_jax.runtime import devices
 from ecc_jax.training import step
 from experiments.reproduction import columns, declarations
 from experiments.support import hours, sweeps
@@ -100,25 +99,6 @@ def test_paper_presets_take_a_step(preset, code):
 def test_each_program_has_its_own_form_of_h_and_batch(preset, code, form, batch_size):
     settings = network_of(f"--preset=paper_{preset}", f"--code={code}").blueprint.settings
     assert (settings.parity_form, settings.batch_size) == (form, batch_size)
-
-
-@pytest.mark.parametrize(
-    ("preset", "former"),
-    [
-        ("sbecc", ["--batch_size=256"]),
-        ("eccm", ["--parity_form=native", "--attention_dropout=0"]),
-    ],
-)
-def test_a_run_begun_with_the_unrevised_preset_resumes_as_it_was(tmp_path, preset, former):
-    command = f"--preset=paper_{preset}", "--code=bch_127_106", f"--workdir={tmp_path}"
-    begun = network_of(*command, "--initialization=xavier", *former)
-    write_blueprint(storage.resolve(tmp_path), begun.blueprint)
-    assert network_of(*command) != begun
-    document = json.loads((tmp_path / "settings.json").read_text())
-    (tmp_path / "settings.json").write_text(json.dumps(document | {"format": 1}))
-    with pytest.warns(UserWarning, match="keeps initialization=xavier"):
-        assert network_of(*command) == begun
-    assert network_of(*command, "--initialization=ecct_program") != begun
 
 
 def test_a_papers_table_shows_its_rows_beside_ours_and_estimates_its_time(run, tmp_path):

@@ -23,7 +23,14 @@ from experiments.reproduction import (
 )
 from experiments.reproduction.findings import FULL, LEARNING, NARROWER, TOY, Findings, Key, Standing
 from experiments.reproduction.measurements import MEASUREMENTS
-from experiments.reproduction.verdicts import AGREES, DISAGREES, NO_VERDICT, UNRESOLVED, Claim
+from experiments.reproduction.verdicts import (
+    AGREES,
+    DISAGREES,
+    NO_VERDICT,
+    TOO_SHORT,
+    UNRESOLVED,
+    Claim,
+)
 from tests.helpers import ROOT, THOROUGH, TINY, as_flags, few, snapshot, thorough
 
 NAMES = declarations.names()
@@ -98,6 +105,8 @@ def test_a_dry_run_gives_the_cost_and_the_missing_files_and_writes_nothing(run, 
 def judged(ours, theirs=(), runs="ab", scope=FULL, **claim):
     """`ours` has each decoder's figures by seed. The first is the paper's own."""
     keys = [Key("code", name, "", published.BER, 4, None) for name in ours]
+    # Unless they are given, the published figures are ours, with the first decoder ahead.
+    theirs = theirs or [sum(values) / len(values) for values in ours.values()]
     findings = Findings(theirs=dict(zip(keys, theirs, strict=False)))
     for key, values, run in zip(keys, ours.values(), runs, strict=False):
         findings.ours[key] = dict(enumerate(map(Estimate.exact, values)))
@@ -115,8 +124,11 @@ SHORT = {"theirs": [7.0], "minus": "theirs", "above": -0.25, "needs_the_full_bud
     ("ours", "claim", "verdict"),
     [
         (PAIR, {"of": "a", "minus": "b", "above": 0}, AGREES),
-        (PAIR, {"of": "b", "minus": "a", "above": 0}, DISAGREES),
-        (PAIR, {"of": "a", "minus": "b", "above": 0.3}, DISAGREES),
+        (PAIR, {"theirs": [6.0, 6.1], "of": "b", "minus": "a", "above": 0}, DISAGREES),
+        (PAIR, {"theirs": [6.4, 6.0], "of": "a", "minus": "b", "above": 0}, TOO_SHORT),
+        (PAIR, {"theirs": [6.0, 6.3], "of": "b", "minus": "a", "above": 0}, TOO_SHORT),
+        (PAIR, {"scope": NARROWER, "of": "a", "minus": "b", "above": 0}, TOO_SHORT),
+        (PAIR, {"theirs": [6.3, 5.9], "of": "a", "minus": "b", "above": 0.3}, DISAGREES),
         (PAIR, {"of": "a", "minus": "b", "above": 0.1}, UNRESOLVED),
         (PAIR, {"of": "a", "over": "b", "above": 1, "below": 1.05}, AGREES),
         ({"a": [9.0], "b": [5.0]}, {"of": "a", "minus": "b", "above": 0}, UNRESOLVED),
@@ -132,9 +144,28 @@ def test_verdicts_follow_the_intervals(ours, claim, verdict):
     assert judged(ours, **claim) == (verdict, verdict)
 
 
+@pytest.mark.parametrize(("platform", "verdict"), [("cpu", NO_VERDICT), ("gpu", AGREES)])
+def test_a_timing_gives_a_verdict_only_on_the_papers_kind_of_device(platform, verdict):
+    key = Key("code", "a", "", "frames a second", 4, None)
+    findings = Findings(ours={key: {0: Estimate.exact(9)}}, platform=platform)
+    findings.arms[key.arm] = Standing(FULL, True, "a")
+    assert verdicts.judge(Claim("so", quantity=key.quantity, above=1), findings).verdict == verdict
+
+
+@pytest.mark.parametrize(("undecoded", "verdict"), [(5.9, NO_VERDICT), (3.0, AGREES)])
+def test_a_cell_that_hard_decisions_would_pass_gives_no_verdict(undecoded, verdict):
+    key = Key("code", "a", "", published.BER, 4, None)
+    findings = Findings({key: {0: Estimate.exact(6)}}, {key: 6.0}, undecoded={key: undecoded})
+    findings.arms[key.arm] = Standing(FULL, True, "a")
+    assert verdicts.judge(Claim("so", minus="theirs", above=-0.25), findings).verdict == verdict
+
+
 def test_only_the_papers_own_network_gives_a_verdict_on_the_paper():
     assert judged(PAIR, scope=TOY, of="a", minus="b", above=0) == ("holds on a toy", NO_VERDICT)
-    assert judged(PAIR, scope=TOY, of="b", minus="a", above=0) == ("fails on a toy", NO_VERDICT)
+    assert judged(PAIR, (5, 6), scope=TOY, of="b", minus="a", above=0) == (
+        "fails on a toy",
+        NO_VERDICT,
+    )
     assert judged(PAIR, of="b", above=0) == (AGREES, NO_VERDICT)
     assert judged(PAIR, of="a", minus="b", level=5, above=0) == (UNRESOLVED, NO_VERDICT)
     # The paper's own table has the second ahead, so it claims nothing here.

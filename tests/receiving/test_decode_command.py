@@ -159,3 +159,12 @@ def test_a_long_capture_is_read_in_bounded_memory(tmp_path, form):
     tracemalloc.stop()
     assert frames == 10**6
     assert peak < 8e6  # the frames alone are 28e6 bytes
+
+
+@pytest.mark.parametrize("mark", ["sample ", "y\t"])
+def test_a_comma_means_one_thing_in_the_whole_file(tmp_path, mark):
+    values = [5, -7, 12, -1, 4, 25, -3]
+    lines = (f"{mark}{index},{value}\n" for index, value in enumerate(values, 1))
+    (tmp_path / "y.txt").write_text("".join(lines))
+    with captures.opened(tmp_path / "y.txt", [7], None) as capture:
+        assert np.concatenate(list(capture.blocks(9))).tolist() == [values]

@@ -1,7 +1,8 @@
-"""Captures as radios and other tools save them: the answer is right, or there is a warning."""
+"""Captures as radios and other tools save them: the answer is right, or they are refused."""
 
 import re
 import warnings
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -18,11 +19,11 @@ CCSDS = codes.get("ccsds_128_64")
 
 
 def prepared(code, frames, **reading):
-    """The capture as `decode` would take it, and the warning, if there is one."""
+    """The capture as `decode --force` would take it, and its complaint, if it has one."""
     capture = layouts.of_array(frames, [code.n], None, False)
     with warnings.catch_warnings(record=True) as said:
         warnings.simplefilter("always")
-        found = batches.prepare(classical.bp(code), capture, Reading(**reading))
+        found = batches.prepare(classical.bp(code), capture, Reading(**reading), force=True)
     return found, " ".join(str(each.message) for each in said)
 
 
@@ -32,7 +33,7 @@ def keywords_in(warning):
     return {name: value or True for name, value in flags.items()} | numbers
 
 
-def test_a_misread_capture_is_warned_of_and_its_flags_mend_it():
+def test_a_misread_capture_is_noticed_and_its_flags_mend_it():
     random, outcomes = np.random.default_rng(0), []
     for seed in range(300 if THOROUGH else 20):
         code, ebn0_db = codes.get(random.choice(CODES)), random.uniform(3, 8)
@@ -93,6 +94,8 @@ def test_the_command_names_the_flags_that_give_the_right_answer(run, capsys, fra
     assert f"try {flags} (" in prepared(CCSDS, frames, kind=kind)[1]
     np.save("y.npy", frames)
     usual = "--decoder=bp", "--code=ccsds_128_64", "--input=y.npy", f"--input_kind={kind}"
+    assert flags in run("decode", *usual, "--output=x.npy", status=2)
+    assert not Path("x.npy").exists()
     output = run("decode", *usual, *flags.split(), "--output=x.npy", "--message_output=m.npy")
     order = -1 if "reverse" in flags else 1
     assert np.array_equal(np.load("x.npy")[:, ::order], SENT)
@@ -101,11 +104,14 @@ def test_the_command_names_the_flags_that_give_the_right_answer(run, capsys, fra
     assert int(counts[1]) == pytest.approx(int(counts[2]), rel=0.3)
 
 
-def test_python_warns_and_leaves_the_data_alone():
+def test_python_refuses_and_if_forced_leaves_the_data_alone():
     code = codes.get("ldpc_49_24")
     signal = -transmit(code, 6, 40)[1]
+    with pytest.raises(InputError, match=r"negated; try --flip_sign.*--force"):
+        ecc_jax.decode(classical.hard(code), signal)
     with pytest.warns(UserWarning, match="negated; try --flip_sign"):
-        assert np.array_equal(ecc_jax.decode(classical.hard(code), signal).bits, signal < 0)
+        forced = ecc_jax.decode(classical.hard(code), signal, force=True)
+    assert np.array_equal(forced.bits, signal < 0)
     assert np.array_equal(
         ecc_jax.decode(classical.hard(code), signal, flip_sign=True).bits, signal > 0
     )

@@ -8,12 +8,10 @@ import pytest
 
 import ecc_jax
 from ecc_jax import Code, InputError, channels, classical, codes
-from ecc_jax.codes import placement
 from ecc_jax.files import layouts
 from ecc_jax.receiving import batches
 from ecc_jax.receiving.reading import Reading
-from experiments import decode
-from tests.helpers import THOROUGH, as_released, counts, exactly, few, random_model, transmit
+from tests.helpers import THOROUGH, exactly, few, random_model, transmit
 
 
 def heard(decoder, frames, modulation=None, **reading):
@@ -21,7 +19,7 @@ def heard(decoder, frames, modulation=None, **reading):
     capture = layouts.of_array(frames, batches.frame_widths(decoder.code), modulation, False)
     with warnings.catch_warnings(record=True) as said:
         warnings.simplefilter("always")
-        found = batches.prepare(decoder, capture, Reading(**reading))
+        found = batches.prepare(decoder, capture, Reading(**reading), force=True)
     return found, " ".join(str(each.message) for each in said)
 
 
@@ -48,19 +46,14 @@ def test_frames_of_another_5g_code_draw_its_name(given, true, modulation, advice
     assert not heard(classical.bp(code), llr, modulation, kind="llr")[1]
 
 
-def test_each_path_of_the_list_sets_its_parity_check_bits(tmp_path):
+def test_each_path_of_the_list_sets_its_parity_check_bits():
     decoder, frames = classical.scl("nr_polar_54_16"), 40_000 if THOROUGH else 10_000
     link = {"esn0_db": 1.95, "modulation": "qpsk"}
     assert exactly(decoder, None, frames, **link).points[0].frame_errors <= 55 * frames / 40_000 + 4
     assert "parity_check_bits" not in classical.scl("nr_polar_108_64").record()
     if THOROUGH:
-        earlier, output = decoder.replace(parity_check_bits=0), tmp_path / "old.json"
-        exactly(earlier, None, 1000, output=output, **link)
-        as_released(output)
-        with pytest.warns(UserWarning, match="earlier rule"):
-            extended = exactly(decoder, None, frames, output=output, **link)
-        assert counts(extended) == counts(exactly(earlier, None, frames, **link))
-        assert extended.points[0].frame_errors > 90
+        tested_last = decoder.replace(parity_check_bits=0)
+        assert exactly(tested_last, None, frames, **link).points[0].frame_errors > 90
 
 
 @pytest.mark.parametrize("kind", ["llr", "signal"])
@@ -149,23 +142,27 @@ def test_hard_bits_near_the_decoders_limit_draw_no_warning():
     assert "no more often than chance" in heard(decoders[0], noise, kind="bits")[1]
 
 
-def test_a_staircase_of_parity_bits_draws_the_advice_to_read_messages_first(run, capsys):
-    code = codes.get("wifi_648_432")
+READ = "decode", "--decoder=hard", "--code=H.alist", "--input=y.npy", "--input_kind=bits"
+
+
+@pytest.mark.parametrize("name", ["wifi_648_432", "ccsds_128_64", "wran_384_320", "bch_31_16"])
+def test_the_h_of_a_catalogue_code_keeps_its_messages_place(run, name):
+    code = codes.get(name)
     codes.write_alist(code, "H.alist")
     np.save("y.npy", sent := transmit(code, 0, 5)[0])
-    usual = [
-        "--decoder=hard",
-        "--code=H.alist",
-        "--input=y.npy",
-        "--input_kind=bits",
-        "--overwrite",
-    ]
-    for flags, is_warned in [([], True), (["--message_positions=first"], False)]:
-        assert decode.main([*usual, *flags, "--message_output=m.npy"]) == 0
-        assert ("try --message_positions=first" in capsys.readouterr().err) == is_warned
-    assert np.array_equal(np.load("m.npy"), sent[:, :432])
-    for other in map(codes.get, ["bch_63_45", "polar_64_32", "hamming_7_4", "ldpc_49_24"]):
-        assert not placement.ends_in_staircase(other.checks)
+    run(*READ, "--message_output=m.npy")
+    assert np.array_equal(code.encode(np.load("m.npy")), sent)
+    assert np.array_equal(code.encode(codes.get("H.alist").message(sent)), sent)
+
+
+def test_any_other_h_must_be_told_where_the_message_stands(run):
+    parity = np.random.default_rng(0).integers(0, 2, (6, 10))
+    code = Code(np.hstack([parity, np.eye(6, dtype=int)]))
+    codes.write_alist(code, "H.alist")
+    np.save("y.npy", sent := transmit(code, 0, 5)[0])
+    assert "needs --message_positions" in run(*READ, "--message_output=m.npy", status=2)
+    run(*READ, "--message_output=m.npy", "--message_positions=first")
+    assert np.array_equal(np.load("m.npy"), sent[:, :10])
 
 
 H = codes.get("hamming_7_4").parity_check

@@ -21,7 +21,7 @@ from ecc_jax.codes import weights
 from ecc_jax.reporting import crossings
 from ecc_jax.simulation.intervals import Sample, plain_rate
 from tests.helpers import BCH, BP, THOROUGH, codebook, counts, exactly, frames_of
-from tests.reporting.test_reporting import HOSTILE, result_with
+from tests.reporting.test_reporting import HOSTILE, result_with, rows_of
 
 
 def test_the_bounds_meet_the_published_figures():
@@ -136,7 +136,9 @@ def test_a_decoder_on_another_h_is_named_beside_the_papers_figures():
         results[1:]
     )
     assert "31 checks. The papers use" in reporting.table(results[1:], published=True)
-    assert "mine: native H, 15 checks; mine (2): H " in reporting.table(results, layout="paper")
+    assert "mine, checks=15: native H, 15 checks; mine, checks=31: H " in reporting.table(
+        results, layout="paper"
+    )
     with pytest.raises(InputError, match="did you mean ECCT"):
         reporting.table(results, published=["ECT"])
 
@@ -207,3 +209,23 @@ def test_a_wrong_ebn0_reaches_the_noise_level_and_the_llrs_alike():
     assert counts(both[0]) == counts(both[1])
     with pytest.raises(InputError, match="assumed_ebn0_offset needs bpsk"):
         exactly(BP, 3, 10, assumed_ebn0_offset=1, modulation="qam16")
+
+
+@pytest.mark.parametrize(("name", "values"), [("width", (4, 16)), ("schedule", ("a", "b"))])
+def test_a_column_is_one_decoder_on_every_code(name, values):
+    def result(code, value, errors):
+        made = result_with({4.0: errors}, code)
+        made.decoder[name] = value
+        return made
+
+    first, second = values
+    results = result("bch_63_45", first, 10), result("bch_63_45", second, 1000)
+    rows = rows_of(*results, result("bch_63_51", second, 100), layout="paper", intervals=False)
+    cells = [[row[f"mine, {name}={value}, 4 dB"] for value in values] for row in rows]
+    assert cells == [["13.46", "8.85"], ["", "11.16"]]
+
+
+def test_equal_labels_lose_no_row():
+    results = [result_with({4.0: count}) for count in (10, 100, 1000)]
+    rows = rows_of(*results, labels=["a", "a", "a (2)"])
+    assert [row["4 dB"] for row in rows] == ["13.46", "11.16", "8.85"]

@@ -68,10 +68,7 @@ def test_aff3cts_output_gives_its_axis_and_its_code(reference):
     assert (polar.axis, polar.size, polar.rates["fer"][3]) == ("ebn0_db", (1024, 512), 1.54e-3)
     [bch] = reporting.read_curves(reference / "standards/curves/bsc_bch_255_131.txt")
     assert (bch.axis, bch.rates["message_ber"][0.4]) == ("probability", 0.397)
-    with pytest.warns(
-        UserWarning, match=r"is of a \(1024, 512\) code, but stands beside bch_63_45"
-    ):
-        reporting.table([result_with({3.0: 10}), polar])
+    assert "of a (1024, 512) code" in reporting.table([result_with({3.0: 10}), polar])
 
 
 def test_a_curve_stands_beside_ours_and_is_marked_as_not_ours(run, tmp_path):
@@ -86,3 +83,52 @@ def test_a_curve_stands_beside_ours_and_is_marked_as_not_ours(run, tmp_path):
     output = run("report", "r.json", "theirs.csv", "--curve_axis=ebn0", "--plot=p.svg")
     assert re.search(r"theirs +not ours: theirs.csv +3.52 +4.29", output)
     assert "theirs (not ours: theirs.csv)" in Path("p.svg").read_text()
+
+
+@pytest.mark.parametrize(
+    "name", ["post-ln", "low rank", "message passing", "high SNR", "info bottleneck", "p = 3"]
+)
+def test_a_curves_name_is_only_a_name(tmp_path, name):
+    _, curve = read(tmp_path, f"EbN0,BER (BP),BER ({name})\n4,1e-2,2e-2\n")
+    assert (curve.name, curve.rates) == (name, {"ber": {4: 2e-2}})
+
+
+ORDINARY = {
+    "an axis for each": "EbN0,FER (a),EbN0,FER (b)\n1,0.3,3,0.1\n2,0.2,4,0.05",
+    "each axis behind": "FER (a),EbN0,FER (b),EbN0\n0.3,1,0.1,3\n0.2,2,0.05,4",
+    "named axes first": "EbN0 (b);EbN0 (a);FER (a);FER (b)\n3;1;0,3;0,1\n4;2;0,2;0,05",
+    "tables in turn": "EbN0 FER\n1 0.3\n2 0.2\n\nEbN0 FER\n1 0\n3 0.1\n4 0.05",
+    "a # in a name": "EbN0,FER,label\n1,0.3,#1\n2,0.2,#1\n3,0.1,#2\n4,0.05,#2",
+    "a linear axis too": "SNR (linear),Eb/N0 (dB),FER a,FER b\n1.26,1,0.3,\n1.58,2,0.2,\n"
+    "2,3,,0.1\n2.5,4,,0.05\n\nMeasured by Ng, 2024",
+}
+
+
+@pytest.mark.filterwarnings("ignore:a curve saw no error")
+@pytest.mark.parametrize("form", ORDINARY)
+def test_each_curve_lies_at_its_own_levels(tmp_path, form):
+    rates = [curve.rates["fer"] for curve in read(tmp_path, ORDINARY[form])]
+    assert rates == [{1: 0.3, 2: 0.2}, {3: 0.1, 4: 0.05}]
+
+
+def test_a_rate_beside_its_logarithm_is_one_curve(tmp_path):
+    [curve] = read(tmp_path, "Eb/N0\tFER\t-ln(FER)\n2\t0.5\t0.69\n")
+    assert curve.rates == {"fer": {2: 0.5}}
+
+
+def test_a_log_lies_along_the_axis_that_is_given(tmp_path):
+    assert read(tmp_path, FORMS["a log"], axis="esn0_db")[0].axis == "esn0_db"
+    with pytest.raises(InputError, match="its levels are ebn0_db"):
+        read(tmp_path, PLAIN, axis="esn0_db")
+
+
+def test_a_trace_of_another_channel_says_so(tmp_path):
+    head = "# * Channel ---\n#  ** Type = OPTICAL\n# Eb/N0 | BER | FER || SIM_THR\n"
+    [curve] = read(tmp_path, head + "3 | 0.1 | 0.5 || 1")
+    assert "theirs, on optical" in reporting.table([result_with({3.0: 10}), curve])
+
+
+def test_a_folder_stands_for_its_results_and_not_its_hidden_files(run):
+    result_with({3.0: 10}).save("folder/r.json")
+    Path("folder/._r.json").write_bytes(b"\0\5\26\7")
+    assert run("report", "folder") == run("report", "folder/r.json")

@@ -16,8 +16,6 @@ from ecc_jax.runner import variants
 from ecc_jax.runtime import devices
 from ecc_jax.training import metrics, optimizers, step, together
 from ecc_jax.training.workdir import plan
-from experiments import report
-from experiments.support.command import parse
 from tests.helpers import (
     TINY,
     as_flags,
@@ -115,9 +113,9 @@ def test_the_schedule_is_optaxs():
 
 def test_runs_are_shared_out_and_go_in_turn_where_they_do_not_fit():
     small, large = (plan("hamming_7_4", Settings(**TINY, micro_batch=size)) for size in (64, 8))
-    assert step.split_work(small, devices.mesh(), 8) == (2, 32, 32, 2)
-    assert step.split_work(small, devices.mesh(), 3) == (1, 16, 16, 3)
-    assert step.split_work(large, devices.mesh(), 8) == (2, 32, 8, 1)
+    assert step.split_work(small, devices.mesh(), 8)[:4] == (2, 32, 32, 2)
+    assert step.split_work(small, devices.mesh(), 3)[:4] == (1, 16, 16, 3)
+    assert step.split_work(large, devices.mesh(), 8)[:4] == (2, 32, 8, 1)
 
 
 def test_one_that_diverges_does_not_spoil_the_others(grid, tmp_path):
@@ -216,5 +214,27 @@ def test_report_keeps_other_trainings_apart_and_leaves_out_a_run_without_a_resul
     with pytest.raises(InputError, match="trained with another learning_rate"):
         reporting.over_seeds([grid.runs[0].result, grid.runs[3].result])
     (folders[0] / "result.json").unlink()
-    with pytest.warns(UserWarning, match="has no result, as after a divergence"):
-        report.run(parse(report.define, ["--over_seeds"])[0], *map(str, folders))
+    assert "has no result, and is in no mean" in run("report", "--over_seeds", *folders)
+
+
+@pytest.mark.parametrize("values", [["a*b", "a/b"], ["x y", "x?y", "x:y"]])
+def test_values_that_read_alike_as_a_name_have_a_folder_each(values):
+    runs = variants.combinations([0], {"rule": values})
+    assert len(set(map(variants.folder_name, runs))) == len(values)
+
+
+def test_a_table_names_the_run_that_it_lacks(run):
+    flags = "--codes=hamming_7_4", "--decoders=hard,bp5", "--ebn0=4", "--max_frames=100"
+    Path("t/hamming_7_4/bp5").mkdir(parents=True)
+    Path("t/hamming_7_4/bp5/result.json").write_text("{")
+    run("table", *flags, "--workdir=t", status=2)
+    assert "hamming_7_4/bp5 is missing" in Path("t/table.md").read_text()
+
+
+def test_rows_that_share_a_code_are_a_row_each(run):
+    shared = "--decoders=tiny,hard", "--embedding=shared", "--width=4", "--num_heads=1"
+    short = "--num_layers=1", "--steps=1", "--batch_size=2", "--ebn0=4", "--max_frames=10"
+    rows = "--codes=hamming_7_4,hamming_7_4+bch_15_11"
+    output = run("table", rows, *shared, *short, "--workdir=t")
+    labels = re.findall(r"trained on (\S+)", output)
+    assert labels == ["hamming_7_4", "hamming_7_4+bch_15_11"]

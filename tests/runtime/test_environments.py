@@ -107,11 +107,12 @@ def test_hosts_do_not_use_a_cache_that_only_one_of_them_fills(join, tmp_path, is
     assert jax.config.values["jax_compilation_cache_dir"] == (None if is_default else chosen)
 
 
-def test_the_coordinator_binds_to_the_name_given_only_on_loopback(join):
+def test_the_coordinator_listens_only_on_the_address_that_it_was_given(join):
     assert join(*BY_HAND)["coordinator_bind_address"] == "127.0.0.1:1"
-    assert (
-        join(*BY_HAND, "--coordinator_address=head.invalid:1")["coordinator_bind_address"] is None
-    )
+    named = *BY_HAND, "--coordinator_address=head.invalid:1"
+    assert join(*named)["coordinator_bind_address"] == "head.invalid:1"
+    bound = join(*named, "--coordinator_bind_address=127.0.0.2:1")
+    assert bound["coordinator_bind_address"] == "127.0.0.2:1"
 
 
 @pytest.mark.parametrize(("tasks", "expected"), [("1(x4)", [0, 1, 2]), ("3(x4)", None)])

@@ -15,7 +15,7 @@ from ecc_jax.training.workdir import plan
 from experiments import evaluate
 from experiments.support import decoders
 from experiments.support.command import parse
-from tests.helpers import TINY, as_flags, codebook
+from tests.helpers import codebook
 
 HAMMING = codes.get("hamming_7_4")
 FRAMES = {"min_frames": 4000, "max_frames": 4000}
@@ -140,14 +140,6 @@ def test_repeated_bits_flip_in_training_as_they_do_on_the_link():
     keys = jax.random.split(jax.random.key(0), 4000)
     signal = jax.jit(lambda keys: draw(blueprint, keys).of_zero_codeword(sigma))(keys)
     assert (signal < 0).mean() == pytest.approx(0.05, abs=0.005)
-
-
-def test_evaluate_says_when_the_closing_sweep_had_other_options(run):
-    flags = "--ebn0=2", "--max_frames=100"
-    run("train", "--code=hamming_7_4", "--workdir=w", *as_flags(TINY), "--osd_order=1", *flags)
-    with pytest.warns(UserWarning, match="measured with --osd_order=1"):
-        plan_of("--decoder=w")
-    plan_of("--decoder=w", "--osd_order=1")
 
 
 def plan_of(*arguments):

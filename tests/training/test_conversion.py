@@ -26,7 +26,13 @@ def path_of(reference, name, part="state_dict"):
 
 @pytest.mark.parametrize("name", few(["ecct", "crossmpt", "ddecc", "sbecc"], 1, 2, 3))
 def test_converted_checkpoints_match_the_authors_programs(reference, run, name):
-    run("convert", f"--state_dict={path_of(reference, name)}", "--num_heads=4", "--workdir=w")
+    run(
+        "convert",
+        f"--state_dict={path_of(reference, name)}",
+        "--num_heads=4",
+        "--workdir=w",
+        *["--variance_step=0.01"] * (name == "ddecc"),
+    )
     model, theirs = ecc_jax.load("w"), np.load(path_of(reference, name, "frames"))
     signal, method = theirs["received"], model.settings.method
     assert np.array_equal(model.code.parity_check, theirs["parity_check"])

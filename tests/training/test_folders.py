@@ -4,6 +4,8 @@ import errno
 import fcntl
 import json
 import shutil
+import signal
+import sys
 from pathlib import Path
 
 import optax
@@ -92,8 +94,9 @@ def test_a_run_keeps_the_options_of_the_decoder_that_it_began_from(tmp_path):
     document = json.loads((tmp_path / "settings.json").read_text())
     document["decoder_options"] = {"solver": "this:s"}
     (tmp_path / "settings.json").write_text(json.dumps(document))
-    with pytest.raises(InputError, match="damaged"):
-        ecc_jax.load(tmp_path)
+    with pytest.raises(InputError, match="never imported"):
+        ecc_jax.load(tmp_path).decoder()
+    assert "this" not in sys.modules
 
 
 @pytest.mark.parametrize("spoil", [Path.unlink, lambda path: path.write_bytes(b"PK")])
@@ -113,3 +116,31 @@ def test_a_schedule_free_optimiser_is_refused(tmp_path):
     with pytest.raises(InputError, match="schedule_free_eval_params"):
         ecc_jax.train(BCH, tmp_path / "w", optimizer=optax.contrib.schedule_free_adamw, **TINY)
     assert not (tmp_path / "w").exists()
+
+
+@pytest.mark.parametrize("left", ["slurm-12.out", "train.log", ".ipynb_checkpoints/a", ".DS_Store"])
+def test_a_new_workdir_may_hold_a_log_or_a_hidden_file(tmp_path, left):
+    (tmp_path / left).parent.mkdir(exist_ok=True)
+    (tmp_path / left).write_text("mine")
+    assert ecc_jax.train("hamming_7_4", tmp_path, **TINY).step == 60
+    assert (tmp_path / left).read_text() == "mine"
+
+
+def test_a_failure_to_write_the_metrics_costs_no_checkpoint(tmp_path, monkeypatch):
+    monkeypatch.setattr("ecc_jax.training.metrics._events", lambda rows: 1 / 0)
+    with pytest.raises(ZeroDivisionError):
+        ecc_jax.train("hamming_7_4", tmp_path, **TINY)
+    assert ecc_jax.load(tmp_path).step == 20
+
+
+@pytest.mark.parametrize("name", ["SIGUSR1", "SIGUSR2"])
+def test_a_schedulers_signal_saves_the_run(run, monkeypatch, name):
+    def signalled(model):
+        signal.raise_signal(number)
+        return {"validation_ber": 0.1}
+
+    number = getattr(signal, name)
+    monkeypatch.setattr(validation, "measure", signalled)
+    flags = *as_flags(TINY), "--code=hamming_7_4", "--workdir=w", "--validate_every=25"
+    assert "to resume" in run("train", *flags, status=128 + number)
+    assert 25 <= ecc_jax.load("w").step <= 30

@@ -60,7 +60,7 @@ def test_an_nnx_module_learns_under_lion_resumes_exactly_and_exports(tmp_path):
     ecc_jax.train(HAMMING, tmp_path / "w", callback=stopping_at(100), **NNX)
     before = snapshot(tmp_path)
     for other in ("adam", optax.adam, functools.partial(optax.lion, b1=0.5)):
-        with pytest.raises(InputError, match="another optimizer"):
+        with pytest.raises(InputError, match=r"another optimizer|optimizer .* has changed"):
             ecc_jax.train(HAMMING, tmp_path / "w", **NNX | {"optimizer": other})
     assert snapshot(tmp_path) == before
     ecc_jax.train(HAMMING, tmp_path / "w", **NNX | {"optimizer": "optax:lion"})
@@ -70,7 +70,6 @@ def test_an_nnx_module_learns_under_lion_resumes_exactly_and_exports(tmp_path):
 
     ecc_jax.export(loaded.decoder(), tmp_path / "d.jax")
     exported = jax.export.deserialize(bytearray((tmp_path / "d.jax").read_bytes()))
-    assert b"StableHLO_v1.13.7" in exported.mlir_module_serialized[:64], "for an older JAX"
     sent, received = transmit(HAMMING, 4, 2000)
     bits = exported.call(received, np.float32(0.6))
     assert (bits != sent).sum() < 0.6 * ((received < 0) != sent).sum()
@@ -206,15 +205,10 @@ OPTIMIZERS = [
 
 @pytest.mark.parametrize("optimizer", few(OPTIMIZERS, 0))
 def test_any_state_is_saved_and_resumed(tmp_path, optimizer):
-    settings = TINY | {"optimizer": optimizer}
-    with pytest.warns(UserWarning, match="learning_rate has no effect"):
-        ecc_jax.train(HAMMING, tmp_path, callback=stopping_at(30), **settings)
-    del settings["learning_rate"]
-    with pytest.raises(InputError, match=r"learning_rate=0\.01"):
-        ecc_jax.train(HAMMING, tmp_path, **settings)
-    settings["learning_rate"] = 0.01
-    with pytest.warns(UserWarning, match="no effect"):
-        resumed, whole = (ecc_jax.train(HAMMING, each, **settings) for each in (tmp_path, None))
+    settings = {name: TINY[name] for name in TINY if name != "learning_rate"}
+    settings["optimizer"] = optimizer
+    ecc_jax.train(HAMMING, tmp_path, callback=stopping_at(30), **settings)
+    resumed, whole = (ecc_jax.train(HAMMING, each, **settings) for each in (tmp_path, None))
     assert same_weights(resumed, whole)
     assert same_weights(ecc_jax.load(tmp_path), whole)
     assert whole.metrics[-1]["loss"] < whole.metrics[0]["loss"]

@@ -84,7 +84,7 @@ def test_the_full_size_swaps_the_presets_and_keeps_the_papers_decoders():
     arms = {arm.label: arm for arm in declarations.read("sbecc/table", "full").arms}
     assert [arms[name].preset for name in ("SB-ECC", "BP-50")] == ["full_sbecc", None]
     assert arms["SB-ECC"].options == {"step_size": 0.07}
-    [long] = [it for it in declarations.read("eccfm/table_2", "full").arms if it.label == "DDECC"]
+    [long] = [it for it in declarations.read("eccfm/table_9", "full").arms if it.label == "DDECC"]
     assert long.by_code["ldpc_529_440"]["step_size"] == 0.0025
 
 

@@ -58,6 +58,11 @@ FORMS = {
     "a state dict": lambda: state_dict(ECCT),
     "a whole model": lambda: whole_model(ECCT),
     "in DataParallel": lambda: whole_model({f"module.{name}": it for name, it in ECCT.items()}),
+    "compiled": lambda: whole_model({f"_orig_mod.{name}": it for name, it in ECCT.items()}),
+    "compiled in part": lambda: state_dict(
+        {name.replace("layers.0.", "layers.0._orig_mod."): it for name, it in ECCT.items()}
+    ),
+    "beside a long history": lambda: {"net": state_dict(ECCT), "ber": [0.5] * 120_000},
     "beside other things": lambda: {
         "args": argparse.Namespace(h=8),
         "loss": np.float64(0.1),
@@ -89,8 +94,21 @@ def test_one_of_several_models_is_chosen_by_its_key():
     with pytest.raises(InputError, match="several models, under net, ema; choose one with --key"):
         read(content := saved({"net": state_dict(ECCT), "ema": other}))
     assert not read(content, "ema")["out_fc.bias"].any()
-    with pytest.warns(UserWarning, match="the model under model is taken"):
-        assert read(saved({"ema": other, "model": state_dict(ECCT)}))["out_fc.bias"].all()
+    with pytest.raises(InputError, match="choose one with --key"):
+        read(saved({"ema": other, "model": state_dict(ECCT)}))
+
+
+def test_a_file_without_checksums_is_whole():
+    content = saved(state_dict(ECCT))
+    for member in zipfile.ZipFile(io.BytesIO(content)).infolist():
+        content = content.replace(member.CRC.to_bytes(4, "little"), bytes(4))
+    assert np.array_equal(read(content)["out_fc.bias"], ECCT["out_fc.bias"])
+
+
+def test_a_safetensors_file_is_named_as_such():
+    header = b'{"a":{"dtype":"F32","shape":[1],"data_offsets":[0,4]}}'
+    with pytest.raises(InputError, match="it is a safetensors file"):
+        read(len(header).to_bytes(8, "little") + header + bytes(4))
 
 
 def converted(value, workdir="w", **options):
@@ -104,8 +122,14 @@ def test_a_whole_model_tells_its_heads_and_its_variance_step():
         warnings.simplefilter("error", UserWarning)
         model = converted(whole)
     assert (model.settings.num_heads, model.settings.variance_step) == (2, 0.02)
-    with pytest.warns(UserWarning, match="does not record variance_step, so 0.01 is assumed"):
-        assert same_weights(converted(state_dict(DDECC), "other", num_heads=2), model)
+    for given, lacking in (
+        ({"num_heads": 2}, "variance_step"),
+        ({"variance_step": 1}, "num_heads"),
+    ):
+        with pytest.raises(InputError, match=f"give --{lacking}"):
+            converted(state_dict(DDECC), "other", **given)
+    told = converted(state_dict(DDECC), "other", num_heads=2, variance_step=0.02)
+    assert same_weights(told, model)
 
 
 @pytest.mark.parametrize(

@@ -16,6 +16,7 @@ from jaxtyping import Int
 
 from ecc_jax.codes import gf2, light_checks
 from ecc_jax.codes.hidden import graphs, trials
+from ecc_jax.runtime import progress
 from ecc_jax.shapes import BitMatrix
 
 _Judge: TypeAlias = Callable[[BitMatrix], int]
@@ -40,7 +41,12 @@ def best_graph(parity_check: BitMatrix, automorphisms: Int[np.ndarray, "count n"
     most = max(_EDGES_A_BIT * n, 2 * basis.sum())
     found = [graphs.completed(graph, basis) for graph in found if graph.sum() <= most]
     found = list({(graph.shape, graph.tobytes()): graph for graph in found}.values())
-    scored = sorted((*_tuned(graph, first), index) for index, graph in enumerate(found))
+    scored = []
+    with progress.if_slow("trying graphs") as show:
+        for index, graph in enumerate(found):
+            scored.append((*_tuned(graph, first), index))
+            show(len(scored) / len(found))
+    scored.sort()
     final = trials.frames(n, _FINAL_BITS // n, sigma / _FINAL_GAIN, 1)
     finalists = [
         (wrong + trials.wrong_bits(found[index], factor, final), index)

@@ -10,7 +10,7 @@ from pathlib import Path
 from benchmarks import timing
 from ecc_jax.errors import InputError
 
-_RELEASE = "c027a60"
+_RELEASE = "0a8c3b3"
 _ROOT = Path(__file__).parents[1]
 # Many short rounds suit a host whose speed swings, but a training must outlast its setting up.
 _SWEEP_ROUNDS, _TRAINING_ROUNDS, _STEPS = 41, 13, 40
@@ -70,7 +70,7 @@ class _Worker:
 
 
 def speeds() -> Iterator[list[str]]:
-    """Frames or steps a second, beside release c027a60. The ratio is the median of the rounds'."""
+    """Frames or steps a second, beside release 0a8c3b3. The ratio is the median of the rounds'."""
     archive = subprocess.run(["git", "archive", _RELEASE], cwd=_ROOT, capture_output=True)
     if archive.returncode:
         raise InputError(f"this needs a git checkout that holds {_RELEASE}")

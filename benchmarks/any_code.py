@@ -13,11 +13,12 @@ import ecc_jax
 from benchmarks.pages import DOCS, rewrite
 from benchmarks.pretrained import best_published
 from ecc_jax import Decoder, classical
+from ecc_jax.config import presets
 from ecc_jax.errors import check_choice
-from ecc_jax.recipes import presets, shipped
+from ecc_jax.models import shipped
 from ecc_jax.reporting import estimates, markup, published
 from ecc_jax.reporting.estimates import Estimate
-from ecc_jax.training import estimate, loop
+from ecc_jax.training import estimate
 from experiments.support.command import Flags, command
 
 HELD_OUT = "ldpc_121_60", "ldpc_121_80", "ccsds_128_64", "bch_63_51", "polar_64_48"
@@ -60,7 +61,7 @@ def fine_tuning() -> markup.Table:
     """One minute from the shipped weights, against five of the same recipe from scratch."""
     rows = []
     for name in _TUNED_FRAMES:
-        network = loop.planned(name, shipped.ANY_CODE, _BATCH)
+        network = ecc_jax.pieces(name, preset=shipped.ANY_CODE, **_BATCH).network
         a_minute = round(60 / estimate.seconds_a_step(network))
         tuned, tuned_cells = _trained(name, a_minute, **_FINE_TUNING)
         fresh, fresh_cells = _trained(name, 5 * a_minute)

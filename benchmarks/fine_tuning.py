@@ -6,7 +6,7 @@ from typing import Any
 
 import ecc_jax
 from benchmarks import timing
-from ecc_jax.recipes import shipped
+from ecc_jax.models import shipped
 from ecc_jax.reporting.layouts import negative_log
 from ecc_jax.training import validation
 from examples.channel import impulsive
@@ -20,7 +20,7 @@ def on_impulses() -> Iterator[list[str]]:
     yield ["the MLP", "minutes", *(f"{level} dB" for level in _LEVELS)]
     recipe: dict[str, Any] = {"preset": f"fast_{_CODE}", "channel": impulsive}
     recipe |= {"train_ebn0": _LEVELS, "steps": 28_000, "seed": timing.SEED}
-    start = shipped.read(_CODE).model
+    start = shipped.read(_CODE)
     for name, make in {
         "as it ships": lambda: start,
         "fine-tuned": lambda: ecc_jax.train(start_from=start, **recipe),

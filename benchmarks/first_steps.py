@@ -11,7 +11,7 @@ import scipy.special
 
 import ecc_jax
 from ecc_jax.reporting.layouts import negative_log
-from ecc_jax.training.metrics import Progress
+from ecc_jax.storage.metrics import Progress
 from experiments.support.command import Flags, command
 
 _CODE, _EBN0, _FRAMES = "bch_31_16", 4, 1000

@@ -53,7 +53,7 @@ def _pieces(size: Size, **changes: Any) -> ecc_jax.Pieces:
 
 def _ours(size: Size, folder: Path, **changes: Any) -> Sides:
     network = (pieces := _pieces(size, **changes)).network
-    settings, state = network.blueprint.settings, jax.device_get(step.fresh_state(network))
+    settings, state = network.config.settings, jax.device_get(step.fresh_state(network))
     take_steps = step.lone_run(network, step.training_mesh(settings), state)
     model = pieces.model(take_steps(size.steps)[0].weights, size.steps)
     if not (folder / "model.npz").exists():
@@ -68,8 +68,8 @@ def _ours(size: Size, folder: Path, **changes: Any) -> Sides:
 
 
 def _plain_flax(size: Size, folder: Path) -> Sides:
-    blueprint, optimizer = _pieces(size).network.blueprint, optax.adam(1e-4)
-    code, settings = blueprint.code, blueprint.settings
+    config, optimizer = _pieces(size).network.config, optax.adam(1e-4)
+    code, settings = config.code, config.settings
     module = PlainECCT(code, settings.width, settings.num_layers, settings.num_heads)
     sigma = ecc_jax.channels.noise_sigma(_LEVEL, code.rate)
 

@@ -47,7 +47,7 @@ def write(found: dict[str, Findings]) -> None:
 
 
 def _row(findings: Findings, key: Key) -> list[str]:
-    minutes = findings.mean(key._replace(quantity="minutes of training", level=None)).value
+    minutes = findings.mean(key._replace(quantity="minutes of training", level=None)).estimate
     flips = stats.norm.sf(1 / channels.noise_sigma(_LEVEL, codes.get(key.code).rate))
     measured = [findings.mean(each).shown() for each in (key, _of_bp(key))]
     others = [f"{figure:.2f}" for figure in (-math.log(flips), findings.theirs[key])]

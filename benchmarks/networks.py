@@ -15,10 +15,10 @@ from jax.sharding import Mesh
 import ecc_jax
 from benchmarks import timing
 from benchmarks.eager_baseline import EagerModel, Tensor
+from ecc_jax.config.networks import network_of
 from ecc_jax.methods.method import magnitude_inputs
 from ecc_jax.runtime import devices
 from ecc_jax.training import step
-from ecc_jax.training.workdir import model_of, plan
 
 _BATCH = 128
 _TRAINING_ROUNDS = 15
@@ -61,14 +61,14 @@ def training() -> Iterator[list[str]]:
     yield timing.HEADER
     for layers, width, steps in ((2, 32, 20), (6, 128, 2)):
         for name in ("bch_63_45", "ldpc_121_80"):
-            network = plan(
+            network = network_of(
                 name, ecc_jax.Settings(num_layers=layers, width=width, batch_size=_BATCH)
             )
-            mesh, state = step.training_mesh(network.blueprint.settings), step.fresh_state(network)
-            peer = EagerModel(model_of(network, state))
+            mesh, state = step.training_mesh(network.config.settings), step.fresh_state(network)
+            peer = EagerModel(ecc_jax.Model(network, state.weights, 0))
             _, signal, _ = timing.transmission(peer.code, 4, 8)
             outputs = jax.jit(network.apply)(
-                state.weights, *magnitude_inputs(network.blueprint.code, jnp.asarray(signal.T))
+                state.weights, *magnitude_inputs(network.config.code, jnp.asarray(signal.T))
             )
             difference = np.abs(outputs.T - peer(torch.tensor(signal)).detach().numpy()).max()
             ours, theirs = timing.interleave(

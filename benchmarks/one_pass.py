@@ -5,7 +5,6 @@ usage: python -m benchmarks.one_pass [CODE ...]
 The sweeps resume from the files in docs/results/pretrained. Naming codes only runs their sweeps.
 """
 
-import json
 import math
 import sys
 from typing import Any
@@ -18,10 +17,10 @@ from benchmarks import timing
 from benchmarks.pages import DOCS, rewrite
 from benchmarks.pretrained import best_published, measure
 from ecc_jax import Decoder, Result, classical, codes, diagnostics
-from ecc_jax.recipes import shipped
+from ecc_jax.models import shipped
 from ecc_jax.reporting import markup, published
 from ecc_jax.reporting.layouts import negative_log
-from ecc_jax.sweeps.sweep import code_record
+from ecc_jax.simulation.sweep import code_record
 from experiments.support.command import Flags, command
 
 _PAGE = DOCS / "pretrained.md"
@@ -41,14 +40,14 @@ def _measured(decoder: Decoder, label: str, *levels: int, most: int = _MOST_FRAM
 
 def min_sum(name: str) -> Decoder:
     """Untrained, with the same graph, schedule and iterations, at its best factor."""
-    model, _, options = shipped.read(name, "one_pass")
+    model = shipped.read(name, "one_pass")
     usual: dict[str, Any] = {
         "schedule": model.settings.schedule,
         "check_rule": "normalized_min_sum",
     }
 
     def at(index: int) -> Decoder:
-        iterations = options.get("iterations", model.network.depth)
+        iterations = model.options.get("iterations", model.network.depth)
         return classical.bp(model.code, iterations, correction=_FACTORS[index], **usual)
 
     def pilot(index: int) -> float:
@@ -70,8 +69,8 @@ def rates_of(name: str) -> list[str]:
     entry = shipped.read(name, "one_pass")
     _measured(entry.decoder(), "ours", 4)
     ours, control = _measured(entry.decoder(), "ours", 5, most=_MOST_FRAMES // 2), min_sum(name)
-    weights = jax.tree.map(np.asarray, ecc_jax.Pieces(entry.model.network).init(jax.random.key(0)))
-    untrained = entry._replace(model=ecc_jax.Model(entry.model.network, weights, 0)).decoder()
+    weights = jax.tree.map(np.asarray, ecc_jax.Pieces(entry.network).init(jax.random.key(0)))
+    untrained = ecc_jax.Model(entry.network, weights, 0, options=entry.options).decoder()
     controls = _measured(untrained, "untrained", 4, most=100_000), _measured(control, "min-sum", 4)
     points = ours.at(4), ours.at(5), *(result.at(4) for result in controls)
     best = best_published(name)
@@ -82,7 +81,7 @@ def rates_of(name: str) -> list[str]:
 def costs_of(name: str) -> list[str]:
     """What made it, and what a frame costs at 4 dB."""
     entry, near = shipped.read(name, "one_pass"), classical.near_ml(name)
-    card = json.loads((shipped.FOLDER / "one_pass" / f"{name}.json").read_text())
+    card = shipped.record_of(name, "one_pass")
     result = _measured(decoder := entry.decoder(), "ours", 4)
     [cost] = [each for each in diagnostics.cost(decoder, result, timed=False) if each.level == 4]
     times = timing.interleave(
@@ -90,7 +89,7 @@ def costs_of(name: str) -> list[str]:
     )
     return [
         name,
-        "{} x {}".format(*entry.model.code.graph.shape),
+        "{} x {}".format(*entry.code.graph.shape),
         f"{decoder.iterations:,}",
         f"{card['training_seconds'] / 60:.1f}",
         f"{result.at(4).mean_steps:.1f}",

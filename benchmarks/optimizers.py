@@ -52,7 +52,7 @@ def run(_: Flags) -> None:
             fixed | {"learning_rate": rate, "adam_beta2": decay}
             for rate, decay in itertools.product(_RATES, _DECAYS)
         ]
-        best = max(tried, key=lambda settings: score(**settings, seed=_TUNING_SEED).value)
+        best = max(tried, key=lambda settings: score(**settings, seed=_TUNING_SEED).estimate)
         found[optimizer] = [score(**best, seed=seed) for seed in _SEEDS]
         rows.append([*map(str, best.values()), estimates.mean(found[optimizer]).shown()])
     gains = map(Estimate.minus, found["soap"], found["adam"])

@@ -6,14 +6,13 @@ The sweeps resume from their result files in docs/results/papers, so delete thos
 afresh.
 """
 
-import json
 import math
 import sys
 
 import ecc_jax
 from benchmarks.pages import DOCS, rewrite
 from ecc_jax import Result, classical
-from ecc_jax.recipes import shipped
+from ecc_jax.models import shipped
 from ecc_jax.reporting import markup, published
 from ecc_jax.reporting.layouts import negative_log
 from experiments.support.command import Flags, command
@@ -52,7 +51,7 @@ def row_of(code: str, paper: str) -> list[str]:
     decoder = ecc_jax.pretrained(code, paper)
     result = measure(code, paper, decoder)
     control = measure(code, f"min_sum_{decoder.code.m}", _min_sum(decoder.code))
-    card = json.loads((shipped.FOLDER / paper / f"{code}.json").read_text())
+    card = shipped.record_of(code, paper)
     facts = decoder.code.m, math.ceil(card["training_seconds"] / 60)
     size, *figures = theirs(result, paper)
     return [code, *map(str, facts), *_cells(result), _cells(control)[0], size, " / ".join(figures)]

@@ -18,13 +18,13 @@ from absl import flags
 import ecc_jax
 from benchmarks import timing
 from benchmarks.pages import DOCS
-from ecc_jax import Decoder, Result, classical, codes
-from ecc_jax.recipes import shipped
+from ecc_jax import Decoder, Result, classical, codes, storage
+from ecc_jax.decoding import retry
+from ecc_jax.models import shipped
 from ecc_jax.reporting import markup, published
 from ecc_jax.reporting.layouts import negative_log
-from ecc_jax.runtime import storage
-from ecc_jax.simulation.intervals import Rate
-from ecc_jax.sweeps.sweep import code_record
+from ecc_jax.results.intervals import Rate
+from ecc_jax.simulation.sweep import code_record
 from experiments.support.command import Flags, command
 
 _RESULTS = DOCS / "results" / "pretrained"
@@ -52,7 +52,7 @@ def measure(
 ) -> Result:
     """Doubles each point's frames until its interval is narrow, or it has the most."""
     path, key = _RESULTS / f"{decoder.code.name}.json", f"{label}, {estimator}"
-    sweeps = storage.read_json(path, "sweeps", 1)["results"] if path.exists() else {}
+    sweeps = json.loads(path.read_text())["results"] if path.exists() else {}
     with tempfile.TemporaryDirectory() as folder:
         output, result = Path(folder, "result.json"), None
         if key in sweeps:
@@ -88,15 +88,19 @@ def best_published(name: str) -> dict[int, float]:
     return {level: max(row.get(level, 0) for row in neural) for level in _LEVELS}
 
 
+def _retries(model: ecc_jax.Model) -> dict[str, Any]:
+    return {name: it for name, it in model.options.items() if name in retry.OPTIONS}
+
+
 def control(name: str, has_retries: bool = True) -> Decoder:
     """Untrained min-sum on the shipped decoder's H, at the best of three factors."""
-    model, retries, _ = shipped.read(name)
+    model = shipped.read(name)
     iterations = model.network.depth if model.settings.backbone == "message_passing" else 8
 
     def with_factor(factor: float) -> Decoder:
         rule = "normalized_min_sum"
         decoder = classical.bp(model.code, iterations, check_rule=rule, correction=factor)
-        return ecc_jax.with_retries(decoder, **retries) if has_retries else decoder
+        return ecc_jax.with_retries(decoder, **_retries(model)) if has_retries else decoder
 
     def pilot(factor: float) -> float:
         label = f"factor {factor}" + " alone" * (not has_retries)
@@ -130,11 +134,14 @@ def _cell(ber: Rate) -> str:
 
 def recipe_of(name: str) -> list[str]:
     """What the card says made a decoder, and how its network does in one pass."""
-    model, retries, _ = shipped.read(name)
-    card, settings = json.loads((shipped.FOLDER / f"{name}.json").read_text()), model.settings
+    model, card = shipped.read(name), shipped.record_of(name)
+    settings, retries = model.settings, _retries(model)
     sizes = settings.num_layers, model.code.m, math.ceil(card["training_seconds"] / 60)
     options = ", ".join(f"{option} {value}" for option, value in retries.items() if value)
-    alone = {"ours alone": model.decoder(), "untrained alone": control(name, has_retries=False)}
+    alone = {
+        "ours alone": model.decoder(**dict.fromkeys(retries)),
+        "untrained alone": control(name, has_retries=False),
+    }
     results = [measure(each, label, {4: _SIDE_FRAMES}, "plain") for label, each in alone.items()]
     cells = [_cell(result.at(4).ber) for result in results]
     return [name, settings.backbone, *map(str, sizes), options.replace("_", " "), *cells]

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 import ecc_jax
 from benchmarks import timing
 from ecc_jax import classical
-from ecc_jax.simulation.intervals import Rate, Sample, plain_rate
+from ecc_jax.results.intervals import Rate, Sample, plain_rate
 
 
 def gains() -> Iterator[list[str]]:

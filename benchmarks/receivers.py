@@ -8,7 +8,7 @@ from typing import Any
 import ecc_jax
 from benchmarks import timing
 from ecc_jax import classical, codes
-from ecc_jax.simulation.intervals import Rate
+from ecc_jax.results.intervals import Rate
 
 _CASES = ("wifi_648_540", 4.0, 200_000), ("ccsds_128_64", 3.0, 400_000)
 _VERSIONS, _LEVELS, _FRAMES = (0, 2, 3, 1), (-3.5, -2.5, -1.0, 4.0), 5_000

@@ -14,9 +14,9 @@ from typing import Any
 
 from benchmarks import headline
 from benchmarks.pages import DOCS, rewrite
+from ecc_jax import storage
 from ecc_jax.errors import InputError
 from ecc_jax.reporting import markup
-from ecc_jax.runtime import storage
 from experiments.reproduction import declarations, planning, records, reports, verdicts
 from experiments.reproduction.declarations import Experiment
 from experiments.reproduction.findings import SCOPES, Findings

@@ -13,7 +13,7 @@ import numpy as np
 import ecc_jax
 from benchmarks import timing
 from ecc_jax import classical, codes
-from ecc_jax.recipes import presets
+from ecc_jax.config import presets
 
 # A child's ru_maxrss starts at its parent's, so it reports its own peak instead.
 _REPORTING_PEAK = """

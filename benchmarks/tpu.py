@@ -4,10 +4,10 @@ import itertools
 from collections.abc import Iterator
 from typing import Any
 
+import ecc_jax
 from benchmarks.plain_ecct import PlainECCT
 from ecc_jax import classical
 from ecc_jax.channels.link import Link
-from ecc_jax.training.loop import planned
 from experiments.support import ahead, cycles, forecast
 
 _TOPOLOGIES = "v5e:2x4", "v6e:2x4"
@@ -32,7 +32,7 @@ def estimates() -> Iterator[list[str]]:
     meshes = [ahead.mesh_of(topology) for topology in _TOPOLOGIES]
     yield ["program", *_TOPOLOGIES]
     for name, (preset, settings, runs) in _CASES.items():
-        network = planned("bch_63_45", preset, settings)
+        network = ecc_jax.pieces("bch_63_45", preset=preset, **settings).network
         costs = [ahead.cost(ahead.lower_training(network, mesh, "tpu", runs)) for mesh in meshes]
         yield [name, *(_cell(cycles.total(cost.at_depth(1)), cost) for cost in costs)]
     cells = []
@@ -48,7 +48,10 @@ def sweeps() -> Iterator[list[str]]:
     ahead.without_the_chips()
     yield ["network", "code", *_TOPOLOGIES]
     for code, preset in itertools.product(_SWEPT_CODES, _SWEPT):
-        calls = (forecast.call_in_a_sweep(planned(code, preset, {}), it) for it in _TOPOLOGIES)
+        calls = (
+            forecast.call_in_a_sweep(ecc_jax.pieces(code, preset=preset).network, it)
+            for it in _TOPOLOGIES
+        )
         yield [f"`{preset}`", code, *("{:,.0f} ({}; {})".format(*call) for call in calls)]
 
 

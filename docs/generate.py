@@ -8,8 +8,8 @@ from typing import Any
 
 import ecc_jax
 from benchmarks.pages import DOCS
+from ecc_jax.config.settings import FIELDS
 from ecc_jax.reporting.markup import Table, markdown
-from ecc_jax.settings import FIELDS
 
 # The methods that are promised to users. The classes' others serve the library itself.
 _MEMBERS = {

@@ -18,25 +18,25 @@ from ecc_jax import (
 )
 from ecc_jax.classical.fallback import with_osd
 from ecc_jax.codes import Code
+from ecc_jax.config.settings import Settings
 from ecc_jax.decoding.decoder import Decoder
 from ecc_jax.decoding.exporting import export
-from ecc_jax.decoding.own import as_decoder
 from ecc_jax.decoding.retry import with_retries
+from ecc_jax.decoding.user_decoder import as_decoder
 from ecc_jax.errors import DivergedError, EccError, InputError
 from ecc_jax.methods import solvers
-from ecc_jax.model import Model
-from ecc_jax.receiving.batches import decode
-from ecc_jax.recipes.descriptions import make_decoder
-from ecc_jax.recipes.shipped import pretrained
+from ecc_jax.models.descriptions import make_decoder
+from ecc_jax.models.loading import load
+from ecc_jax.models.model import Model
+from ecc_jax.models.shipped import pretrained
+from ecc_jax.receiving.decoding import decode
 from ecc_jax.runner.grids import Grid, grid
-from ecc_jax.settings import Settings
 from ecc_jax.simulation.pure import error_rates
-from ecc_jax.sweeps.result import Result
-from ecc_jax.sweeps.sweep import sweep
-from ecc_jax.training.conversion import convert
-from ecc_jax.training.loop import train
+from ecc_jax.simulation.result import Result
+from ecc_jax.simulation.sweep import sweep
+from ecc_jax.training.convert.conversion import convert
 from ecc_jax.training.pieces import Pieces, pieces
-from ecc_jax.training.workdir import load
+from ecc_jax.training.train import train
 from ecc_jax.version import __version__
 
 __all__ = [

@@ -11,10 +11,9 @@ from jaxtyping import Float
 from numpy.typing import ArrayLike
 from scipy import special
 
-from ecc_jax import codes
+from ecc_jax import codes, storage
 from ecc_jax.codes import Code, weights
 from ecc_jax.errors import InputError, check_count
-from ecc_jax.runtime import storage
 
 __all__ = ["normal_approximation", "union"]
 

@@ -13,24 +13,24 @@ from flax import traverse_util
 from jaxtyping import Array, Float, Int, Shaped
 from numpy.typing import ArrayLike
 
-from ecc_jax import channels
+from ecc_jax import channels, storage
 from ecc_jax.channels.link import Link
 from ecc_jax.codes import Code, tanner
 from ecc_jax.decoding.decoder import Decoder, pool_of
 from ecc_jax.decoding.state import Received, receive
 from ecc_jax.errors import InputError, check_choice, check_count
-from ecc_jax.files import layouts
 from ecc_jax.methods.building import method_of
 from ecc_jax.methods.calls import BoundNetwork
 from ecc_jax.methods.ddecc import DDECC
-from ecc_jax.methods.decoder import NeuralDecoder
-from ecc_jax.methods.own import OwnMethod
-from ecc_jax.model import Model
-from ecc_jax.runtime import devices, isolation, storage
+from ecc_jax.methods.neural_decoder import NeuralDecoder
+from ecc_jax.methods.user_method import OwnMethod
+from ecc_jax.models.model import Model
+from ecc_jax.receiving import arrangement
+from ecc_jax.results.intervals import Rate, Sample, plain_rate
+from ecc_jax.runtime import devices, isolation
 from ecc_jax.simulation.costs import Cost, cost
 from ecc_jax.simulation.frames import draw_frames, stream_label
-from ecc_jax.simulation.intervals import Rate, Sample, plain_rate
-from ecc_jax.training import metrics
+from ecc_jax.storage import metrics
 
 __all__ = [
     "Cost",
@@ -101,7 +101,7 @@ def steps_to_loss(workdir: storage.PathLike, target: float, part: str | None = N
     A `part`, such as ECCFM's "consistency", stands in for the whole loss. A row of the metrics is
     the mean over `log_every` steps, which sets both the resolution and the smoothing.
     """
-    rows = metrics.read_rows(storage.resolve(workdir))
+    rows = metrics.read(storage.resolve(workdir))
     if not rows:
         raise InputError(f"{workdir} holds no metrics")
     if part is not None:
@@ -141,7 +141,7 @@ def attention_maps(
 
     Where the layers repeat, these are of the first pass.
     """
-    if isinstance(method := method_of(model.network.blueprint), OwnMethod):
+    if isinstance(method := method_of(model.network.config), OwnMethod):
         raise InputError(
             "attention maps need the method's inputs: a built-in one's or a subclass's"
         )
@@ -221,5 +221,5 @@ def _rows(signal: ArrayLike, code: Code) -> tuple[Float[Array, "frames n"], tupl
     if frames.shape[-1:] not in ((code.n,), code.sent.shape):
         width = code.transmission.width
         raise InputError(f"frames must have {width} values each, but the shape is {frames.shape}")
-    rows = layouts.real_frames(np.real_if_close(frames).reshape(-1, frames.shape[-1]))
+    rows = arrangement.real_frames(np.real_if_close(frames).reshape(-1, frames.shape[-1]))
     return jnp.asarray(code.transmission.in_place(rows)), frames.shape[:-1]

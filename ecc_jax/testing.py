@@ -6,14 +6,13 @@ from typing import Any
 import jax
 import numpy as np
 
-from ecc_jax import channels, classical, codes
+from ecc_jax import channels, classical, codes, storage
 from ecc_jax.channels.link import Link
 from ecc_jax.codes import Code
 from ecc_jax.decoding.decoder import Decoder
-from ecc_jax.decoding.own import as_decoder
-from ecc_jax.runtime import storage
-from ecc_jax.training.loop import train
-from ecc_jax.training.workdir import load
+from ecc_jax.decoding.user_decoder import as_decoder
+from ecc_jax.models.loading import load
+from ecc_jax.training.train import train
 
 __all__ = ["check_channel", "check_decoder", "check_training"]
 

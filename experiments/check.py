@@ -16,8 +16,8 @@ from collections.abc import Callable
 import jax
 from absl import flags
 
+from ecc_jax import storage
 from ecc_jax.errors import EccError
-from ecc_jax.runtime import storage
 from experiments.support import cluster, device_checks, terminal
 from experiments.support.command import Flags, command
 

@@ -10,7 +10,7 @@ from absl import flags
 from ecc_jax import codes
 from ecc_jax.codes import Code, catalogue, weights
 from ecc_jax.errors import InputError
-from ecc_jax.recipes import shipped
+from ecc_jax.models import shipped
 from ecc_jax.reporting import markup
 from ecc_jax.reporting.comparison import printable
 from experiments.support import code_flags, terminal

@@ -8,7 +8,7 @@ import sys
 from absl import flags
 
 import ecc_jax
-from ecc_jax.model import count_parameters
+from ecc_jax.models.model import count_parameters
 from experiments.support import terminal
 from experiments.support.command import Flags, command, given, required
 

@@ -16,8 +16,7 @@ from ecc_jax import channels
 from ecc_jax.codes import Code, catalogue, trimming
 from ecc_jax.decoding.decoder import Decoder
 from ecc_jax.errors import InputError
-from ecc_jax.files import captures, outputs
-from ecc_jax.receiving import batches
+from ecc_jax.receiving import bit_files, captures, decoding
 from ecc_jax.receiving.reading import INPUT_KINDS, Reading, sent_part
 from ecc_jax.shapes import BitMatrix
 from experiments.support import decoders, terminal
@@ -78,20 +77,20 @@ def run(values: Flags) -> None:
     paths = paths or {"output": required(values, "output")}
     check_outputs(values, list(paths.values()), [source, values.code])
     for path in paths.values():
-        outputs.output_suffix(path)
+        bit_files.output_suffix(path)
     reading, planned = _reading(values), decoders.plan(values)
     if values.llr_output:
-        batches.check_soft(planned.finish(), reading)
+        decoding.check_soft(planned.finish(), reading)
     code, totals = planned.quick.code, Counter[str]()
     messages = _messages(code, values) if values.message_output else code.message
     layout = values.input_dtype, values.modulation, values.frames_as_columns
     with contextlib.ExitStack() as stack:
-        capture = stack.enter_context(captures.opened(source, batches.frame_widths(code), *layout))
-        prepared = batches.prepare(planned.quick, capture, reading, force=values.force)
+        capture = stack.enter_context(captures.opened(source, decoding.frame_widths(code), *layout))
+        prepared = decoding.prepare(planned.quick, capture, reading, force=values.force)
         _say_what_was_assumed(prepared, values, planned.quick)
         decoder = planned.finish()
         writers = {
-            name: stack.enter_context(outputs.bit_writer(path)) for name, path in paths.items()
+            name: stack.enter_context(bit_files.bit_writer(path)) for name, path in paths.items()
         }
         expected = 0.0
         for block, decoded in prepared.decoded(decoder):
@@ -152,7 +151,7 @@ def _is_listed(code: Code) -> bool:
     return catalogue.with_codewords_of(code) is not None
 
 
-def _say_what_was_assumed(prepared: batches.Prepared, values: Flags, decoder: Decoder) -> None:
+def _say_what_was_assumed(prepared: decoding.Prepared, values: Flags, decoder: Decoder) -> None:
     if prepared.capture.is_complex and not values.modulation:
         terminal.say(f"--modulation was not given; reading {prepared.capture.modulation}")
     # Libraries disagree on the sign of an LLR, far more than on that of a signal.
@@ -164,7 +163,7 @@ def _say_what_was_assumed(prepared: batches.Prepared, values: Flags, decoder: De
         )
     if values.scale == "auto":
         terminal.say(f"using --scale={prepared.reading.scale:.4g}, estimated from the frames")
-    is_needed = batches.needs_noise_level(decoder, values.input_kind)
+    is_needed = decoding.needs_noise_level(decoder, values.input_kind)
     if values.ebn0 is None and is_needed and not prepared.reading.channel.erases:
         terminal.say(
             f"--ebn0 was not given; using {prepared.ebn0_db:.2f} dB, estimated from the frames"

@@ -11,17 +11,20 @@ from absl import flags
 
 from ecc_jax import channels, diagnostics
 from ecc_jax.channels import axes
-from ecc_jax.channels.link import Link
-from ecc_jax.errors import check_count
+from ecc_jax.config import options
+from ecc_jax.config.run import RunConfig
 from ecc_jax.reporting import markup
-from ecc_jax.simulation.links import checked_link
-from experiments.support import cluster, decoders, forecast, sweeps, terminal
-from experiments.support.command import Flags, command, heading
+from ecc_jax.runner.expand import sweep_of
+from ecc_jax.simulation.sweep import link_of
+from experiments.support import cluster, decoders, field_flags, forecast, sweeps, terminal
+from experiments.support.command import Flags, command, given, heading, layers
 
 
 def define(values: Flags) -> None:
     """Adds the flags."""
     decoders.define(values)
+    field_flags.define(values, ["ebn0"], "Main flags")
+    heading(values, "The channel")
     flags.DEFINE_string(
         "channel",
         None,
@@ -45,7 +48,7 @@ def define(values: Flags) -> None:
         "Tell the decoder an Eb/N0 so many dB too high.",
         flag_values=values,
     )
-    sweeps.define(values)
+    field_flags.define(values, list(options.OF_SWEEPS)[1:], "The sweep")
     flags.DEFINE_integer("seed", 0, "With the Eb/N0, it fixes every frame.", flag_values=values)
     heading(values, "Main flags")
     flags.DEFINE_string("output", None, "The result file, F.json.", values)
@@ -55,30 +58,30 @@ def define(values: Flags) -> None:
     cluster.define(values)
 
 
-def prepare(values: Flags) -> tuple[decoders.Planned, Link, dict[str, Any]]:
-    """The decoder, its link and `sweep`'s keywords: all that can fail before any long work."""
-    planned = decoders.plan(values)
-    receiver: dict[str, Any] = {
-        name: values[name].value for name in ("fading_known", "gaussian_llr", "assumed_ebn0_offset")
-    }
-    receiver["channel"] = decoders.channel_of(values, planned.channel)
-    usual = planned.modulation if receiver["channel"] in channels.MODULATED_NAMES else "bpsk"
-    receiver["modulation"] = values.modulation or usual
-    link = checked_link(planned.quick, estimator=values.estimator, **receiver)
-    options = sweeps.options(values, link.channel, planned.quick.code.rate)
-    check_count("seed", values.seed, 0, 2**32 - 1)
-    return planned, link, receiver | options | {"seed": values.seed, "output": values.output}
+def prepare(values: Flags) -> tuple[decoders.Planned, dict[str, Any]]:
+    """The decoder and `sweep`'s keywords: all that can fail before any long work."""
+    planned, (filed, typed) = decoders.plan(values), layers(values)
+    keywords = given(
+        values, "fading_known", "gaussian_llr", "assumed_ebn0_offset", "seed", "accept_changes"
+    )
+    keywords["channel"] = decoders.channel_of(values, planned.channel)
+    usual = planned.modulation if keywords["channel"] in channels.MODULATED_NAMES else "bpsk"
+    keywords["modulation"] = values.modulation or usual
+    keywords |= field_flags.sweep_keywords(filed, typed) | {"count_flops": values.timing}
+    return planned, sweep_of(
+        RunConfig(sweep=keywords, preset_points=field_flags.points(filed)), planned.quick, {}
+    )
 
 
 def run(values: Flags) -> None:
     """Builds the decoder and sweeps it."""
     cluster.join(values)
-    planned, link, keywords = prepare(values)
+    planned, keywords = prepare(values)
     decoder = planned.finish()
     if values.compile_for:
-        forecast.print_costs(values.compile_for, decoder, link)
+        forecast.print_costs(values.compile_for, decoder, link_of(decoder, keywords))
         return
-    result = sweeps.run(decoder, **keywords, count_flops=values.timing)
+    result = sweeps.run(decoder, **keywords, output=values.output)
     if values.timing:
         costs = diagnostics.cost(decoder, result, channel=keywords["channel"])
         terminal.say(_costs(costs, axes.AXES[result.axis]))

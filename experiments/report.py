@@ -15,20 +15,19 @@ from typing import Any
 
 from absl import flags
 
-from ecc_jax import reporting
+from ecc_jax import reporting, storage
+from ecc_jax.config.settings import DEFAULTS
 from ecc_jax.errors import InputError
-from ecc_jax.releases import documents
-from ecc_jax.releases.documents import SETTINGS_FILE
+from ecc_jax.models import stored
 from ecc_jax.reporting import drawing, markup, published, seeds
 from ecc_jax.reporting.layouts import LAYOUTS
 from ecc_jax.reporting.markup import FORMATS
 from ecc_jax.reporting.outside import Curve
+from ecc_jax.results.measurements import METRICS
 from ecc_jax.runner import variants
 from ecc_jax.runner.grids import Grid, GridRun
-from ecc_jax.runtime import storage
-from ecc_jax.settings import DEFAULTS
-from ecc_jax.simulation.measurements import METRICS
-from ecc_jax.sweeps.result import Result
+from ecc_jax.simulation.result import Result
+from ecc_jax.storage import documents
 from experiments.support import code_flags, terminal
 from experiments.support.command import (
     Flags,
@@ -230,11 +229,9 @@ def _without_seed(path: str) -> str:
 def _with_its_training(result: Result, path: str) -> Result:
     """A file from before format 4 says nothing of it, but may lie in the run's workdir."""
     file = storage.resolve(path)
-    if result.training or file.name != "result.json" or not documents.stored_format(file.parent):
+    if result.training or file.name != "result.json" or not documents.is_workdir(file.parent):
         return result
-    return dataclasses.replace(
-        result, training=documents.read_blueprint(file.parent).settings.summary()
-    )
+    return dataclasses.replace(result, training=stored.read_config(file.parent).settings.summary())
 
 
 def _as_grid(labelled: list[tuple[Result, str]]) -> Grid:
@@ -261,9 +258,11 @@ def _result_files(source: str, may_lack_one: bool) -> list[str]:
     found = sorted(
         str(path)
         for path in folder.iterdir()
-        if path.suffix == ".json" and path.name != SETTINGS_FILE and not path.name.startswith(".")
+        if path.suffix == ".json"
+        and path.name != documents.SETTINGS_FILE
+        and not path.name.startswith(".")
     )
-    if not found and not (may_lack_one and documents.stored_format(folder)):
+    if not found and not (may_lack_one and documents.is_workdir(folder)):
         raise InputError(f"{source} holds no result file")
     return found
 

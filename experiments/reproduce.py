@@ -16,30 +16,31 @@ from typing import Any
 
 from absl import flags
 
+from ecc_jax import storage
+from ecc_jax.config import options
+from ecc_jax.config.settings import FIELDS
 from ecc_jax.errors import DivergedError, InputError, check_choice
 from ecc_jax.reporting import markup
 from ecc_jax.reporting.comparison import printable
-from ecc_jax.runner import cases as runner
 from ecc_jax.runner import variants
-from ecc_jax.runtime import processes, storage
+from ecc_jax.runner.execute import execute, raise_failure
+from ecc_jax.runtime import processes
 from ecc_jax.training import estimate
 from experiments.reproduction import declarations, pages, planning, reports, running
 from experiments.reproduction.declarations import Arm, Experiment
-from experiments.reproduction.measurements import Subject
-from experiments.reproduction.planning import Case
+from experiments.reproduction.planning import Cell
+from experiments.reproduction.quantities import Subject
 from experiments.support import (
     cluster,
     code_flags,
-    decoders,
+    field_flags,
     hours,
-    settings_flags,
-    sweeps,
     terminal,
 )
 from experiments.support.command import Flags, command, given, required
 from experiments.support.signals import stoppable
 
-Planned = list[tuple[Experiment, list[Case]]]
+Planned = list[tuple[Experiment, list[Cell]]]
 
 _NOT_SETTINGS_HERE = {
     "seed": "--seeds",
@@ -68,14 +69,13 @@ def define(values: Flags) -> None:
     flags.DEFINE_list("decoders", None, "Only these of its decoders, by their labels.", values)
     code_flags.define_trimming(values)
     flags.DEFINE_list("seeds", None, "In place of the experiment's.", values)
-    flags.DEFINE_string("ebn0", None, "The points in dB, in place of the experiment's.", values)
-    sweeps.define_rule(values, dict.fromkeys(sweeps.RULE))
     flags.DEFINE_string("workdir", "runs/reproduction", "Holds the runs and the reports.", values)
     flags.DEFINE_bool("dry_run", False, "Only check the experiments and give their cost.", values)
     flags.DEFINE_string("copy_to", None, "Only copy the experiment to this .toml file.", values)
     flags.DEFINE_list("allow", [], "Each module:name that a declaration may import.", values)
-    decoders.define_accept_changes(values)
-    settings_flags.define(values)
+    names = "ebn0", *options.RULE
+    field_flags.define(values, names, "In place of the experiment's sweep", **dict.fromkeys(names))
+    field_flags.define_settings(values)
     for name in _NOT_SETTINGS_HERE:
         values[name].help = ""
     cluster.define(values)
@@ -94,10 +94,9 @@ def run(values: Flags) -> None:
         _copy(names, values.copy_to)
         return
     cluster.join(values)
-    settings = settings_flags.read(values)
-    changes = {name: settings[name] for name in given(values, *settings)}
+    changes = given(values, *FIELDS)
     allowed = [*values.allow, *map(str, changes.values())]
-    changes |= settings_flags.read_own(values)
+    changes |= field_flags.own_settings(given(values, "set"))
     declared = [declarations.read(name, values.size, allowed) for name in names]
     if len({experiment.name for experiment in declared}) < len(declared):
         raise InputError("two of the experiments have the same name")
@@ -115,7 +114,7 @@ def run(values: Flags) -> None:
         terminal.say(_costs(planned, values.compile_for))
         return
     with stoppable("saved; run the same command to resume") as should_stop:
-        outcomes = runner.run(_for_the_runner(planned), True, should_stop)
+        outcomes = execute(_for_the_runner(planned), True, should_stop)
     remaining, lost = iter(outcomes), []
     for experiment, cases in planned:
         own = [next(remaining) for _ in cases]
@@ -125,23 +124,23 @@ def run(values: Flags) -> None:
             lost.append(experiment.name)
         elif not any(outcome.has_failed for outcome in own):
             _report(experiment, cases, subjects, root)
-    runner.raise_failure(outcomes)
+    raise_failure(outcomes)
     if lost:
         raise DivergedError(f"every run of {', '.join(lost)} diverged")
 
 
-def _for_the_runner(planned: Planned) -> list[runner.Case]:
-    return [running.for_the_runner(each, case) for each, cases in planned for case in cases]
+def _for_the_runner(planned: Planned) -> list[Cell]:
+    return [cell for each, cells in planned for cell in running.to_execute(each, cells)]
 
 
 def _changed(experiment: Experiment, values: Flags, settings: dict[str, Any]) -> Experiment:
     """The experiment as the command line changes it, with a note that says so."""
     changes: dict[str, Any] = given(values, "codes") if experiment.arms else {}
     if values.seeds is not None:
-        changes["seeds"] = settings_flags.read_values("seed", values.seeds)
+        changes["seeds"] = field_flags.values_of("seed", values.seeds)
     if values.ebn0 is not None:
-        changes["levels"] = [round(level, 6) for level in sweeps.parse_levels(values.ebn0)]
-    rule = given(values, *sweeps.RULE)
+        changes["levels"] = [round(float(level), 6) for level in values.ebn0]
+    rule = given(values, *options.RULE)
     others = changes | rule | settings | given(values, "decoders", *code_flags.TRIMMING)
     wanted = {name.strip().casefold() for name in values.decoders or ()}
     said = ", ".join(f"{name}={value}" for name, value in others.items())
@@ -174,7 +173,7 @@ def _names_of(arm: Arm) -> list[str]:
 
 
 def _report(
-    experiment: Experiment, cases: list[Case], subjects: list[Subject], root: storage.Location
+    experiment: Experiment, cases: list[Cell], subjects: list[Subject], root: storage.Location
 ) -> None:
     findings = running.measured(experiment, cases, subjects)
     stem = f"{root}/{experiment.size}/{experiment.name}"

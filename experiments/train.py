@@ -4,173 +4,137 @@ usage: ecc-jax train --preset=quickstart --workdir=runs/quickstart [flags]
 """
 
 import sys
+from collections.abc import Mapping
 from typing import Any
 
 from absl import flags
 
-from ecc_jax import reporting
-from ecc_jax.channels.link import Link
-from ecc_jax.codes import Code
-from ecc_jax.decoding.decoder import Decoder
-from ecc_jax.errors import InputError, check_count
-from ecc_jax.model import Model, count_parameters
-from ecc_jax.networks.network import Network, weight_shapes
-from ecc_jax.recipes import presets
-from ecc_jax.runner.grids import on_each_code, usual_link
-from ecc_jax.runtime import processes, storage
-from ecc_jax.settings import SEARCHED_FORMS
-from ecc_jax.simulation.links import checked_link
-from ecc_jax.training import loop, validation
-from ecc_jax.training.together import Hooks, Job
-from experiments.support import (
-    cluster,
-    code_flags,
-    decoders,
-    forecast,
-    settings_flags,
-    sweeps,
-    terminal,
-)
-from experiments.support.command import Flags, command
+from ecc_jax import codes, reporting, storage
+from ecc_jax.config import options, presets
+from ecc_jax.config.run import RunConfig
+from ecc_jax.config.settings import DEFAULTS, FIELDS
+from ecc_jax.errors import InputError
+from ecc_jax.models.model import Model, count_parameters
+from ecc_jax.networks.network import weight_shapes
+from ecc_jax.runner.expand import expand
+from ecc_jax.runtime import processes
+from ecc_jax.simulation.sweep import link_of
+from ecc_jax.storage import metrics
+from ecc_jax.training.train import Hooks, train_alone
+from experiments.support import cluster, code_flags, field_flags, forecast, sweeps, terminal
+from experiments.support.command import Flags, command, heading, layers
+from experiments.support.field_flags import among
 from experiments.support.signals import stoppable
+
+_MAX_FRAMES = 1_000_000
 
 
 def define(values: Flags) -> None:
     """Adds a flag for every setting, and those of the sweep that follows."""
-    listed = [f"\n    {use}: {', '.join(names)}." for use, names in presets.families().items()]
-    flags.DEFINE_string("preset", None, f"A bundled flagfile.{''.join(listed)}", values)
-    code_flags.define(values)
-    if "codes" not in values:  # A table's are its rows.
-        summary = "In place of --code, several for one set of shared weights to train on."
-        flags.DEFINE_list("codes", None, summary, values)
-    flags.DEFINE_list("held_out", None, "Codes that such a run is only measured on.", values)
+    listed = [
+        f"\n    {use}: {', '.join(presets.names(it))}." for it, use in presets.FAMILIES.items()
+    ]
+    summary = f"A bundled flagfile: quickstart, tiny, any_code, or one of these.{''.join(listed)}"
+    flags.DEFINE_string("preset", None, summary, values)
+    flags.DEFINE_string("code", None, "A catalogue name or a matrix file.", values)
     flags.DEFINE_string(
         "workdir", None, "The run's folder; runs/CODE_METHOD_BACKBONE unless set.", values
     )
     flags.DEFINE_string(
         "start_from", None, "A workdir or pretrained[:NAME], whose weights a new run takes.", values
     )
-    settings_flags.define(values)
     flags.DEFINE_bool(
         "dry_run", False, "Only print the settings and the number of parameters.", values
     )
+    field_flags.define_settings(values)
+    heading(values, "Codes")
+    code_flags.define_trimming(values)
+    if "codes" not in values:  # A table's are its rows.
+        summary = "In place of --code, several for one set of shared weights to train on."
+        flags.DEFINE_list("codes", None, summary, values)
+    flags.DEFINE_list("held_out", None, "Codes that such a run is only measured on.", values)
+    field_flags.define(values, options.OF_SWEEPS, "The sweep", max_frames=_MAX_FRAMES)
     flags.DEFINE_bool("evaluate", True, "Sweep afterwards, into result.json and ber.png.", values)
     flags.DEFINE_integer(
         "sweep_seed", None, "Of that sweep's frames; --seed unless set.", flag_values=values
     )
-    sweeps.define(values)
-    values.set_default("max_frames", 1_000_000)
-    decoders.define_neural(values)
+    field_flags.define(values, options.OF_MODELS, "Decoding")
     cluster.define(values)
 
 
-def prepare(values: Flags, is_alone: bool = False) -> tuple[Code, Network, Decoder, Link]:
-    """The code, the network, and its sweep without weights: all that can fail before training."""
-    if values.parity_form in SEARCHED_FORMS:
-        _prepare(values, False, is_alone)
-    return _prepare(values, True, is_alone)
-
-
-def _prepare(values: Flags, searches: bool, is_alone: bool) -> tuple[Code, Network, Decoder, Link]:
-    chosen = {
-        name: value for name, value in settings_flags.read(values).items() if values[name].present
-    }
-    direct = {name: value for name, value in chosen.items() if not values[name].using_default_value}
-    filed = {name: chosen[name] for name in chosen.keys() - direct.keys()}
-    direct |= settings_flags.read_own(values)
-    code, *others = _codes(values)
-    folder = storage.resolve(workdir_of(values, code))
-    unseen = [code_flags.read(values, name) for name in values.held_out or ()]
-    network = loop.planned(
-        [code, *others], filed, direct, folder, searches, values.start_from, unseen, is_alone
+def config_of(filed: Mapping[str, Any], typed: Mapping[str, Any]) -> RunConfig:
+    """The run that flagfiles and the command line ask for."""
+    every = {**filed, **typed}
+    # The command line's --code or --codes replaces a flagfile's of either kind.
+    named = among(typed, ["code", "codes"]) or among(filed, ["code", "codes"])
+    if not named or typed.keys() >= {"code", "codes"}:
+        raise InputError("give --code or --codes, not both" if named else "--code is required")
+    trained, unseen = (
+        [codes.get(name, **among(every, code_flags.TRIMMING)) for name in names]
+        for names in (named.get("codes") or [named["code"]], every.get("held_out", ()))
     )
-    settings = network.blueprint.settings
-    estimator = sweeps.options(values, network.blueprint.channel, code.rate)["estimator"]
-    check_count("sweep_seed", values.sweep_seed or 0, 0, 2**32 - 1)
-    # Tracing a large network takes seconds, and only compiling needs its shapes.
-    shapes = weight_shapes(network) if values.compile_for else None
-    untrained = decoders.of_model(Model(network, shapes, 0), values)
-    link = checked_link(
-        untrained.quick, values.channel, estimator=estimator, modulation=settings.modulation
+    is_shipped = str(start := every.get("start_from")).partition(":")[0] == "pretrained"
+    what = start if is_shipped else "{method}_{backbone}".format_map(DEFAULTS | every)
+    more = f"_and_{len(trained) - 1}_more" if trained[1:] else ""
+    seed = {"seed": every["sweep_seed"]} if "sweep_seed" in every else {}
+    return RunConfig(
+        code=trained,
+        preset=among(filed, [*FIELDS, *options.OF_MODELS]),
+        settings=among(typed, FIELDS) | field_flags.own_settings(every),
+        options=among(typed, options.OF_MODELS),
+        workdir=storage.resolve(
+            every.get("workdir") or f"runs/{trained[0].name}{more}_{what}".replace(":", ".")
+        ),
+        start_from=start,
+        held_out=unseen,
+        accept_changes=every.get("accept_changes", False),
+        sweep={"max_frames": _MAX_FRAMES} | field_flags.sweep_keywords(filed, typed) | seed,
+        preset_points=field_flags.points(filed),
     )
-    return code, network, untrained.finish() if searches else untrained.quick, link
-
-
-def _codes(values: Flags) -> list[Code]:
-    """The command line's --code or --codes replaces a flagfile's of either kind."""
-    named = [name for name in ("code", "codes") if values[name].value]
-    named = [name for name in named if not values[name].using_default_value] or named
-    if named[1:] and not values["codes"].using_default_value:
-        raise InputError("give --code or --codes, not both")
-    return [
-        code_flags.read(values, name) for name in (values.codes if "codes" in named else [None])
-    ]
-
-
-def workdir_of(values: Flags, code: Code) -> str:
-    """The run's folder."""
-    is_shipped = str(values.start_from).partition(":")[0] == "pretrained"
-    what = values.start_from if is_shipped else f"{values.method}_{values.backbone}"
-    more = f"_and_{len(others)}_more" if values.codes and (others := _codes(values)[1:]) else ""
-    return values.workdir or f"runs/{code.name}{more}_{what}".replace(":", ".")
-
-
-def job_of(values: Flags, network: Network, folder: storage.Location, name: str = "") -> Job:
-    """The training that the flags ask for."""
-    options = decoders.options_for(network.blueprint, values)
-    return Job(network, folder, values.start_from, name, (), options, values.accept_changes)
-
-
-def closing_sweep(values: Flags, network: Network) -> dict[str, Any]:
-    """The keywords of the sweep that ends a run."""
-    options = sweeps.options(values, network.blueprint.channel, network.blueprint.code.rate)
-    seed = {} if values.sweep_seed is None else {"seed": values.sweep_seed}
-    return usual_link(network) | options | seed
 
 
 def run(values: Flags) -> None:
     """Trains, and sweeps."""
     cluster.join(values)
-    code, network, untrained, link = prepare(values, is_alone=not values.compile_for)
-    settings, workdir = network.blueprint.settings, workdir_of(values, code)
+    cases = expand(config_of(*layers(values)), is_alone=not values.compile_for)
+    [job], folder = cases[0].jobs, cases[0].folder
+    config, workdir = job.network.config, values.workdir or f"runs/{folder.name}"
+    settings = config.settings
 
-    for each in network.blueprint.codes:
+    for each in config.codes:
         terminal.say(f"code: {each.name} (n = {each.n}, k = {each.k}, {each.m} checks)")
     if values.dry_run:
-        for name, value in {
-            "workdir": workdir,
-            **settings.applicable(network.blueprint.own),
-        }.items():
+        for name, value in {"workdir": workdir, **settings.applicable(config.own)}.items():
             terminal.say(f"{name}: {value}")
-    terminal.say(f"parameters: {count_parameters(network)}")
+    terminal.say(f"parameters: {count_parameters(job.network)}")
     if settings.minutes:
         terminal.say(
             f"{settings.minutes:g} minutes are {settings.steps:,} steps of "
             f"{settings.batch_size} frames, at a rate of {settings.learning_rate:g}"
         )
     if values.compile_for:
-        forecast.print_costs(values.compile_for, untrained, link, network)
+        decoder = cases[0].decoder(Model(job.network, weight_shapes(job.network), 0))
+        forecast.print_costs(
+            values.compile_for, decoder, link_of(decoder, cases[0].sweep), job.network
+        )
     if values.dry_run or values.compile_for:
         return
 
-    advice = f"saved in {workdir}; run the same command to resume"
-    with stoppable(advice) as should_stop:
-        model = loop.train_one(
-            job_of(values, network, storage.resolve(workdir)), Hooks(should_stop), progress=True
-        )
-    best = ", the best in validation" * validation.is_the_best(model)
+    with stoppable(f"saved in {workdir}; run the same command to resume") as should_stop:
+        model = train_alone(job, Hooks(should_stop), progress=True)
+    is_best = settings.keep_best and model.step == metrics.least_ber(model.metrics)[0]
+    best = ", the best in validation" * is_best
     terminal.say(f"{workdir} holds step {model.step:,} of {settings.steps:,}{best}")
     if not values.evaluate:
         return
-    every = list(on_each_code(model.network, lambda it: decoders.of_model(it, values).finish(), {}))
     results = [
         sweeps.run(
-            made(model), **closing_sweep(values, model.network.on(each)), output=f"{workdir}/{file}"
+            case.decoder(model), **case.sweep, output=f"{workdir}/{case.output(case.quick).name}"
         )
-        for each, made, file in every
+        for case in cases
     ]
-    processes.by_leader(lambda: reporting.plot(results, storage.resolve(workdir) / "ber.png"))
-    written = "a result for each code" if every[1:] else f"{workdir}/result.json"
+    processes.by_leader(lambda: reporting.plot(results, folder / "ber.png"))
+    written = "a result for each code" if cases[1:] else f"{workdir}/result.json"
     terminal.say(f"wrote {written} and {workdir}/ber.png")
 
 

@@ -15,12 +15,15 @@ import pytest
 import ecc_jax
 from ecc_jax import Model, Settings, channels, classical, codes
 from ecc_jax.channels.link import Link
+from ecc_jax.config import presets
+from ecc_jax.config.networks import network_of
+from ecc_jax.config.run import RunConfig
 from ecc_jax.networks.network import weight_shapes
-from ecc_jax.recipes import presets
+from ecc_jax.runner.expand import expand
 from ecc_jax.simulation.frames import draw_frames, stream_label
-from ecc_jax.training.workdir import plan
+from ecc_jax.training.plan import plan
 from experiments import train
-from experiments.support.command import parse
+from experiments.support.command import layers, parse
 
 ROOT = Path(__file__).parents[1]
 THOROUGH = bool(os.environ.get("ECC_JAX_THOROUGH"))
@@ -38,7 +41,7 @@ TINY = {
 }
 BCH = codes.get("bch_15_7")
 BP, HARD = classical.bp(BCH, 5), classical.hard(BCH)
-PAPERS = [name for name in presets.names() if name.startswith("paper")]
+PAPERS = presets.names("paper")
 
 
 def few(cases, *kept):
@@ -61,8 +64,13 @@ def frames_of(code, ebn0_db, first, count):
     return jax.jit(draw_frames, static_argnums=(0, 1))(code, Link(), label, indices, sigma)
 
 
-def network_of(*arguments):
-    return train.prepare(parse(train.define, arguments)[0])[1]
+def case_of(*arguments):
+    """What `train` makes of its flags."""
+    return expand(train.config_of(*layers(parse(train.define, arguments)[0])))[0]
+
+
+def planned(code=None, preset=None, settings=None, **others):
+    return plan(RunConfig(code, presets.read(preset), settings or {}, **others)).network
 
 
 def wait_until(condition, process):
@@ -96,7 +104,7 @@ def brute_force_ml(code, signal):
 
 def random_model(code, scale=0.3, **settings):
     """Every weight random, so that no zero-initialised path hides a fault."""
-    network = plan(code, Settings(**{"width": 8, "num_heads": 2} | settings))
+    network = network_of(code, Settings(**{"width": 8, "num_heads": 2} | settings))
     random = np.random.default_rng(0)
     weights = jax.tree.map(
         lambda leaf: (scale * random.normal(size=leaf.shape)).astype(np.float32),

@@ -12,17 +12,19 @@ import pytest
 import ecc_jax
 from benchmarks import any_code
 from ecc_jax import Code, InputError, Result, codes
+from ecc_jax.config import presets
 from ecc_jax.methods import METHODS
+from ecc_jax.models import shipped
 from ecc_jax.networks import ECCT
 from ecc_jax.networks.network import weight_shapes
-from ecc_jax.recipes import presets, shipped
-from ecc_jax.training import checkpoints, loop
+from ecc_jax.storage import checkpoints
 from tests.helpers import (
     BCH,
     as_flags,
     exactly,
     few,
     finish,
+    planned,
     random_model,
     same_weights,
     start,
@@ -48,7 +50,7 @@ KINDS = [
 
 @pytest.mark.parametrize("kind", few(KINDS, 1, 6, 11))
 def test_no_weight_depends_on_the_code(kind):
-    one, other = (loop.planned(code, None, kind | {"num_layers": 1}) for code in CODES)
+    one, other = (planned(code, None, kind | {"num_layers": 1}) for code in CODES)
     assert weight_shapes(one) == weight_shapes(other)
 
 
@@ -179,11 +181,11 @@ def test_a_kill_changes_nothing_and_more_devices_only_the_rounding(tmp_path):
 
 
 def test_the_shipped_model_is_its_preset_and_never_saw_the_codes_of_its_table():
-    planned = loop.planned(None, "any_code", {}).blueprint
-    model, _, options = shipped.read("ldpc_49_24", "any_code")
-    assert not model.settings.differences(planned.settings)
-    assert options == presets.decoding("any_code")
-    assert model.trained_on == {code.codeword_fingerprint for code in planned.codes}
+    config = planned(None, "any_code", {}).config
+    model = shipped.read("ldpc_49_24", "any_code")
+    assert not model.settings.differences(config.settings)
+    assert model.options == presets.decoding("any_code")
+    assert model.trained_on == {code.codeword_fingerprint for code in config.codes}
     for name in few(any_code.HELD_OUT, 2):
         record = ecc_jax.pretrained(name, "any_code").record()
         assert record == Result.load(any_code.RESULTS / f"{name}.json").decoder

@@ -13,9 +13,9 @@ import pytest
 
 import ecc_jax
 from ecc_jax import InputError, solvers
+from ecc_jax.config import presets
 from ecc_jax.methods import METHODS
 from ecc_jax.networks import BACKBONES
-from ecc_jax.recipes import presets
 from tests.helpers import BCH, PAPERS, ROOT, exactly, few, random_model, same_weights, transmit
 
 SMALL = {"num_layers": 2, "width": 8, "num_heads": 2, "steps": 4, "batch_size": 8}
@@ -108,7 +108,7 @@ def test_an_unchanged_subclass_ends_with_its_parents_weights(preset):
         kind: type("Same", (table[usual.get(kind, getattr(ecc_jax.Settings, kind))],), {})
         for kind, table in (("backbone", BACKBONES), ("method", METHODS))
     }
-    applicable = ecc_jax.pieces(BCH, preset=preset).network.blueprint.settings.applicable()
+    applicable = ecc_jax.pieces(BCH, preset=preset).network.config.settings.applicable()
     settings = {name: value for name, value in SMALL.items() if name in applicable}
     with warnings.catch_warnings():
         warnings.simplefilter("error", UserWarning)

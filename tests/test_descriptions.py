@@ -5,12 +5,13 @@ import pytest
 
 import ecc_jax
 from ecc_jax import InputError, make_decoder
+from ecc_jax.config import flagfiles, presets
 from ecc_jax.decoding.decoder import LinkTraits, throughout
-from ecc_jax.recipes import descriptions, presets
-from experiments import evaluate, train
+from ecc_jax.models import descriptions
+from experiments import evaluate
 from experiments.support import decoders
 from experiments.support.command import parse
-from tests.helpers import BCH, BP, random_model
+from tests.helpers import BCH, BP, case_of, random_model
 
 WRAPPED = [{}, {"attempts": 3}, {"osd_order": 0}, {"residual_passes": 1, "osd_order": 1}]
 CLASSICAL = [
@@ -51,14 +52,16 @@ def test_flags_presets_and_python_agree():
     assert decoders.plan(parse(evaluate.define, flags)[0]).finish() == by_hand
     for preset, settings in (("small_ddecc", {"method": "ddecc"}), ("fast_mlp", {})):
         model = random_model(BCH, backbone="mlp", **settings)
-        by_flag = decoders.of_model(model, parse(train.define, [f"--preset={preset}"])[0]).finish()
+        by_flag = case_of(f"--preset={preset}", "--code=bch_15_7", "--parity_form=native").decoder(
+            model
+        )
         assert make_decoder(model, preset=preset) == by_flag != model.decoder()
 
 
 def test_every_preset_has_one_family_and_only_known_options():
-    assert sorted(itertools.chain(*presets.families().values())) == presets.names()
-    known = {*decoders.NEURAL_OPTIONS, *descriptions.WRAPPER_OPTIONS}
-    assert all(presets.decoding(name).keys() <= known for name in presets.names())
+    listed = [name for prefix in presets.FAMILIES for name in presets.names(prefix)]
+    assert sorted([*listed, "quickstart", "tiny", "any_code"]) == presets.names()
+    assert all(presets.read(name).keys() <= {"code", *presets.KEYS} for name in flagfiles.presets())
 
 
 def test_what_a_link_demands_reaches_every_nested_decoder():

@@ -11,10 +11,11 @@ import pytest
 from benchmarks import reproduction
 from docs import generate, running
 from ecc_jax import Result
-from ecc_jax.recipes import presets, shipped
+from ecc_jax.config import flagfiles
+from ecc_jax.models import shipped
 from ecc_jax.reporting import markup
 from experiments.reproduction import declarations, pages, planning, reports
-from experiments.reproduction.measurements import MEASUREMENTS
+from experiments.reproduction.quantities import MEASUREMENTS
 from experiments.support.command import parse
 from tests.helpers import ROOT, few, thorough
 
@@ -98,7 +99,7 @@ def test_the_wheel_carries_the_presets_the_weights_and_the_command(tmp_path):
     with zipfile.ZipFile(path) as wheel:
         names = set(wheel.namelist())
         [entry_points] = [wheel.read(name) for name in names if name.endswith("entry_points.txt")]
-    assert {path.relative_to(ROOT).as_posix() for path in presets.FOLDER.rglob("*.cfg")} <= names
+    assert {path.relative_to(ROOT).as_posix() for path in flagfiles.PRESETS.rglob("*.cfg")} <= names
     assert {f"ecc_jax/weights/{name}.npz" for name in shipped.names()} <= names
     for kind in shipped.KINDS:
         assert {f"ecc_jax/weights/{kind}/{name}.npz" for name in shipped.names(kind)} <= names

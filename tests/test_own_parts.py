@@ -16,18 +16,19 @@ import scipy.stats
 
 import ecc_jax
 from ecc_jax import InputError, Result, channels, classical, codes, testing
+from ecc_jax.config import presets
 from ecc_jax.methods import METHODS
-from ecc_jax.recipes import presets
-from ecc_jax.training import checkpoints, loop
+from ecc_jax.storage import checkpoints
 from tests.helpers import (
     ROOT,
     THOROUGH,
     TINY,
     as_flags,
+    case_of,
     counts,
     exactly,
     finish,
-    network_of,
+    planned,
     start,
     thorough,
     transmit,
@@ -236,10 +237,10 @@ def test_an_own_decoder_goes_into_the_wrappers(examples):
     assert wrapped < alone
 
 
-@pytest.mark.parametrize("name", [it for it in presets.names() if not it.endswith("_common")])
+@pytest.mark.parametrize("name", presets.names())
 def test_a_preset_means_the_same_in_python_as_by_flag(name):
-    settings = network_of(f"--preset={name}", "--parity_form=native").blueprint.settings
-    assert loop.planned(None, name, {"parity_form": "native"}).blueprint.settings == settings
+    settings = case_of(f"--preset={name}", "--parity_form=native").network.config.settings
+    assert planned(None, name, {"parity_form": "native"}).config.settings == settings
     assert settings.steps >= 400
 
 

@@ -8,10 +8,11 @@ import ecc_jax
 from benchmarks import reproduction
 from benchmarks.headline import MAIN_TABLES
 from ecc_jax import Result, Settings, classical, codes
-from ecc_jax.recipes import presets, shipped
+from ecc_jax.config import presets
+from ecc_jax.models import shipped
 from ecc_jax.reporting import published
 from experiments.reproduction import declarations, planning, scopes
-from tests.helpers import ROOT, THOROUGH, exactly, few, network_of, transmit
+from tests.helpers import ROOT, THOROUGH, case_of, exactly, few, transmit
 
 CODES = [
     *("bch_31_16", "bch_63_36", "bch_63_45", "bch_63_51", "ccsds_128_64"),
@@ -26,21 +27,21 @@ OF_PAPERS = list(itertools.product(PAPER_CODES, shipped.PAPERS))
     ("name", "paper"), few([*((name, None) for name in CODES), *OF_PAPERS], 0, -1)
 )
 def test_each_card_names_the_preset_that_made_it(name, paper):
-    card = json.loads((shipped.FOLDER / (paper or "") / f"{name}.json").read_text())
-    blueprint = network_of(f"--preset={card['preset']}").blueprint
-    assert not blueprint.settings.differences(Settings.from_dict(card["settings"]))
-    assert blueprint.code == shipped.read(name, paper)[0].code
+    card = shipped.record_of(name, paper)
+    config = case_of(f"--preset={card['preset']}").network.config
+    assert not config.settings.differences(Settings.from_dict(card["settings"]))
+    assert config.code == shipped.read(name, paper).code
     assert 0 < card["training_seconds"] < (1800 if paper else 3600)
 
 
 @pytest.mark.parametrize("name", few(CODES, 0, 4))
 def test_the_search_still_finds_each_one_pass_decoders_graph(name):
-    entry, blueprint = (
+    entry, config = (
         shipped.read(name, "one_pass"),
-        network_of(f"--preset=fast_one_pass_{name}").blueprint,
+        case_of(f"--preset=fast_one_pass_{name}").network.config,
     )
-    assert not blueprint.settings.differences(entry.model.settings)
-    assert blueprint.code == entry.model.code
+    assert not config.settings.differences(entry.settings)
+    assert config.code == entry.code
     assert entry.options == presets.decoding(f"fast_one_pass_{name}")
 
 
@@ -77,9 +78,9 @@ def test_each_rerun_ships_as_its_main_table_declares_it(kind, tmp_path):
     }
     assert sorted(long_runs) == shipped.names(kind)
     for name, case in long_runs.items():
-        model, _, options = shipped.read(name, kind)
-        assert not model.settings.differences(case.network.blueprint.settings)
-        assert (model.code, options) == (case.network.blueprint.code, case.arm.options)
+        model = shipped.read(name, kind)
+        assert not model.settings.differences(case.network.config.settings)
+        assert (model.code, model.options) == (case.network.config.code, case.arm.options)
 
 
 @pytest.mark.parametrize(("name", "kind"), few(RERUNS, 0))

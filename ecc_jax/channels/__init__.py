@@ -7,8 +7,8 @@ from typing import Any
 
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from ecc_jax import parts
-from ecc_jax.channels import binary, own, qam
+from ecc_jax import plugins
+from ecc_jax.channels import binary, qam, user_channel
 from ecc_jax.channels.bpsk import awgn, modulate, noise_sigma, rayleigh, unknown_fading_llr
 from ecc_jax.channels.channel import MODULATIONS, Channel, Output
 from ecc_jax.errors import InputError, check_choice
@@ -52,10 +52,10 @@ def name_of(given: Any) -> Any:
 def get(given: Any, modulation: str = "bpsk") -> Channel:
     """The row for a name, or for a user's function or its `module:name`."""
     check_choice("modulation", modulation, MODULATIONS)
-    part = parts.find("channel", given)
+    part = plugins.find("channel", given)
     name = name_of(part.value if part else given)
     if part and not isinstance(name, str):
-        row = own.channel_of(part)
+        row = user_channel.channel_of(part)
     else:
         check_choice("channel", name, CHANNELS)
         row = CHANNELS[name]

@@ -8,7 +8,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from ecc_jax.channels.bpsk import gaussian_llr
 from ecc_jax.codes import Code
-from ecc_jax.parts import Part
+from ecc_jax.plugins import Part
 
 MODULATIONS = {"bpsk": 1, "qpsk": 2, "qam16": 4, "qam64": 6}
 """Each one's bits a symbol."""

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, PRNGKeyArray
 
-from ecc_jax.channels import AWGN, own
+from ecc_jax.channels import AWGN, user_channel
 from ecc_jax.channels.bpsk import gaussian_llr
 from ecc_jax.channels.channel import Channel, Output
 from ecc_jax.codes import Code
@@ -33,7 +33,9 @@ class Link(NamedTuple):
 
     def has_ml_bound(self, code: Code) -> bool:
         """Whether a word's likelihood is the sum of its LLRs; not where bits share a dimension."""
-        is_true = not self.gaussian_llr and own.knows_llr(self.channel, self.channel.width(code))
+        is_true = not self.gaussian_llr and user_channel.knows_llr(
+            self.channel, self.channel.width(code)
+        )
         # On AWGN, a wrong noise level scales all LLRs alike.
         is_true &= self.channel.is_gaussian or not self.assumed_ebn0_offset
         return is_true and not self.channel.joins_bits

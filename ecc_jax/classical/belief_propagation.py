@@ -3,15 +3,14 @@
 import math
 from typing import Any
 
-from ecc_jax import codes
+from ecc_jax import codes, storage
 from ecc_jax.classical import fixed_point
 from ecc_jax.classical.flooding import Flooding
 from ecc_jax.classical.hidden_bits import OnHiddenBits
-from ecc_jax.classical.layers import Layered
+from ecc_jax.classical.layered import Layered
 from ecc_jax.codes import Code
 from ecc_jax.decoding.decoder import Decoder
 from ecc_jax.errors import InputError, check_choice, check_count
-from ecc_jax.runtime import storage
 
 SCHEDULES = {kind.schedule: kind for kind in (Flooding, Layered)}
 CHECK_RULES = ("sum_product", "normalized_min_sum", "offset_min_sum")

@@ -6,12 +6,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
-from ecc_jax import codes
+from ecc_jax import codes, storage
 from ecc_jax.codes import Code, tanner
 from ecc_jax.decoding.decoder import Decoder, Traits
 from ecc_jax.decoding.state import State, belief_of
 from ecc_jax.errors import InputError
-from ecc_jax.runtime import storage
 from ecc_jax.shapes import Tree
 
 MAX_MESSAGE_BITS = 24

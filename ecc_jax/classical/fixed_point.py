@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Int16, Integer
 
 from ecc_jax.classical.flooding import Flooding
-from ecc_jax.classical.layers import routes_of
+from ecc_jax.classical.layered import routes_of
 from ecc_jax.codes import tanner
 from ecc_jax.decoding.decoder import Traits, Tuning, static
 from ecc_jax.decoding.state import Received, State

@@ -14,13 +14,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int
 
-from ecc_jax import codes
+from ecc_jax import codes, storage
 from ecc_jax.classical import bases
 from ecc_jax.codes import Code, tanner
 from ecc_jax.decoding.decoder import Decoder, Tuning, static
 from ecc_jax.decoding.state import State, belief_of
 from ecc_jax.errors import InputError, check_count
-from ecc_jax.runtime import devices, storage
+from ecc_jax.runtime import devices
 from ecc_jax.shapes import Bits, Tree, Words
 
 MAX_CANDIDATES = 2**24

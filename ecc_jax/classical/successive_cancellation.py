@@ -12,13 +12,13 @@ import numpy as np
 import scipy.special
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
-from ecc_jax import channels, codes
+from ecc_jax import channels, codes, storage
 from ecc_jax.codes import Code, gf2, polar_codes, tanner
 from ecc_jax.codes.nr.polar import subblock_order
 from ecc_jax.decoding.decoder import Decoder, Tuning, static
 from ecc_jax.decoding.state import State, belief_of
 from ecc_jax.errors import InputError, check_count
-from ecc_jax.runtime import devices, storage
+from ecc_jax.runtime import devices
 from ecc_jax.shapes import BitMatrix, Bits, Flags, Values, Words
 
 MAX_LIST_SIZE = 4096

@@ -4,18 +4,18 @@ import difflib
 import os
 import re
 
+from ecc_jax import storage
 from ecc_jax.codes import catalogue, matrix_files, trimming
 from ecc_jax.codes.algebraic import bch, extended_bch, golay, hamming, reed_muller
 from ecc_jax.codes.alist import write_alist
 from ecc_jax.codes.catalogue import NAMES
 from ecc_jax.codes.code import Code
-from ecc_jax.codes.cyclic_checks import crc
+from ecc_jax.codes.crc import crc
 from ecc_jax.codes.ldpc import array_code, quasi_cyclic, regular_ldpc
 from ecc_jax.codes.nr.ldpc import nr_ldpc
 from ecc_jax.codes.nr.polar import nr_polar
 from ecc_jax.codes.polar_codes import polar
 from ecc_jax.errors import InputError
-from ecc_jax.runtime import storage
 
 __all__ = [
     "NAMES",

@@ -7,7 +7,7 @@ from jaxtyping import Int
 
 from ecc_jax.codes import gf2
 from ecc_jax.codes.code import Code
-from ecc_jax.codes.fields import field_powers
+from ecc_jax.codes.galois import field_powers
 from ecc_jax.codes.matrices import check_size
 from ecc_jax.errors import InputError, check_count
 from ecc_jax.shapes import BitMatrix

@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ecc_jax import storage
 from ecc_jax.codes.code import Code
 from ecc_jax.codes.matrices import Sparse, check_size, of_ones
 from ecc_jax.errors import InputError
-from ecc_jax.runtime import storage
 
 COLUMNS_FIRST = "# columns first"
 """Opens our file when H has more rows than columns, which would otherwise read as rows first."""

@@ -6,12 +6,12 @@ from typing import IO, Any
 
 import numpy as np
 
+from ecc_jax import storage
 from ecc_jax.codes import alist, catalogue, coordinates, ldpc, literals
 from ecc_jax.codes.code import Code
 from ecc_jax.codes.matrices import MAX_SIZE, MOST_ONES, Sparse, check_size, sparse_matrix
 from ecc_jax.errors import InputError
 from ecc_jax.files import arrays, tables, text
-from ecc_jax.runtime import storage
 from ecc_jax.shapes import BitMatrix
 
 _PARITY_CHECK_NAMES = ("H", "parity_check", "pcm", "pc_matrix", "parity_check_matrix")

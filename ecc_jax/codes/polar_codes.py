@@ -5,8 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 from jaxtyping import Float, Int
 
-from ecc_jax.codes import cyclic_checks, gf2
+from ecc_jax.codes import gf2
 from ecc_jax.codes.code import Code
+from ecc_jax.codes.crc import remainders
 from ecc_jax.codes.matrices import check_size
 from ecc_jax.errors import InputError, check_count
 
@@ -64,7 +65,7 @@ def polar(
     columns = (kernel if natural_order else kernel[bit_reversal(n)]).T
     parity_check, generator = columns[sorted(frozen)], np.delete(kernel, list(frozen), axis=0)
     if crc:
-        outer = cyclic_checks.remainders(k + crc, _CRCS[crc]).T
+        outer = remainders(k + crc, _CRCS[crc]).T
         unfrozen = np.delete(columns, list(frozen), axis=0)
         parity_check = np.vstack([parity_check, gf2.multiply(outer, unfrozen)])
         generator = generator[:k] ^ gf2.multiply(outer[::-1, :k].T, generator[k:])

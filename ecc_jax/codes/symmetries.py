@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Int
 
 from ecc_jax.codes import gf2
-from ecc_jax.codes.fields import field_powers
+from ecc_jax.codes.galois import field_powers
 
 
 def automorphisms(

@@ -2,7 +2,7 @@
 
 import operator
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +14,7 @@ from ecc_jax.codes import Code, tanner
 from ecc_jax.decoding.pool import Pool, step_open_lanes
 from ecc_jax.decoding.state import Decoded, Received, State, receive
 from ecc_jax.errors import InputError
-from ecc_jax.parts import fingerprints, sources
+from ecc_jax.plugins import edits, sources
 from ecc_jax.runtime import devices, isolation
 from ecc_jax.shapes import Flags, Tree, Words
 
@@ -117,20 +117,12 @@ class Decoder(struct.PyTreeNode):
     @property
     def traits(self) -> Traits:
         """What it reads, and what its beliefs mean."""
-        return Traits(**_given_singly(self, Traits))
+        return Traits()
 
     @property
     def tuning(self) -> Tuning:
         """How it is driven fastest."""
-        return Tuning(devices.lanes_for(8 * self.code.n), **_given_singly(self, Tuning))
-
-    if not TYPE_CHECKING:
-
-        def __getattr__(self, name: str) -> Any:
-            for record, kind in (("traits", Traits), ("tuning", Tuning)):
-                if name in kind._field_defaults and not hasattr(type(self), name):
-                    return getattr(getattr(self, record), name)
-            return object.__getattribute__(self, name)
+        return Tuning(devices.lanes_for(8 * self.code.n))
 
     def fixed_length(self) -> "Decoder":
         """This decoder without early exit: every frame takes every step, even a codeword.
@@ -167,7 +159,7 @@ class Decoder(struct.PyTreeNode):
         """What shows an edit to the user's object that computes its step."""
         frame: Any = jax.ShapeDtypeStruct((self.code.n, 1), jnp.float32)
         sigma: Any = jax.ShapeDtypeStruct((1,), jnp.float32)
-        return fingerprints.take(
+        return edits.take(
             "", lambda it, got: it.step(it.init(got)), self, Received(frame, frame, sigma), of=[own]
         )
 
@@ -289,12 +281,6 @@ def version_of(decoder: Decoder) -> tuple[str, ...]:
     An object that is kept, while a global that it reads changes, would else meet its old program.
     """
     return tuple(str(value) for name, value in decoder.record().items() if name.endswith("digest"))
-
-
-def _given_singly(decoder: Decoder, kind: Any) -> dict[str, Any]:
-    """Released programs give and read each trait as an attribute of the decoder."""
-    names = [name for name in kind._field_defaults if hasattr(type(decoder), name)]
-    return {name: getattr(decoder, name) for name in names}
 
 
 def _is_same(decoder: Decoder, other: object) -> bool:

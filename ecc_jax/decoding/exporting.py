@@ -4,8 +4,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, UInt8
 
+from ecc_jax import storage
 from ecc_jax.decoding.decoder import Decoder, throughout
-from ecc_jax.runtime import devices, isolation, storage
+from ecc_jax.runtime import devices, isolation
 
 _LANES = 64
 

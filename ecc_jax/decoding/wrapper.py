@@ -33,8 +33,14 @@ class Wrapper(Decoder):
         )
 
     def around(self, kind: str, title: str, **options: Any) -> dict[str, Any]:
-        """The wrapper's description, which holds the inner decoder's."""
-        return wrapped(self.inner.record(), kind, title, options)
+        """The wrapper's description, which repeats the inner one's, so no reader need descend."""
+        inner = self.inner.record()
+        return inner | {
+            "kind": kind,
+            "name": f"{inner['name']} + {title}",
+            **options,
+            "inner": inner,
+        }
 
     def run_inner(self, received: Received, wanted: Flags, pool: Pool | None = None) -> Decoded:
         """The inner decoder's outcome, with the frames last."""
@@ -42,10 +48,3 @@ class Wrapper(Decoder):
             self.inner, jax.tree.map(jnp.transpose, received), wanted, pool
         )
         return Decoded(belief.T, steps)
-
-
-def wrapped(
-    inner: dict[str, Any], kind: str, title: str, options: dict[str, Any]
-) -> dict[str, Any]:
-    """A wrapper's record. It repeats the inner entries, so that a reader need not descend."""
-    return inner | {"kind": kind, "name": f"{inner['name']} + {title}"} | options | {"inner": inner}

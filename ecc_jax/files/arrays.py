@@ -5,20 +5,18 @@ import functools
 import io
 import math
 import re
-import subprocess
-import sys
 import warnings
 import zipfile
 from collections.abc import Callable, Iterator, Sequence
-from pathlib import Path
 from typing import IO, Any, NamedTuple
 
 import numpy as np
 import scipy.io
 import scipy.sparse
+from joblib.externals import loky
 
+from ecc_jax import storage
 from ecc_jax.errors import InputError
-from ecc_jax.runtime import storage
 
 Shape = tuple[int, ...]
 
@@ -154,26 +152,24 @@ def _npy_variable(open_stream: Callable[[], IO[bytes]]) -> Variable:
 
 
 def _read_mat(stream: IO[bytes], name: str) -> Any:
+    """In a process of its own, since one damaged byte can crash SciPy's reader."""
     stream.seek(0)
-    script = Path(__file__).with_name("matlab_child.py")
-    with parsing(".mat"):
-        child = subprocess.run(
-            [sys.executable, "-P", script, name], input=stream.read(), capture_output=True
-        )
-    if child.returncode:
-        raise InputError(f"the .mat file is truncated or damaged: {name} cannot be read")
-    converted = io.BytesIO(child.stdout)
-    return variables(converted, kind_of(converted))[""].read()
+    with parsing(".mat"), loky.ProcessPoolExecutor(1, env={"PYTHONFAULTHANDLER": ""}) as child:
+        found = child.submit(scipy.io.loadmat, io.BytesIO(stream.read()), variable_names=[name])
+        return _checked(found.result()[name])
 
 
 def _read_sparse(stream: IO[bytes]) -> Any:
     with parsing("sparse matrix"):
         stream.seek(0)
-        matrix = scipy.sparse.load_npz(stream)
-        # SciPy trusts the indices, and would write out of bounds on bad ones.
-        if hasattr(matrix, "check_format"):
-            matrix.check_format(full_check=True)
-        return matrix
+        return _checked(scipy.sparse.load_npz(stream))
+
+
+def _checked(matrix: Any) -> Any:
+    """SciPy trusts a sparse matrix's indices, and would write out of bounds on bad ones."""
+    if hasattr(matrix, "check_format"):
+        matrix.check_format(full_check=True)
+    return matrix
 
 
 @contextlib.contextmanager
@@ -186,4 +182,4 @@ def parsing(kind: str) -> Iterator[None]:
     except InputError:
         raise
     except Exception as error:
-        raise InputError(f"the {kind} file is truncated or damaged ({error})") from None
+        raise InputError(f"the {kind} file is truncated or damaged ({error!s:.80})") from None

@@ -16,7 +16,7 @@ from ecc_jax.codes import tanner
 from ecc_jax.decoding.decoder import static
 from ecc_jax.decoding.state import belief_of
 from ecc_jax.errors import InputError
-from ecc_jax.networks.blueprint import Blueprint
+from ecc_jax.networks.config import NetworkConfig
 from ecc_jax.shapes import Bits, Values, Words
 
 
@@ -28,9 +28,9 @@ class Draw(struct.PyTreeNode):
     _keys: PRNGKeyArray
     """The channel's, one a frame. What a loss drew from them would be the channel's own noise."""
     codewords: Bits
-    numbers: dict[str, Any]
+    hyperparameters: dict[str, Any]
     """The run's traced settings, from which the method gets its own."""
-    blueprint: Blueprint = static()
+    config: NetworkConfig = static()
 
     def key(self, name: str) -> PRNGKeyArray:
         """A key for each frame, `[frames]`, independent of the channel and of every other name."""
@@ -52,7 +52,7 @@ class Draw(struct.PyTreeNode):
 
     def of_zero_codeword(self, sigma: Values) -> Words:
         """A signal with the magnitudes and flips of a random codeword's, as if 0 had been sent."""
-        code, channel = self.blueprint.code, self.blueprint.channel
+        code, channel = self.config.code, self.config.channel
         # On a binary channel, the copies of a repeated bit can cancel.
         has_ties = code.punctured.any() or (channel.probability_scale and len(code.sent) > code.n)
         if channel.is_symmetric and not has_ties:
@@ -69,13 +69,15 @@ class Draw(struct.PyTreeNode):
         return self.replace(level=level, _keys=keys, codewords=codewords)
 
     def _transmit(self, codewords: Bits, sigma: Values) -> Output:
-        link = Link(self.blueprint.channel)
-        return link.transmit(self.blueprint.code, self._keys, codewords.T, sigma)
+        link = Link(self.config.channel)
+        return link.transmit(self.config.code, self._keys, codewords.T, sigma)
 
 
-def draw(blueprint: Blueprint, keys: PRNGKeyArray, numbers: dict[str, Any] | None = None) -> Draw:
+def draw(
+    config: NetworkConfig, keys: PRNGKeyArray, hyperparameters: dict[str, Any] | None = None
+) -> Draw:
     """One frame a key, so that a batch is the same however it is split."""
-    code = blueprint.code
+    code = config.code
 
     def one(key: PRNGKeyArray) -> tuple[Array, ...]:
         level, noise, _, message = jax.random.split(key, 4)
@@ -86,5 +88,5 @@ def draw(blueprint: Blueprint, keys: PRNGKeyArray, numbers: dict[str, Any] | Non
         )
 
     level, noise, messages = jax.vmap(one)(keys)
-    numbers = numbers or blueprint.settings.numbers()
-    return Draw(level, noise, tanner.encode(code, messages.T), numbers, blueprint)
+    hyperparameters = hyperparameters or config.settings.hyperparameters()
+    return Draw(level, noise, tanner.encode(code, messages.T), hyperparameters, config)

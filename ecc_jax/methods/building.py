@@ -1,4 +1,4 @@
-"""From a blueprint to its method, its network, its loss and its decoder."""
+"""From a config to its method, its network, its loss and its decoder."""
 
 import dataclasses
 from typing import Any
@@ -6,23 +6,23 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ecc_jax import channels, parts
+from ecc_jax import channels, plugins
 from ecc_jax.codes import Code
 from ecc_jax.errors import InputError, check_choice
 from ecc_jax.methods import METHODS, exits, probing
 from ecc_jax.methods.batches import Draw
 from ecc_jax.methods.calls import BoundNetwork
-from ecc_jax.methods.decoder import NeuralDecoder
 from ecc_jax.methods.direct import Direct
 from ecc_jax.methods.method import Method
-from ecc_jax.methods.own import OwnMethod
-from ecc_jax.networks.blueprint import Blueprint
+from ecc_jax.methods.neural_decoder import NeuralDecoder
+from ecc_jax.methods.user_method import OwnMethod
+from ecc_jax.networks.config import NetworkConfig
 from ecc_jax.networks.network import Network, backbone_of, weight_shapes
-from ecc_jax.parts import fields
+from ecc_jax.plugins import fields
 from ecc_jax.shapes import Tree, Values
 
 
-def method_class(name: str, part: parts.Part | None) -> type[Method]:
+def method_class(name: str, part: plugins.Part | None) -> type[Method]:
     """A built-in class, a user's subclass of one, or the class that wraps a user's functions."""
     if part:
         return part.value if part.extends(Method) else OwnMethod
@@ -30,36 +30,36 @@ def method_class(name: str, part: parts.Part | None) -> type[Method]:
     return METHODS[name]
 
 
-def method_of(blueprint: Blueprint, **changes: Any) -> Method:
+def method_of(config: NetworkConfig, **changes: Any) -> Method:
     """The method with its settings, of which some may be changed, and with any options."""
-    part = blueprint.part("method")
-    kind = method_class(blueprint.settings.method, part)
-    offered = blueprint.offered() | {"backbone": backbone_of(blueprint), "part": part}
+    part = config.part("method")
+    kind = method_class(config.settings.method, part)
+    offered = config.offered() | {"backbone": backbone_of(config), "part": part}
     method = fields.made(kind, offered | changes)
     if method.iterations is not None:
         return method
     return dataclasses.replace(method, iterations=method.usual_iterations)
 
 
-def options_of(blueprint: Blueprint) -> tuple[str, ...]:
+def options_of(config: NetworkConfig) -> tuple[str, ...]:
     """The names of the options that its decoder takes."""
-    kind = method_class(blueprint.settings.method, blueprint.part("method"))
+    kind = method_class(config.settings.method, config.part("method"))
     return tuple(fields.declared(kind, "option"))
 
 
-def build_network(blueprint: Blueprint) -> Network:
+def build_network(config: NetworkConfig) -> Network:
     """The network of a method and backbone, once both accept the settings."""
-    method = method_of(blueprint)
+    method = method_of(config)
     if not method.backbone.follows_edges:
-        blueprint.code.check_dense(f"the {blueprint.settings.backbone} backbone")
-    blueprint.code.transmission.order(channels.MODULATIONS[blueprint.settings.modulation])
-    part = blueprint.own.backbone or parts.Part("backbone", blueprint.settings.backbone, None)
+        config.code.check_dense(f"the {config.settings.backbone} backbone")
+    config.code.transmission.order(channels.MODULATIONS[config.settings.modulation])
+    part = config.own.backbone or plugins.Part("backbone", config.settings.backbone, None)
     with part.blamed("checking its settings"):
         method.backbone.check_settings()
     method.check_settings()
     check_choice("condition", method.condition, ("none", "count", "scalar"))
-    network = Network(blueprint, method.condition, method.skip_gain)
-    for code in (*blueprint.others, *blueprint.held_out):
+    network = Network(config, method.condition, method.skip_gain)
+    for code in (*config.others, *config.held_out):
         moved(network, code)
     return network
 
@@ -68,10 +68,10 @@ def moved(network: Network, code: Code) -> Network:
     """The network on another code, if its weights serve that too."""
     if not network.kind.is_shared:
         raise InputError(
-            f"the weights of this {network.blueprint.settings.backbone} belong to one H, so they "
+            f"the weights of this {network.config.settings.backbone} belong to one H, so they "
             f"cannot serve {code.name} too; that takes embedding=shared, or the backbone fecct"
         )
-    other, part = build_network(network.on(code).blueprint), network.blueprint.own.backbone
+    other, part = build_network(network.on(code).config), network.config.own.backbone
     if part and weight_shapes(other) != weight_shapes(network):
         raise InputError(f"{part} has weights whose shapes depend on the code")
     return other
@@ -79,7 +79,7 @@ def moved(network: Network, code: Code) -> Network:
 
 def loss_terms(network: BoundNetwork, batch: Draw) -> dict[str, Values]:
     """The named terms of each frame's loss, under the batch's traced settings."""
-    method = method_of(network.network.blueprint, **batch.numbers)
+    method = method_of(network.network.config, **batch.hyperparameters)
     return probing.checked_terms(method, network, batch)
 
 
@@ -90,13 +90,13 @@ def losses(network: BoundNetwork, batch: Draw) -> Float[Array, "terms frames"]:
 
 def decoder_of(network: Network, weights: Tree, options: dict[str, Any]) -> NeuralDecoder:
     """The method's decoder. An option that is None keeps its usual value."""
-    blueprint = network.blueprint
-    for name in options.keys() - options_of(blueprint):
-        raise InputError(f"{name} does not apply to the {blueprint.settings.method} decoder")
-    method = method_of(blueprint, **{name: it for name, it in options.items() if it is not None})
+    config = network.config
+    for name in options.keys() - options_of(config):
+        raise InputError(f"{name} does not apply to the {config.settings.method} decoder")
+    method = method_of(config, **{name: it for name, it in options.items() if it is not None})
     method.check_options()
     # A fault in a user's step should show now, and not when a training is over.
-    probing.habits(method, network)
+    probing.step_cost(method, network)
     exits_early = isinstance(method, Direct) and method.exits_between_blocks
     kind: Any = exits.decoder_class(method) if exits_early else NeuralDecoder  # type: ignore[arg-type]
-    return kind(blueprint.code, method.iterations, network=network, weights=weights, chosen=method)
+    return kind(config.code, method.iterations, network=network, weights=weights, chosen=method)

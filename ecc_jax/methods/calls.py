@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 
 from ecc_jax.errors import InputError
 from ecc_jax.networks.network import Network, weight_shapes
-from ecc_jax.parts import samples
+from ecc_jax.plugins import samples
 from ecc_jax.shapes import Checks, Counts, Tree, Values, Words
 
 MARK = "network call"
@@ -90,7 +90,7 @@ class StandIn(BoundNetwork):
 
 def checked(network: Network, inputs: Inputs) -> Inputs:
     """The inputs, unless the network would misread or ignore one."""
-    code, (values, syndrome, condition) = network.blueprint.code, inputs
+    code, (values, syndrome, condition) = network.config.code, inputs
     if (condition is None) != (network.condition == "none"):
         raise InputError(
             "the network takes a condition if, and only if, the method's `condition` is "

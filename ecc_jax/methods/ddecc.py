@@ -17,7 +17,7 @@ from ecc_jax.errors import InputError, check_count
 from ecc_jax.methods.batches import Draw
 from ecc_jax.methods.calls import BoundNetwork, Inputs
 from ecc_jax.methods.method import Method, check_step_size, flip_loss
-from ecc_jax.parts.fields import option, setting
+from ecc_jax.plugins.fields import option, setting
 from ecc_jax.shapes import Counts, Values, Words
 
 VARIANCE_STEP = 0.01
@@ -73,10 +73,10 @@ class DDECC(Diffusion):
     variance that a step undoes, which is by default the training's.
     """
 
-    line_search: bool = option(True)
-    longest_step: float = option(_USUAL_SEARCH[0])
-    search_points: int = option(_USUAL_SEARCH[1])
-    step_size: float | None = option(None)
+    line_search: bool = option(True, "Search for each step's length.")
+    longest_step: float = option(_USUAL_SEARCH[0], "Where that search ends.")
+    search_points: int = option(_USUAL_SEARCH[1], "How many lengths it tries.")
+    step_size: float | None = option(None, "The variance of a step; the training's unless set.")
 
     condition = "count"
     believes_in_signal = True

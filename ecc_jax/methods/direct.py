@@ -10,7 +10,7 @@ from ecc_jax.errors import InputError, check_count
 from ecc_jax.methods.batches import Draw
 from ecc_jax.methods.calls import BoundNetwork, Inputs
 from ecc_jax.methods.method import Method, corrected, flip_loss
-from ecc_jax.parts.fields import setting
+from ecc_jax.plugins.fields import setting
 from ecc_jax.shapes import Values, Words
 
 _MOST_REPEATS = 1000

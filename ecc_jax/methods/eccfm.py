@@ -17,7 +17,7 @@ from ecc_jax.methods.batches import Draw
 from ecc_jax.methods.calls import BoundNetwork, Inputs
 from ecc_jax.methods.ddecc import Diffusion, failed_checks
 from ecc_jax.methods.method import corrected, flip_loss
-from ecc_jax.parts.fields import setting, supplied
+from ecc_jax.plugins.fields import setting, supplied
 from ecc_jax.runtime import isolation
 from ecc_jax.shapes import Values, Words
 

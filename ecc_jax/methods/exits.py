@@ -11,9 +11,9 @@ from ecc_jax.decoding import blocks
 from ecc_jax.decoding.decoder import Decoder, Tuning, static
 from ecc_jax.decoding.state import Received, State
 from ecc_jax.methods.calls import BoundNetwork, checked
-from ecc_jax.methods.decoder import NeuralDecoder
 from ecc_jax.methods.direct import Direct
 from ecc_jax.methods.method import corrected
+from ecc_jax.methods.neural_decoder import NeuralDecoder
 from ecc_jax.networks.network import Network
 from ecc_jax.runtime import devices
 from ecc_jax.shapes import Tree, Values, Words
@@ -31,7 +31,7 @@ class _OfBlocks(NeuralDecoder):
         self, depth: int, signal: Words, sigma: Values
     ) -> tuple[Float[Array, "blocks n frames"], Bool[Array, "blocks frames"]]:
         """`Direct.every_block`, with more repeats if it needs them for so many blocks."""
-        settings = self.network.blueprint.settings
+        settings = self.network.config.settings
         repeats = max(-(-depth // settings.num_layers), settings.repeats)
         network = self.network.with_settings(dataclasses.replace(settings, repeats=repeats))
         return self.chosen.every_block(BoundNetwork(network, self.weights), signal, sigma)
@@ -62,7 +62,7 @@ class BlockByBlock(_OfBlocks):
 
     def step(self, state: State) -> State:
         start = state._replace(memory=self.embedded(*state.memory))
-        layers = self.network.blueprint.settings.num_layers
+        layers = self.network.config.settings.num_layers
         stack = blocks.Stack(self.block, layers, self.iterations)
         if self.network.kind.has_light_blocks:
             return blocks.in_lockstep(stack, start)._replace(memory=state.memory)
@@ -106,7 +106,7 @@ class PassByPass(BlockByBlock):
         return self.embedded(*super().remember(received))
 
     def step(self, state: State) -> State:
-        layers = self.network.blueprint.settings.num_layers
+        layers = self.network.config.settings.num_layers
         return blocks.in_lockstep(blocks.Stack(self.block, layers, layers), state)
 
 

@@ -15,8 +15,8 @@ from ecc_jax.errors import InputError, check_count
 from ecc_jax.methods.batches import Draw
 from ecc_jax.methods.calls import BoundNetwork, Inputs
 from ecc_jax.networks.backbone import Backbone
-from ecc_jax.parts import fields
-from ecc_jax.parts.fields import option, setting, supplied
+from ecc_jax.plugins import fields
+from ecc_jax.plugins.fields import option, setting, supplied
 from ecc_jax.shapes import Tree, Values, Words
 
 
@@ -33,7 +33,7 @@ class Method:
     train_probability: tuple[float, ...] = setting(
         (), "On the bsc or bec, the probabilities to train on in place of those."
     )
-    iterations: Any = option(None)
+    iterations: int = option(None, "Most iterations, steps or blocks a frame.")
 
     lacks: ClassVar[tuple[str, ...]] = ()
     """The inherited settings that do not apply to it."""
@@ -62,7 +62,7 @@ class Method:
 
     def noise_level(self, batch: Draw) -> Values:
         """Each training frame's sigma, from `batch.level`, which is uniform on [0, 1)."""
-        rate, link = self.code.rate, batch.blueprint.settings
+        rate, link = self.code.rate, batch.config.settings
         levels = [
             axes.PROBABILITY.ebn0(chance, rate, link.channel, link.modulation)
             for chance in self.train_probability

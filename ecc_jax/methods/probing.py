@@ -11,13 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ecc_jax import parts
+from ecc_jax import plugins
 from ecc_jax.errors import InputError
 from ecc_jax.methods.batches import Draw
 from ecc_jax.methods.calls import MARK, BoundNetwork, StandIn
 from ecc_jax.methods.method import Method
 from ecc_jax.networks.network import Network
-from ecc_jax.parts import Part, fingerprints, samples
+from ecc_jax.plugins import Part, edits, samples
 from ecc_jax.shapes import Tree, Values, Words
 
 _FRAMES = 61
@@ -25,7 +25,7 @@ _FRAMES = 61
 _MOST_STEPS = 64
 
 
-class Habits(NamedTuple):
+class StepCost(NamedTuple):
     """Of a decoder's step."""
 
     calls: int
@@ -75,7 +75,7 @@ def checked_start(method: Method, network: Network, signal: Words, sigma: Values
 
 
 @functools.lru_cache(maxsize=1024)
-def habits(method: Method, network: Network) -> Habits:
+def step_cost(method: Method, network: Network) -> StepCost:
     """Traced, and not declared, so that a user's step is charged as ours are."""
 
     def beliefs(steps: int, signal: Words, sigma: Values) -> list[Words]:
@@ -88,7 +88,7 @@ def habits(method: Method, network: Network) -> Habits:
     arguments = [jax.ShapeDtypeStruct(shape, jnp.float32) for shape in _shapes(method)]
     one, several = (jax.make_jaxpr(functools.partial(beliefs, n))(*arguments) for n in (1, 3))
     calls = math.ceil(_marked_values(one) / arguments[0].size) if method.counts_calls else 1
-    return Habits(max(calls, 1), _reaches_an_output(several.jaxpr, several.jaxpr.invars[1]))
+    return StepCost(max(calls, 1), _reaches_an_output(several.jaxpr, several.jaxpr.invars[1]))
 
 
 def step_fingerprint(method: Method, network: Network) -> dict[str, Any]:
@@ -98,8 +98,8 @@ def step_fingerprint(method: Method, network: Network) -> dict[str, Any]:
         return checked_step(method, StandIn(network), checked_start(method, network, signal, sigma))
 
     arguments = [jax.ShapeDtypeStruct(shape, jnp.float32) for shape in _shapes(method)]
-    own = network.blueprint.own.method, parts.find("solver", getattr(method, "solver", None))
-    return fingerprints.take("", first_step, *arguments, of=[it.value for it in own if it])
+    own = network.config.own.method, plugins.find("solver", getattr(method, "solver", None))
+    return edits.take("", first_step, *arguments, of=[it.value for it in own if it])
 
 
 def check_apart(method: Method, network: Network) -> None:
@@ -119,7 +119,7 @@ def check_apart(method: Method, network: Network) -> None:
 
 
 def _part(method: Method, network: Network) -> Part:
-    return network.blueprint.own.method or Part("method", network.blueprint.settings.method, method)
+    return network.config.own.method or Part("method", network.config.settings.method, method)
 
 
 def _shapes(method: Method) -> tuple[tuple[int, ...], ...]:

@@ -8,13 +8,13 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from ecc_jax import channels, parts
+from ecc_jax import channels, plugins
 from ecc_jax.errors import InputError, check_choice
 from ecc_jax.methods import solvers
 from ecc_jax.methods.batches import Draw
 from ecc_jax.methods.calls import BoundNetwork, Inputs
 from ecc_jax.methods.method import Method, check_step_size
-from ecc_jax.parts.fields import option, setting
+from ecc_jax.plugins.fields import option, setting
 from ecc_jax.shapes import Values, Words
 
 
@@ -38,8 +38,10 @@ class SBECC(Method):
         choices=("signed", "magnitude", "unsigned"),
     )
     sigma_condition: bool = setting(False, "Tell the network the noise level.")
-    solver: Any = option("euler")
-    step_size: float | None = option(None)
+    solver: Any = option("euler", f"<{'|'.join(solvers.SOLVERS)}|module:name>: the ODE solver.")
+    step_size: float | None = option(
+        None, "A step in sigma; an even share of its range unless set."
+    )
 
     lacks = "train_ebn0", "train_probability"
     skip_gain = 0.0
@@ -104,7 +106,7 @@ class SBECC(Method):
             raise InputError("sigma_min must be below sigma_max")
 
     def check_options(self) -> None:
-        if not parts.find("solver", self.solver):
+        if not plugins.find("solver", self.solver):
             check_choice("solver", self.solver, solvers.SOLVERS)
         super().check_options()
         check_step_size(self.step_size)

@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from ecc_jax import parts
+from ecc_jax import plugins
 from ecc_jax.errors import InputError
 
 __all__ = ["SOLVERS", "Path", "dpm2", "dpm3", "euler", "heun", "solve", "start"]
@@ -74,7 +74,7 @@ SOLVERS: dict[str, Solver] = {"euler": euler, "heun": heun, "dpm": dpm2, "dpm3":
 def name_of(given: Any) -> str:
     """One of our solvers' names, or else a `module:name`."""
     names = [name for name, solver in SOLVERS.items() if given is solver]
-    part = None if names else parts.find("solver", given)
+    part = None if names else plugins.find("solver", given)
     return part.name if part else [*names, given][0]
 
 
@@ -82,7 +82,7 @@ def of(given: Any) -> Solver:
     """The solver of a name, or the user's own with its faults made plain."""
     if (name := name_of(given)) in SOLVERS:
         return SOLVERS[name]
-    part = parts.find("solver", given)
+    part = plugins.find("solver", given)
     assert part
 
     def solver(field: Field, path: Path, size: float) -> Path:

@@ -17,7 +17,7 @@ from ecc_jax.networks.dropout import Dropout
 from ecc_jax.networks.ecct import ECCT, TransformerBlock, code_mask
 from ecc_jax.networks.layers import LayerNorm, Linear
 from ecc_jax.networks.ternary import TernaryLinear
-from ecc_jax.parts.fields import setting, supplied
+from ecc_jax.plugins.fields import setting, supplied
 from ecc_jax.shapes import BitMatrix, Mask, Tokens, Words
 
 _POSITION_WIDTH = 8

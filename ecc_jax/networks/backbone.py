@@ -7,8 +7,8 @@ from jaxtyping import Array, Float
 
 from ecc_jax.codes import Code
 from ecc_jax.networks.dropout import Dropout
-from ecc_jax.parts import fields
-from ecc_jax.parts.fields import setting, supplied
+from ecc_jax.plugins import fields
+from ecc_jax.plugins.fields import setting, supplied
 from ecc_jax.shapes import Tree, Words
 
 

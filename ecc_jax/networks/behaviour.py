@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 from ecc_jax.errors import InputError
 from ecc_jax.networks.backbone import Backbone
 from ecc_jax.networks.network import Network, weight_shapes
-from ecc_jax.parts import Part, fingerprints, samples
+from ecc_jax.plugins import Part, edits, samples
 from ecc_jax.runtime import isolation
 
 _FRAMES = 5
@@ -19,23 +19,23 @@ _FRAMES = 5
 
 def fingerprint(network: Network) -> dict[str, Any]:
     """The entries of a record for the user's backbone; none for a built-in one."""
-    if not (part := network.blueprint.own.backbone):
+    if not (part := network.config.own.backbone):
         return {}
     network = plainly(network)
     with part.blamed(_given(network)):
         arguments = weight_shapes(network), *network.blank_inputs(_FRAMES)
-        return fingerprints.take("backbone_", network.apply, *arguments, of=[part.value])
+        return edits.take("backbone_", network.apply, *arguments, of=[part.value])
 
 
 def plainly(network: Network) -> Network:
     """Without the settings that only say how it is computed."""
     plain = {"compute_dtype": "float32", "rematerialize": False, "micro_batch": 0}
-    return network.with_settings(network.blueprint.settings.changed(**plain))
+    return network.with_settings(network.config.settings.changed(**plain))
 
 
 def on_samples(network: Network) -> tuple[Callable[..., Array], tuple[np.ndarray, ...]]:
     """The user's backbone with seeded weights, and some frames for it."""
-    network, code, part = plainly(network), network.blueprint.code, network.blueprint.own.backbone
+    network, code, part = plainly(network), network.config.code, network.config.own.backbone
     weights = samples.seeded_like(weight_shapes(network))
 
     def outputs(*inputs: Array) -> Float[Array, "modes n frames"]:
@@ -54,7 +54,7 @@ def on_samples(network: Network) -> tuple[Callable[..., Array], tuple[np.ndarray
 
 def check_apart(network: Network) -> None:
     """Refuses a user's subclass that mixes the frames."""
-    if (part := network.blueprint.own.backbone) and part.extends(Backbone):
+    if (part := network.config.own.backbone) and part.extends(Backbone):
         with part.blamed(_given(network)):
             outputs, frames = on_samples(network)
             samples.check_apart(part, outputs, *frames)
@@ -73,5 +73,5 @@ def check_subclass(network: Network, part: Part) -> None:
 
 
 def _given(network: Network) -> str:
-    code, width = network.blueprint.code, network.blueprint.settings.width
+    code, width = network.config.code, network.config.settings.width
     return f"tokens of shape [width, n + m, frames] = [{width}, {code.n + code.m}, frames]"

@@ -22,7 +22,7 @@ from ecc_jax.networks.dropout import Dropout
 from ecc_jax.networks.ecct import ECCT, checked_mask, code_mask, self_attention_mask
 from ecc_jax.networks.kernels import platforms
 from ecc_jax.networks.layers import LayerNorm, Linear, xavier
-from ecc_jax.parts.fields import setting, supplied
+from ecc_jax.plugins.fields import setting, supplied
 from ecc_jax.shapes import Mask, Tokens
 
 

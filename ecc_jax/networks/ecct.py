@@ -20,8 +20,8 @@ from ecc_jax.networks.dropout import Dropout
 from ecc_jax.networks.kernels import platforms
 from ecc_jax.networks.kernels.dense_attention import attention_weights
 from ecc_jax.networks.layers import FeedForward, LayerNorm, Linear, gelu, xavier
-from ecc_jax.parts import fields
-from ecc_jax.parts.fields import setting, supplied
+from ecc_jax.plugins import fields
+from ecc_jax.plugins.fields import setting, supplied
 from ecc_jax.shapes import BitMatrix, Mask, Tokens, Words
 
 # Normalised features are near 1, and a bit's logit must reach past the channel's 5 |y|.

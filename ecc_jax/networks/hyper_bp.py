@@ -17,7 +17,7 @@ from ecc_jax.codes import gf2, tanner
 from ecc_jax.networks.dropout import Dropout
 from ecc_jax.networks.layers import Linear
 from ecc_jax.networks.message_passing import Beliefs, MessagePassing
-from ecc_jax.parts.fields import setting
+from ecc_jax.plugins.fields import setting
 from ecc_jax.runtime.devices import materialise
 from ecc_jax.shapes import Messages, Words
 

@@ -16,8 +16,8 @@ from ecc_jax import channels
 from ecc_jax.codes import Code, tanner
 from ecc_jax.networks.backbone import Backbone
 from ecc_jax.networks.dropout import Dropout
-from ecc_jax.parts import fields
-from ecc_jax.parts.fields import setting
+from ecc_jax.plugins import fields
+from ecc_jax.plugins.fields import setting
 from ecc_jax.runtime.devices import materialise
 from ecc_jax.shapes import Counts, Messages, Tree, Words
 

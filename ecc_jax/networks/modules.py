@@ -12,11 +12,11 @@ import numpy as np
 from flax import traverse_util
 from jaxtyping import Array, PRNGKeyArray
 
-from ecc_jax import parts
+from ecc_jax import plugins
 from ecc_jax.errors import InputError
 from ecc_jax.networks import statistics
-from ecc_jax.networks.blueprint import Blueprint
-from ecc_jax.parts import Part
+from ecc_jax.networks.config import NetworkConfig
+from ecc_jax.plugins import Part
 from ecc_jax.runtime import devices
 from ecc_jax.shapes import Tree
 
@@ -33,17 +33,17 @@ class Module(NamedTuple):
 
 
 @functools.lru_cache(maxsize=8)
-def of(blueprint: Blueprint) -> Module:
+def of(config: NetworkConfig) -> Module:
     """The user's backbone."""
-    part = blueprint.part("backbone")
+    part = config.part("backbone")
     assert part
     if is_linen(part):
-        return _linen(part, linen_module(blueprint, part, parent=None))
+        return _linen(part, linen_module(config, part, parent=None))
     from flax import nnx  # slow to import, and only needed here
 
     if not issubclass(_class_of(part), nnx.Module):
         raise InputError(f"{part} must be a flax.linen.Module or an nnx.Module, or a subclass")
-    return _nnx(blueprint, part)
+    return _nnx(config, part)
 
 
 def is_linen(part: Part) -> bool:
@@ -51,9 +51,9 @@ def is_linen(part: Part) -> bool:
     return issubclass(_class_of(part), nn.Module)
 
 
-def linen_module(blueprint: Blueprint, part: Part, **options: Any) -> nn.Module:
+def linen_module(config: NetworkConfig, part: Part, **options: Any) -> nn.Module:
     """A class is given the settings that it has fields for; an instance, those it left None."""
-    offered, is_instance = _offered(blueprint), isinstance(part.value, nn.Module)
+    offered, is_instance = _offered(config), isinstance(part.value, nn.Module)
     fields = {field.name for field in dataclasses.fields(_class_of(part))}
     names = offered.keys() & fields
     if is_instance:
@@ -65,7 +65,7 @@ def linen_module(blueprint: Blueprint, part: Part, **options: Any) -> nn.Module:
 
 def invoke(part: Part, function: Any, inputs: tuple[Array, ...], trains: bool, **more: Any) -> Any:
     """Calls the module with as many inputs, and such switches, as its `__call__` names."""
-    named = parts.parameters(_class_of(part).__call__)
+    named = plugins.parameters(_class_of(part).__call__)
     keywords = _modes(named, trains) | {name: more[name] for name in more.keys() & named.keys()}
     names = [pair for pair in list(named.items())[1:] if pair[0] not in keywords]
     takes_condition = len(names) > 2 and (names[2][1] or names[2][0] == "condition")
@@ -77,9 +77,9 @@ def _class_of(part: Part) -> Any:
     return value if isinstance(value, type) else type(value)
 
 
-def _offered(blueprint: Blueprint) -> dict[str, Any]:
+def _offered(config: NetworkConfig) -> dict[str, Any]:
     sizes = "width", "num_layers", "num_heads"
-    return {name: getattr(blueprint.settings, name) for name in sizes} | {"code": blueprint.code}
+    return {name: getattr(config.settings, name) for name in sizes} | {"code": config.code}
 
 
 def _modes(names: Any, trains: bool) -> dict[str, bool]:
@@ -115,15 +115,15 @@ def _linen(part: Part, module: nn.Module) -> Module:
     return Module(init, call)
 
 
-def _nnx(blueprint: Blueprint, part: Part) -> Module:
+def _nnx(config: NetworkConfig, part: Part) -> Module:
     """`nnx.Param`s are trained, NumPy arrays stay constants, and all else is a statistic."""
     from flax import nnx
 
     def made(key: PRNGKeyArray) -> Any:
         if isinstance(part.value, nnx.Module):
             return part.value
-        code, named = blueprint.code, parts.parameters(_class_of(part).__init__)
-        offered = _offered(blueprint) | {"n": code.n, "m": code.m, "rngs": nnx.Rngs(key)}
+        code, named = config.code, plugins.parameters(_class_of(part).__init__)
+        offered = _offered(config) | {"n": code.n, "m": code.m, "rngs": nnx.Rngs(key)}
         names = offered.keys() & named.keys() - getattr(part.value, "keywords", {}).keys()
         with part.blamed(f"being made with {', '.join(sorted(names)) or 'no arguments'}"):
             return part.value(**{name: offered[name] for name in names})

@@ -11,24 +11,24 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from ecc_jax import channels, parts
+from ecc_jax import channels, plugins
 from ecc_jax.codes import Code
 from ecc_jax.errors import check_choice
 from ecc_jax.networks import BACKBONES
 from ecc_jax.networks.backbone import Backbone
-from ecc_jax.networks.blueprint import Blueprint
 from ecc_jax.networks.conditions import CountEmbedding, ScalarEmbedding
+from ecc_jax.networks.config import NetworkConfig
 from ecc_jax.networks.dropout import NO_DROPOUT, Dropout
 from ecc_jax.networks.ecct import ECCT
 from ecc_jax.networks.initialization import as_the_program_does
 from ecc_jax.networks.kernels import platforms
-from ecc_jax.networks.own import OwnBackbone
-from ecc_jax.parts import fields
+from ecc_jax.networks.user_module import OwnBackbone
+from ecc_jax.plugins import fields
 from ecc_jax.runtime import devices, threefry
 from ecc_jax.shapes import Checks, Counts, Tree, Values, Words
 
 
-def backbone_class(name: str, part: parts.Part | None) -> type[Backbone]:
+def backbone_class(name: str, part: plugins.Part | None) -> type[Backbone]:
     """A built-in class, a user's subclass of one, or the class that wraps a user's module."""
     if part:
         return part.value if part.extends(Backbone) else OwnBackbone
@@ -36,16 +36,16 @@ def backbone_class(name: str, part: parts.Part | None) -> type[Backbone]:
     return BACKBONES[name]
 
 
-def backbone_of(blueprint: Blueprint) -> Backbone:
+def backbone_of(config: NetworkConfig) -> Backbone:
     """The backbone with its settings, not yet bound to any weights."""
-    kind = backbone_class(blueprint.settings.backbone, blueprint.part("backbone"))
-    return fields.made(kind, blueprint.extended.offered(), parent=None)
+    kind = backbone_class(config.settings.backbone, config.part("backbone"))
+    return fields.made(kind, config.extended.offered(), parent=None)
 
 
 class Network(nn.Module):
     """Per-bit values, a syndrome and a condition in; n outputs out; frames last."""
 
-    blueprint: Blueprint
+    config: NetworkConfig
     condition: str = "none"
     """What the method conditions on: none, a count, or a scalar."""
     skip_gain: float = -5.0
@@ -54,7 +54,7 @@ class Network(nn.Module):
     @property
     def kind(self) -> Backbone:
         """The backbone without weights, to ask what it is like."""
-        return backbone_of(self.blueprint)
+        return backbone_of(self.config)
 
     @property
     def footprint(self) -> int:
@@ -70,40 +70,40 @@ class Network(nn.Module):
     @property
     def depth(self) -> int:
         """The blocks that a frame passes, counting repeats."""
-        return self.blueprint.settings.num_layers * self.blueprint.settings.repeats
+        return self.config.settings.num_layers * self.config.settings.repeats
 
     @nn.nowrap
     def with_settings(self, settings: Any) -> "Network":
         """The same network under other settings, which must not change what a method builds."""
-        return self.clone(blueprint=dataclasses.replace(self.blueprint, settings=settings))
+        return self.clone(config=dataclasses.replace(self.config, settings=settings))
 
     @nn.nowrap
     def on(self, code: Code) -> "Network":
         """The same network on one code alone, with H as it is given."""
-        blueprint = dataclasses.replace(self.blueprint, code=code, others=(), held_out=())
-        return self.clone(blueprint=blueprint)
+        config = dataclasses.replace(self.config, code=code, others=(), held_out=())
+        return self.clone(config=config)
 
     @nn.nowrap
     def on_each_code(self) -> list["Network"]:
         """One for each code that it trains on."""
-        return list(map(self.on, self.blueprint.codes)) if self.blueprint.others else [self]
+        return list(map(self.on, self.config.codes)) if self.config.others else [self]
 
     @nn.nowrap
     def shape(self) -> "Network":
         """What all runs that can share a training program have in common."""
-        return self.with_settings(self.blueprint.settings.shape())
+        return self.with_settings(self.config.settings.shape())
 
     @nn.nowrap
     def initial_weights(self, key: PRNGKeyArray) -> Tree:
         """Fresh weights, as `apply` takes them."""
-        weights, part = self.init(key, *self.blank_inputs(1)), self.blueprint.own.backbone
+        weights, part = self.init(key, *self.blank_inputs(1)), self.config.own.backbone
 
         def papers_weights() -> Tree:
             if not part:
                 return weights
             parent = dataclasses.replace(part, value=part.parent_among(BACKBONES)[1])
-            own = self.blueprint.own._replace(backbone=parent)
-            papers = self.clone(blueprint=dataclasses.replace(self.blueprint, own=own))
+            own = self.config.own._replace(backbone=parent)
+            papers = self.clone(config=dataclasses.replace(self.config, own=own))
             return jax.eval_shape(papers.init, key, *self.blank_inputs(1))
 
         return as_the_program_does(self.kind, weights, key, papers_weights)
@@ -111,7 +111,7 @@ class Network(nn.Module):
     @nn.nowrap
     def blank_inputs(self, frames: int) -> tuple[Words, Checks, Counts | Values]:
         """Arguments of the right shapes and types."""
-        code, kind = self.blueprint.code, jnp.int32 if self.condition == "count" else jnp.float32
+        code, kind = self.config.code, jnp.int32 if self.condition == "count" else jnp.float32
         values = jnp.ones((code.n, frames), jnp.float32)
         return values, jnp.zeros((code.m, frames), bool), jnp.zeros(frames, kind)
 
@@ -119,14 +119,14 @@ class Network(nn.Module):
     def in_training(self, weights: Tree, average: Tree | None, keys: PRNGKeyArray) -> Tree:
         """The weights as a loss gets them: with their moving average, and with dropout on."""
         weights = weights if average is None else weights | {"average": average}
-        if not (self.blueprint.settings.attention_dropout or self.blueprint.own.backbone):
+        if not (self.config.settings.attention_dropout or self.config.own.backbone):
             return weights
         # A frame's data takes the first few splits of its key.
         keys = jax.vmap(jax.random.fold_in, (0, None))(keys, 2**16)
         return weights | {"dropout": {"keys": keys}}
 
     def setup(self) -> None:
-        settings = self.blueprint.settings
+        settings = self.config.settings
         self.backbone = self.kind
         self.skips = self.kind.has_channel_skip
         if self.skips:
@@ -136,7 +136,7 @@ class Network(nn.Module):
         self.has_table = self.condition == "count" and not self.kind.is_shared
         if self.has_table:
             neutral = self.kind.starts_symmetric
-            self.counts = CountEmbedding(self.blueprint.code.m + 5, settings.width, neutral)
+            self.counts = CountEmbedding(self.config.code.m + 5, settings.width, neutral)
         elif self.condition != "none":
             self.scalars = ScalarEmbedding(settings.width)
 
@@ -158,10 +158,10 @@ class Network(nn.Module):
         self, values: Words, syndrome: Checks, condition: Counts | Values | None = None
     ) -> Tree:
         """The hidden state before the first block."""
-        code = self.blueprint.code
+        code = self.config.code
         chex.assert_shape([values, syndrome], [(code.n, None), (code.m, None)])
         if condition is None or self.condition == "none":
-            scale = jnp.ones((self.blueprint.settings.width, 1), jnp.float32)
+            scale = jnp.ones((self.config.settings.width, 1), jnp.float32)
         elif self.has_table:
             scale = self.counts(condition)
         else:  # In place of a table for each code, a count goes in as a share of the checks.
@@ -179,14 +179,14 @@ class Network(nn.Module):
         def apply(backbone: Backbone, hidden: Tree) -> Tree:
             return backbone.block(hidden, index, dropout.at(index))
 
-        chosen = nn.remat(apply) if self.blueprint.settings.rematerialize else apply
+        chosen = nn.remat(apply) if self.config.settings.rematerialize else apply
         return self._retyped(chosen(self.backbone, hidden))
 
     def read(self, hidden: Tree, values: Words) -> Words:
         """The outputs from a hidden state."""
         outputs = self.backbone.read(self._retyped(hidden, jnp.bfloat16, jnp.float32))
-        if part := self.blueprint.own.backbone:
-            shape = self.blueprint.code.extended.n, values.shape[1]
+        if part := self.config.own.backbone:
+            shape = self.config.code.extended.n, values.shape[1]
             part.check_shape("outputs", outputs, shape, "n, frames")
         outputs = outputs[: len(values)]
         return outputs + self.skip * values if self.skips else outputs
@@ -194,14 +194,14 @@ class Network(nn.Module):
     @nn.nowrap
     def _retyped(self, hidden: Tree, old: Any = jnp.float32, new: Any = jnp.bfloat16) -> Tree:
         """Where the platform narrows them, tokens are bfloat16 from the embedding to the head."""
-        is_rounded = self.blueprint.settings.compute_dtype == "bfloat16"
+        is_rounded = self.config.settings.compute_dtype == "bfloat16"
         if not (is_rounded and platforms.here().narrows and isinstance(self.kind, ECCT)):
             return hidden
         return jax.tree.map(lambda leaf: leaf.astype(new) if leaf.dtype == old else leaf, hidden)
 
     def _all_blocks(self, hidden: Tree, values: Words, reads: bool) -> tuple[Tree, list[Array]]:
         """The last hidden state and, if asked, each layer's outputs in each repeat."""
-        settings, dropout = self.blueprint.settings, self._dropout(values.shape[1])
+        settings, dropout = self.config.settings, self._dropout(values.shape[1])
 
         def one_pass(network: Network, hidden: Tree, repeat: Array | int) -> Tree:
             outputs = []
@@ -233,7 +233,7 @@ class Network(nn.Module):
         # A method may show the network several versions of each frame.
         versions, owners = jnp.divmod(jnp.arange(frames, dtype=jnp.int32), len(keys))
         high, low = jax.random.key_data(keys)[owners].T
-        rate = self.blueprint.settings.attention_dropout
+        rate = self.config.settings.attention_dropout
         return Dropout(rate, threefry.fold_in((high, low), versions))
 
 

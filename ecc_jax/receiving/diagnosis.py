@@ -13,8 +13,8 @@ from jaxtyping import Float
 
 from ecc_jax import channels
 from ecc_jax.codes import Code, catalogue, polar_codes
-from ecc_jax.files.layouts import Block
 from ecc_jax.receiving import evidence, trying
+from ecc_jax.receiving.arrangement import Block
 from ecc_jax.receiving.levels import Histogram, Levels
 from ecc_jax.receiving.reading import LEAST_SIGMA, Reading, sent_part, usable
 

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from ecc_jax.codes import Code, gf2, tanner
-from ecc_jax.files.layouts import Block
+from ecc_jax.receiving.arrangement import Block
 from ecc_jax.receiving.reading import sent_part, usable
 
 _LONGEST_REDUCED = 2048

@@ -14,7 +14,7 @@ from ecc_jax.codes import Code
 from ecc_jax.codes.transmission import CERTAIN
 from ecc_jax.decoding.state import LARGEST_LLR
 from ecc_jax.errors import InputError, check_choice
-from ecc_jax.files.layouts import Block
+from ecc_jax.receiving.arrangement import Block
 from ecc_jax.receiving.levels import Histogram
 
 INPUT_KINDS = ("signal", "llr", "bits")

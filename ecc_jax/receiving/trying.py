@@ -9,7 +9,7 @@ from jaxtyping import Bool, Float
 
 from ecc_jax.codes import Code
 from ecc_jax.codes.hidden import trials
-from ecc_jax.files.layouts import Block
+from ecc_jax.receiving.arrangement import Block
 
 Decode: TypeAlias = Callable[[Block], Bool[np.ndarray, "frames n"]]
 """The user's decoder, from frames of all n positions to bits."""

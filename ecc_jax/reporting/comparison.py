@@ -14,8 +14,8 @@ from ecc_jax.codes import catalogue
 from ecc_jax.errors import InputError, check_choice
 from ecc_jax.reporting import namesakes, published
 from ecc_jax.reporting.outside import Curve
-from ecc_jax.simulation.intervals import Rate
-from ecc_jax.simulation.measurements import Measurements, Point
+from ecc_jax.results.intervals import Rate
+from ecc_jax.results.measurements import Measurements, Point
 
 Wanted: TypeAlias = bool | Collection[str]
 """All of the published figures, none, or those of some decoders."""

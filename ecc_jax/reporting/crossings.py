@@ -4,13 +4,14 @@ import itertools
 import math
 import warnings
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from scipy import special
 
 from ecc_jax.errors import InputError
-from ecc_jax.simulation.intervals import Rate
+from ecc_jax.reporting.estimates import Estimate
+from ecc_jax.results.intervals import Rate
 
 _Rule = tuple[Callable[[Any], Any], Callable[[Any], Any], Callable[[Any], Any]]
 _RULES: list[_Rule] = [
@@ -25,14 +26,6 @@ The first is exact for uncoded BPSK, and gives the estimate. The others bend eit
 _NEARLY_1 = 1 - 1e-9
 
 
-class Decibels(NamedTuple):
-    """A level or a gain, with its 95% interval."""
-
-    estimate: float
-    low: float
-    high: float
-
-
 def target_of(**targets: float | None) -> tuple[str, float]:
     """The one metric that was given a target, and that target."""
     given = {metric: rate for metric, rate in targets.items() if rate is not None}
@@ -44,7 +37,7 @@ def target_of(**targets: float | None) -> tuple[str, float]:
     return metric, float(rate)
 
 
-def required(rates: Mapping[float, Rate], target: float, what: str) -> Decibels:
+def required(rates: Mapping[float, Rate], target: float, what: str) -> Estimate:
     """Where the curve last falls below the target. `what` names the curve in messages.
 
     The interval covers the counts, and the curve's unknown shape between two points.
@@ -63,7 +56,7 @@ def required(rates: Mapping[float, Rate], target: float, what: str) -> Decibels:
                 f"open; add a point {side} that one",
                 stacklevel=3,
             )
-    return Decibels(
+    return Estimate(
         estimate,
         min(estimate, *others, *earliest[0]) if is_bounded[0] else -math.inf,
         max(estimate, *others, *latest[0]) if is_bounded[1] else math.inf,

@@ -7,8 +7,9 @@ import textwrap
 from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, Any
 
+from ecc_jax import storage
 from ecc_jax.errors import InputError, check_choice
-from ecc_jax.runtime import display, storage
+from ecc_jax.runtime import display
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

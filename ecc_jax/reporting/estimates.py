@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.special
 
-from ecc_jax.simulation.intervals import Rate
+from ecc_jax.results.intervals import Rate
 
 _WIDTH = 2 * 1.96
 """Of a 95% interval, in standard deviations."""
@@ -16,7 +16,7 @@ _WIDTH = 2 * 1.96
 class Estimate(NamedTuple):
     """A figure and its 95% interval. It is infinite where no error was seen."""
 
-    value: float
+    estimate: float
     low: float
     high: float
 
@@ -39,27 +39,29 @@ class Estimate(NamedTuple):
 
     def to_rate(self) -> Rate:
         """The error rate of which this is -ln."""
-        return Rate(*(math.exp(-max(x, 0)) for x in (self.value, self.high, self.low)))
+        return Rate(*(math.exp(-max(x, 0)) for x in (self.estimate, self.high, self.low)))
 
     def minus(self, other: "Estimate") -> "Estimate":
         """The difference, as if their errors were independent; on the same frames that is safe."""
-        if not math.isfinite(self.value + other.value):
-            return Estimate(self.value - other.value, self.low - other.high, self.high - other.low)
-        value = self.value - other.value
+        if not math.isfinite(self.estimate + other.estimate):
+            return Estimate(
+                self.estimate - other.estimate, self.low - other.high, self.high - other.low
+            )
+        value = self.estimate - other.estimate
         return Estimate(
             value,
-            value - math.hypot(self.value - self.low, other.high - other.value),
-            value + math.hypot(self.high - self.value, other.value - other.low),
+            value - math.hypot(self.estimate - self.low, other.high - other.estimate),
+            value + math.hypot(self.high - self.estimate, other.estimate - other.low),
         )
 
     def shown(self, form: str = ".2f") -> str:
         """The figure and its interval as text, or the one bound that is known."""
-        if not math.isfinite(self.value):
+        if not math.isfinite(self.estimate):
             if math.isfinite(self.low):
                 return f"> {self.low:{form}}"
             return f"< {self.high:{form}}" if math.isfinite(self.high) else "?"
         interval = f" [{self.low:{form}}, {self.high:{form}}]" * (self.low < self.high)
-        return f"{self.value:{form}}{interval}"
+        return f"{self.estimate:{form}}{interval}"
 
 
 def mean(

@@ -9,7 +9,7 @@ from ecc_jax.reporting import comparison
 from ecc_jax.reporting.comparison import Group, Series, Wanted
 from ecc_jax.reporting.markup import Table
 from ecc_jax.reporting.seeds import Mean
-from ecc_jax.simulation.intervals import Rate
+from ecc_jax.results.intervals import Rate
 
 _COSTS = "weights", "FLOPs"
 

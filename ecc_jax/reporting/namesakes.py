@@ -6,7 +6,7 @@ from typing import Any
 
 from ecc_jax.errors import InputError
 from ecc_jax.reporting.outside import Curve
-from ecc_jax.simulation.measurements import Measurements
+from ecc_jax.results.measurements import Measurements
 
 _OF_THE_CODE = "name", "inner", "parameters", "weights", "codes", "best_step"
 """These differ for one decoder on two codes, or follow from the others."""

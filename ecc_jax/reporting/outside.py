@@ -8,11 +8,11 @@ import warnings
 from collections.abc import Iterator
 from typing import NamedTuple
 
+from ecc_jax import storage
 from ecc_jax.channels.axes import AXES, EBN0, MAX_POINTS
 from ecc_jax.errors import InputError, check_choice
 from ecc_jax.files import arrays, text
 from ecc_jax.reporting import headings
-from ecc_jax.runtime import storage
 
 _MOST_LINES = 1_000_000
 _LOGGED = re.compile(r"\bTest (BER|FER)((?:\s+-?[\d.]+: \S+)+)\s*$")

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ecc_jax import bounds as known_bounds
-from ecc_jax import codes
+from ecc_jax import codes, storage
 from ecc_jax.channels.axes import EBN0, Axis
 from ecc_jax.codes import Code
 from ecc_jax.errors import InputError, check_choice
@@ -17,8 +17,8 @@ from ecc_jax.reporting import published as figures
 from ecc_jax.reporting.comparison import Group, Series, Wanted
 from ecc_jax.reporting.drawing import Legend
 from ecc_jax.reporting.outside import Curve
-from ecc_jax.runtime import display, storage
-from ecc_jax.simulation.measurements import METRICS, Measurements
+from ecc_jax.results.measurements import METRICS, Measurements
+from ecc_jax.runtime import display
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

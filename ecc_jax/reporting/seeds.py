@@ -6,13 +6,12 @@ from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import Any
 
 from ecc_jax.errors import InputError, check_choice
-from ecc_jax.parts import fingerprints
+from ecc_jax.plugins import edits
 from ecc_jax.reporting import comparison, estimates, targets
-from ecc_jax.reporting.crossings import Decibels
 from ecc_jax.reporting.estimates import Estimate
 from ecc_jax.reporting.markup import FORMATS, Table
-from ecc_jax.simulation.intervals import Rate
-from ecc_jax.simulation.measurements import METRICS, Measurements, Point
+from ecc_jax.results.intervals import Rate
+from ecc_jax.results.measurements import METRICS, Measurements, Point
 
 
 @dataclasses.dataclass
@@ -64,7 +63,7 @@ class Mean(Measurements):
 
     runs: int = 1
 
-    def required_ebn0(self, *, fer: float | None = None, ber: float | None = None) -> Decibels:
+    def required_ebn0(self, *, fer: float | None = None, ber: float | None = None) -> Estimate:
         """As a result's, with an interval over the seeds too."""
         return targets.required_ebn0(self, fer=fer, ber=ber)
 
@@ -81,7 +80,7 @@ def over_seeds(results: Sequence[Measurements]) -> Mean:
     [group, *others] = comparison.groups(results, None)
     first, axis = results[0], comparison.shared_axis(results)
     if others or any(
-        fingerprints.agree(_but_weights(each), _but_weights(first)) is False for each in results
+        edits.agree(_but_weights(each), _but_weights(first)) is False for each in results
     ):
         raise InputError(f"the runs of {first.label} on {group.title} differ in more than the seed")
     if len({(result.seed, result.decoder.get("weights")) for result in results}) < len(results):

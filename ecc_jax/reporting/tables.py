@@ -9,8 +9,8 @@ from ecc_jax.reporting.comparison import Wanted
 from ecc_jax.reporting.layouts import LAYOUTS, negative_log, scientific
 from ecc_jax.reporting.markup import FORMATS, Table, with_plain_notes
 from ecc_jax.reporting.outside import Curve
+from ecc_jax.results.measurements import METRICS, Measurements
 from ecc_jax.runtime import display
-from ecc_jax.simulation.measurements import METRICS, Measurements
 
 
 def table(

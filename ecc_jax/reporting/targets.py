@@ -5,14 +5,13 @@ from collections.abc import Sequence
 from ecc_jax.channels.axes import EBN0
 from ecc_jax.errors import InputError, check_choice
 from ecc_jax.reporting import comparison, crossings
-from ecc_jax.reporting.crossings import Decibels
 from ecc_jax.reporting.estimates import Estimate
 from ecc_jax.reporting.markup import FORMATS, Table, with_plain_notes
 from ecc_jax.reporting.outside import Curve
-from ecc_jax.simulation.measurements import Measurements
+from ecc_jax.results.measurements import Measurements
 
 
-def required_ebn0(result: Measurements, **targets: float | None) -> Decibels:
+def required_ebn0(result: Measurements, **targets: float | None) -> Estimate:
     """What `Result.required_ebn0` and that of a mean over seeds return."""
     metric, target = crossings.target_of(**targets)
     if not result.has_ebn0:
@@ -23,14 +22,13 @@ def required_ebn0(result: Measurements, **targets: float | None) -> Decibels:
 
 def gain(
     result: Measurements, over: Measurements, *, fer: float | None = None, ber: float | None = None
-) -> Decibels:
+) -> Estimate:
     """How many dB sooner one result reaches a target than another, with a 95% interval.
 
     Either may be a mean over seeds. Their errors count as independent, which on shared frames
     is safe.
     """
-    needed = (Estimate(*required_ebn0(each, fer=fer, ber=ber)) for each in (over, result))
-    return Decibels(*Estimate.minus(*needed))
+    return required_ebn0(over, fer=fer, ber=ber).minus(required_ebn0(result, fer=fer, ber=ber))
 
 
 def gains(
@@ -53,7 +51,7 @@ def gains(
             label = series.label + " (not ours)" * bool(series.source)
             try:
                 what = f"On {group.title}, {_whose(metric, label)}"
-                needed.append(Estimate(*crossings.required(series.rates, target, what)))
+                needed.append(crossings.required(series.rates, target, what))
             except InputError as error:
                 needed.append(None)
                 notes.append(f"{error}.")

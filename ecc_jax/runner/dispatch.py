@@ -3,6 +3,7 @@
 import concurrent.futures
 import contextlib
 import dataclasses
+import functools
 import math
 import time
 from collections.abc import Callable, Sequence
@@ -11,6 +12,7 @@ import jax
 
 from ecc_jax.runner import schedule
 from ecc_jax.runtime import devices, isolation, processes
+from ecc_jax.runtime.progress import Bars
 
 _SECONDS_A_LOOK = 0.25
 _SECONDS_AHEAD = 60.0
@@ -39,63 +41,53 @@ class Task:
     is_over: bool = False
     gives_way: bool = False
     error: Exception | None = None
-    share: float = 0.0
-    detail: str = ""
-    first_report: tuple[float, float] | None = None
-    """Its time and share. The pace counts from there, without compiling and resumed work."""
-
-    def show(self, share: float, detail: str) -> None:
-        """Called by the work as it goes."""
-        self.first_report = self.first_report or (time.monotonic(), share)
-        self.share, self.detail = share, detail
-
-    @property
-    def gained(self) -> float:
-        """The share that was done while the pace was counted."""
-        return self.share - self.first_report[1] if self.first_report else 0.0
-
-    @property
-    def seconds_left(self) -> float:
-        """At its pace so far."""
-        if not self.first_report or self.gained <= 0:
-            return math.inf
-        return (time.monotonic() - self.first_report[0]) * (1 - self.share) / self.gained
+    show: Callable[[float, str], None] = lambda share, detail: None
+    """Called by the work as it goes."""
+    seconds_left: Callable[[], float | None] = lambda: None
 
 
-def run(tasks: Sequence[Task], should_stop: Callable[[], bool], look: Callable[[], None]) -> None:
+def run(tasks: Sequence[Task], should_stop: Callable[[], bool]) -> None:
     """Offers free devices to the tasks in their order, until all are over or a stop comes.
 
-    A task that fails keeps its `error`, and the others go on. `look` is called several times a
-    second.
+    A task that fails keeps its `error`, and the others go on.
     """
     if jax.process_count() > 1:
-        _in_turn(tasks, should_stop, look)
+        _in_turn(tasks, should_stop)
         return
     with concurrent.futures.ThreadPoolExecutor(2 * jax.device_count()) as threads:
         machine = _Machine(threads, should_stop)
         try:
             while machine.offer(tasks):
-                look()
                 machine.wait()
         finally:
             # After Ctrl-C, the threads save and end before the pool closes.
             machine.is_closing = True
 
 
-def _in_turn(
-    tasks: Sequence[Task], should_stop: Callable[[], bool], look: Callable[[], None]
-) -> None:
+def add_bars(bars: Bars, kind: str, tasks: Sequence[Task]) -> None:
+    """Gives the tasks a bar for all of them, and each its own while it is under way."""
+    total, whole = bars.add(kind, visible=bool(tasks)), sum(task.weight for task in tasks)
+    own = {task: bars.add(f"  {task.title}", visible=False) for task in tasks}
+
+    def show(task: Task, share: float, detail: str) -> None:
+        bars.update(own[task].id, visible=share < 1)
+        bars.show(own[task], share, detail)
+        done = sum(bar.completed >= 1 for bar in own.values())
+        share = sum(each.weight * bar.completed for each, bar in own.items()) / whole
+        bars.show(total, share, f"{done} of {len(tasks)} done")
+
+    for task in tasks:
+        task.show = functools.partial(show, task)
+        task.seconds_left = functools.partial(getattr, own[task], "time_remaining")
+
+
+def _in_turn(tasks: Sequence[Task], should_stop: Callable[[], bool]) -> None:
     """The hosts of a pod fail together, and only by what they have agreed on."""
-
-    def looked() -> bool:
-        look()
-        return should_stop()
-
     while ready := [task for task in tasks if _is_ready(task)]:
         if processes.largest_of_all(should_stop())[0]:
             return
         task = ready[0]
-        task.began, task.should_stop = time.monotonic(), looked
+        task.began, task.should_stop = time.monotonic(), should_stop
         _attempt(task)
         task.is_over = True
 
@@ -109,6 +101,8 @@ def _attempt(task: Task) -> None:
         task.work(task)
     except Exception as error:
         task.error = error
+    if not task.should_stop():
+        task.show(1, "failed" if task.error else "done")
 
 
 class _Machine:
@@ -135,7 +129,7 @@ class _Machine:
         return bool(self._running)
 
     def wait(self) -> None:
-        """Until a task ends, or it is time for a look."""
+        """Until a task ends, or it is time to see whether one could start or widen."""
         concurrent.futures.wait(self._running.values(), _SECONDS_A_LOOK, "FIRST_COMPLETED")
         for task in [task for task, future in self._running.items() if future.done()]:
             self._running.pop(task).result()
@@ -153,7 +147,9 @@ class _Machine:
         if task.block:
             return task.block if free.issuperset(task.block) else None
         if task.width:
-            soon = self._free(lambda other: other.width > 0 and other.seconds_left < self._ahead)
+            soon = self._free(
+                lambda other: other.width > 0 and (other.seconds_left() or math.inf) < self._ahead
+            )
             choices = [*schedule.blocks(task.width, free), *schedule.blocks(task.width, soon)]
         else:
             widths = [w for w in schedule.widths(self._count) if w <= max(len(free) // waiting, 1)]

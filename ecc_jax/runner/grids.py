@@ -1,29 +1,24 @@
 """Many runs in one call: seeds by settings, trained together and compared on the same frames."""
 
-import contextlib
 import dataclasses
-import functools
 import tempfile
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from ecc_jax import reporting
+from ecc_jax import reporting, storage
 from ecc_jax.codes import Code
-from ecc_jax.decoding.decoder import Decoder
+from ecc_jax.config import presets
+from ecc_jax.config.run import Codes, RunConfig
 from ecc_jax.errors import DivergedError, InputError
-from ecc_jax.model import Model
-from ecc_jax.networks.network import Network
-from ecc_jax.recipes import choices, presets
-from ecc_jax.recipes.descriptions import make_decoder
+from ecc_jax.models.model import Model
 from ecc_jax.reporting.seeds import Mean
-from ecc_jax.runner import cases, variants
-from ecc_jax.runner.cases import Case, Outcome
-from ecc_jax.runtime import display, storage
-from ecc_jax.sweeps.result import Result
-from ecc_jax.training import loop, validation, warm_start
-from ecc_jax.training.together import Job
+from ecc_jax.runner import variants
+from ecc_jax.runner.execute import Outcome, execute, raise_failure
+from ecc_jax.runner.expand import Case, expand, parts_of
+from ecc_jax.runtime import display
+from ecc_jax.simulation.result import Result
 from ecc_jax.training.warm_start import Start
-from ecc_jax.training.workdir import Codes
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -43,13 +38,11 @@ class GridRun(NamedTuple):
     """Why it has no model and no result."""
 
 
-def grid_run(
-    label: str, varied: dict[str, Any], folder: storage.Location | None, outcome: Outcome
-) -> GridRun:
+def grid_run(label: str, case: Case, outcome: Outcome) -> GridRun:
     """The run of a case that ended in this outcome."""
     error = outcome.error if isinstance(outcome.error, DivergedError) else None
-    workdir = str(folder) if folder else None
-    return GridRun(label, varied, workdir, outcome.model, outcome.result, error)
+    workdir = str(case.folder) if all(job.folder for job in case.jobs) else None
+    return GridRun(label, case.varied, workdir, outcome.model, outcome.result, error)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -142,66 +135,36 @@ def grid(
         raise InputError("a grid writes each result into its run's workdir, so it takes no output")
     for name in variants.of_decoding(settings):
         raise InputError(f"{name} is a decoder's option; give it as decoder={{'{name}': ...}}")
-    usual = warm_start.own_parts(start_from) | (presets.read(preset) if preset else {})
-    of_preset = presets.decoding(preset) if preset else {}
-    chosen = [usual | settings | varied for varied in combinations]
+    folder = None if workdir is None else storage.resolve(workdir)
+    run = RunConfig(
+        code,
+        presets.read(preset),
+        settings,
+        options,
+        folder,
+        start_from,
+        held_out,
+        accept_changes,
+        sweep,
+    )
+    chosen = [parts_of(run, varied) for varied in combinations]
     variants.check_names("setting", settings, chosen)
     variants.check_names("setting to vary", vary, chosen)
-
-    with contextlib.ExitStack() as stack:
-        # Results need files even so: runs are topped up to the same number of frames.
-        root = storage.resolve(workdir or stack.enter_context(tempfile.TemporaryDirectory()))
-        runs: dict[str, tuple[dict[str, Any], Case]] = {}
-        for whole, asked in zip(chosen, combinations, strict=True):
-            varied = variants.taken_by(whole, asked)
-            name = variants.folder_name(varied)
-            kept = root / name if workdir else None
-            given = variants.taken_by(whole, settings) | variants.of_training(varied)
-            network = loop.planned(code, preset, given, kept, True, start_from, held_out)
-            kept_options = choices.decoder_options(network.blueprint, of_preset) | options
-            made = functools.partial(make_decoder, **kept_options | variants.of_decoding(varied))
-            stored = {it: kept_options[it] for it in kept_options.keys() & variants.DECODING}
-            jobs = [
-                Job(network, kept, start_from, name, (), choices.as_stored(stored), accept_changes)
-            ]
-            link = usual_link(network) | {"accept_changes": accept_changes} | sweep
-            for _, of_model, file in on_each_code(network, made, varied):
-                case = Case(name, network, jobs, of_model, link, root / name / file, ())
-                runs[str(case.output)] = varied, case
-        outcomes = cases.run([case for _, case in runs.values()], progress)
-    cases.raise_failure(outcomes)
-    first = network.blueprint.settings
+    cases = expand(run, combinations)
+    with tempfile.TemporaryDirectory() as scratch:
+        # Results need files even without a workdir: runs are topped up to the same frames.
+        outcomes = execute(
+            cases
+            if folder
+            else [_within(Path(scratch, str(at)), it) for at, it in enumerate(cases)],
+            progress,
+        )
+    raise_failure(outcomes)
+    first = cases[-1].jobs[0].network.config.settings
     plain = preset or f"{first.method} ({first.backbone})"
-    return Grid(
-        [
-            grid_run(variants.label_of(varied) or plain, varied, case.jobs[0].folder, outcome)
-            for (varied, case), outcome in zip(runs.values(), outcomes, strict=True)
-        ]
-    )
+    pairs = zip(cases, outcomes, strict=True)
+    return Grid([grid_run(variants.label_of(case.varied) or plain, case, it) for case, it in pairs])
 
 
-def on_each_code(
-    network: Network, decoder: Callable[[Model], Decoder], varied: Mapping[str, Any]
-) -> Iterator[tuple[Code, Callable[[Model], Decoder], str]]:
-    """Each code of a run, how a model's decoder for it is made, and its result file's name."""
-
-    def of(code: Code, model: Model) -> Decoder:
-        return decoder(model.on(code))
-
-    every = *network.blueprint.codes, *network.blueprint.held_out
-    if not every[1:]:
-        yield every[0], decoder, variants.result_name(varied)
-        return
-    for code in every:
-        name = variants.result_name(varied, validation.column_name(code))
-        yield code, functools.partial(of, code), name
-
-
-def usual_link(network: Network) -> dict[str, Any]:
-    """The keywords of the sweep that ends a network's training."""
-    settings, channel = network.blueprint.settings, network.blueprint.own.channel
-    return {
-        "channel": channel or settings.channel,
-        "modulation": settings.modulation,
-        "seed": settings.seed,
-    }
+def _within(file: Path, case: Case) -> Case:
+    return dataclasses.replace(case, output=lambda _: file)

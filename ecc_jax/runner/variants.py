@@ -8,15 +8,13 @@ from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
-from ecc_jax import parts
-from ecc_jax.classical.wrappers import WRAPPER_OPTIONS
+from ecc_jax import plugins
+from ecc_jax.config import resolver
+from ecc_jax.config.options import KEPT_BY_MODELS
+from ecc_jax.config.settings import FIELDS
 from ecc_jax.errors import InputError, check_choice
-from ecc_jax.parts import fields
-from ecc_jax.recipes import choices
-from ecc_jax.settings import FIELDS
+from ecc_jax.plugins import fields
 
-DECODING = frozenset({*choices.OPTIONS, *WRAPPER_OPTIONS, "early_exit"} - FIELDS.keys())
-"""Runs that differ only in these share one training."""
 MOST_RUNS = 10_000
 _LONGEST_FOLDER, _LONGEST_FILE = 255, 160
 """In bytes. A file's lock and its draft have longer names than it has."""
@@ -57,32 +55,32 @@ def combinations(
 
 def check_names(what: str, names: Iterable[str], runs: Sequence[Mapping[str, Any]]) -> None:
     """Refuses a name that none of the runs takes. Each is given as its settings."""
-    if unknown := [name for name in names if name not in FIELDS and name not in DECODING]:
-        added = {name for run in runs for name in choices.own_fields(run)}
+    if unknown := [name for name in names if name not in FIELDS and name not in KEPT_BY_MODELS]:
+        added = {name for run in runs for name in resolver.own_fields(run)}
         for name in unknown:
-            check_choice(what, name, [*sorted(added), *FIELDS, *sorted(DECODING)])
+            check_choice(what, name, [*sorted(added), *FIELDS, *sorted(KEPT_BY_MODELS)])
 
 
 def taken_by(run: Mapping[str, Any], values: Mapping[str, Any]) -> dict[str, Any]:
     """The values, less the fields of a subclass that this run does not use, such as its parent."""
-    added = choices.own_fields(run)
+    added = resolver.own_fields(run)
     return {
         name: fields.checked(added[name], value)
         if name in added and type(value) is not _Marked
         else value
         for name, value in values.items()
-        if name in added or name in FIELDS or name in DECODING
+        if name in added or name in FIELDS or name in KEPT_BY_MODELS
     }
 
 
 def of_training(varied: Mapping[str, Any]) -> dict[str, Any]:
     """The values that are settings."""
-    return {name: value for name, value in varied.items() if name not in DECODING}
+    return {name: value for name, value in varied.items() if name not in KEPT_BY_MODELS}
 
 
 def of_decoding(varied: Mapping[str, Any]) -> dict[str, Any]:
     """The values that are a decoder's options."""
-    return {name: value for name, value in varied.items() if name in DECODING}
+    return {name: value for name, value in varied.items() if name in KEPT_BY_MODELS}
 
 
 def label_of(varied: Mapping[str, Any]) -> str:
@@ -126,9 +124,9 @@ def _within(limit: int, first: list[str], last: list[str]) -> str:
 
 def _told_apart(name: str, values: list[Any]) -> list[Any]:
     """Objects of one name, such as two Optax transformations, are numbered."""
-    takes_parts = name in (*parts.Own._fields, "solver")
+    takes_parts = name in (*plugins.Own._fields, "solver")
     found = [
-        parts.find(name, value) if takes_parts and not isinstance(value, str) else None
+        plugins.find(name, value) if takes_parts and not isinstance(value, str) else None
         for value in values
     ]
     names = [part.name for part in found if part]
@@ -141,8 +139,8 @@ def _told_apart(name: str, values: list[Any]) -> list[Any]:
 
 
 def _spelled(value: Any) -> str:
-    is_part = callable(value) or isinstance(value, parts.Part) or hasattr(value, "update")
-    if part := parts.find("part", value) if is_part else None:
+    is_part = callable(value) or isinstance(value, plugins.Part) or hasattr(value, "update")
+    if part := plugins.find("part", value) if is_part else None:
         return part.name
     if isinstance(value, list | tuple):
         return "+".join(map(_spelled, value))

@@ -9,11 +9,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import joblib
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Shaped
 
-from ecc_jax.runtime import cores
 from ecc_jax.shapes import Tree
 
 AXIS = "data"
@@ -38,12 +38,13 @@ def use_all_cores() -> None:
     """Makes each CPU core a JAX device, unless JAX has started or the user chose a count.
 
     Our operations are too small for XLA's own threading; a device a core scales linearly.
+    Devices wait for each other at every step, so a container's CPU quota limits their number.
     """
     if "device_count" in os.environ.get("XLA_FLAGS", "") or os.environ.get("JAX_NUM_CPU_DEVICES"):
         return
     if jax.config.values["jax_num_cpu_devices"] < 0:
         with contextlib.suppress(RuntimeError):
-            jax.config.update("jax_num_cpu_devices", cores.usable())
+            jax.config.update("jax_num_cpu_devices", joblib.cpu_count())
 
 
 def platform() -> str:

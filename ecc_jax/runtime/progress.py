@@ -2,83 +2,66 @@
 
 import contextlib
 import datetime
+import functools
 import math
 import sys
 import time
-from collections.abc import Callable, Iterator, Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Iterator
 
+import rich.progress
 from rich.console import Console
-from rich.live import Live
-from rich.progress_bar import ProgressBar
-from rich.table import Table
-from rich.text import Text
 
 from ecc_jax.runtime import processes
 
 _SECONDS_A_LOG_LINE, _SECONDS_OF_SILENCE = 15, 5
 
 
-class Row(NamedTuple):
-    """One bar."""
+class Bars(rich.progress.Progress):
+    """Live in a terminal or notebook. Elsewhere, `shows=True` logs them now and then."""
 
-    title: str
-    share: float
-    detail: str
-    is_news: bool = True
-    """Whether a log has a line for it."""
+    def __init__(self, shows: bool | None) -> None:
+        console, self._logged = Console(stderr=True), time.monotonic()
+        is_live = (console.is_terminal or console.is_jupyter) and shows is not False
+        self._logs = bool(shows) and not is_live and processes.is_leader()
+        super().__init__(
+            rich.progress.TextColumn("{task.description}", markup=False),
+            rich.progress.BarColumn(20),
+            rich.progress.TaskProgressColumn(),
+            rich.progress.TextColumn("{task.fields[detail]}", markup=False),
+            rich.progress.TimeRemainingColumn(),
+            console=console,
+            speed_estimate_period=math.inf,
+            transient=True,
+            disable=not (is_live and processes.is_leader()),
+        )
+
+    def add(
+        self, title: str, detail: str = "compiling", visible: bool = True
+    ) -> rich.progress.Task:
+        """A new bar."""
+        self.add_task(title, total=1, detail=detail, visible=visible)
+        return self.tasks[-1]
+
+    def show(self, bar: rich.progress.Task, share: float, detail: str) -> None:
+        """Moves a bar. Its pace counts from the first move, so not compiling or resumed work."""
+        self.update(bar.id, completed=share, detail=detail)
+        if self._logs and time.monotonic() - self._logged > _SECONDS_A_LOG_LINE:
+            self._logged = time.monotonic()
+            under_way = [it for it in self.tasks if it.visible and 0 < it.completed < 1]
+            print(*map(_line, under_way or [bar]), sep="\n", file=sys.stderr, flush=True)
 
 
-def left(seconds: float) -> str:
-    """The end of a row's detail; nothing while the time is unknown."""
-    if not math.isfinite(seconds):
-        return ""
-    return f", {datetime.timedelta(seconds=round(min(seconds, 1e9)))} left"
-
-
-@contextlib.contextmanager
-def bars(logs: bool) -> Iterator[Callable[[Sequence[Row]], None]]:
-    """Yields `show(rows)`: bars in a terminal or notebook.
-
-    Elsewhere it shows nothing, or if it `logs`, the rows as lines now and then.
-    """
-    console, logged = Console(stderr=True), time.monotonic()
-    is_live = (console.is_terminal or console.is_jupyter) and processes.is_leader()
-    display = Live(console=console, transient=True)
-
-    def show(rows: Sequence[Row]) -> None:
-        nonlocal logged
-        if is_live:
-            table = Table.grid(padding=(0, 1))
-            for title, share, detail, _ in rows:
-                bar = ProgressBar(1, share, width=20)
-                table.add_row(Text(title), bar, f"{share:4.0%}", Text(detail))
-            display.update(table)
-        elif logs and time.monotonic() - logged > _SECONDS_A_LOG_LINE and processes.is_leader():
-            lines = [f"{row.title} {row.share:4.0%} {row.detail}" for row in rows if row.is_news]
-            print(*lines, sep="\n", file=sys.stderr, flush=True)
-            logged = time.monotonic()
-
-    with display if is_live else contextlib.nullcontext():
-        yield show
+def _line(bar: rich.progress.Task) -> str:
+    seconds = min(bar.time_remaining or 0, 10**9)
+    left = f", {datetime.timedelta(seconds=seconds)} left" if seconds else ""
+    return f"{bar.description} {bar.completed:4.0%} {bar.fields['detail']}{left}"
 
 
 @contextlib.contextmanager
-def bar(title: str, logs: bool) -> Iterator[Callable[[float, str], None]]:
-    """Yields `show(share, detail)`, for one of the `bars` with the time that is left."""
-    first: list[tuple[float, float]] = []
-
-    def show(share: float, detail: str) -> None:
-        now = time.monotonic()
-        # The pace counts from the first report, which leaves out compiling and resumed work.
-        first[:] = first or [(now, share)]
-        if (gained := share - first[0][1]) > 0:
-            detail += left((now - first[0][0]) * (1 - share) / gained)
-        show_rows([Row(title, share, detail)])
-
-    with bars(logs) as show_rows:
-        show_rows([Row(title, 0.0, "compiling")])
-        yield show
+def bar(title: str, shows: bool | None) -> Iterator[Callable[[float, str], None]]:
+    """Yields `show(share, detail)` for a single bar."""
+    with Bars(shows) as bars:
+        yield functools.partial(bars.show, bars.add(title))
 
 
 @contextlib.contextmanager

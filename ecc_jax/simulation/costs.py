@@ -12,11 +12,11 @@ from ecc_jax.decoding.retry import Retry
 from ecc_jax.decoding.state import Received
 from ecc_jax.decoding.wrapper import Wrapper
 from ecc_jax.errors import InputError
-from ecc_jax.parts import fingerprints
+from ecc_jax.plugins import edits
+from ecc_jax.results.measurements import Measurements
 from ecc_jax.runtime import arithmetic, isolation
 from ecc_jax.simulation import speed
 from ecc_jax.simulation.links import checked_link
-from ecc_jax.simulation.measurements import Measurements
 
 
 class Cost(NamedTuple):
@@ -43,7 +43,7 @@ def cost(
     FLOPs count the steps alone, and are NaN for a decoder whose step is a search, such as
     `near_ml` or the OSD fallback. Pass a `channel` of your own again, since a result only names it.
     """
-    if fingerprints.agree(result.decoder, decoder.record()) is False:
+    if edits.agree(result.decoder, decoder.record()) is False:
         raise InputError(f"the result is of another decoder, {result.label}")
     link = _link_of(decoder, result, channel) if timed else None
     step, costs = of_a_step(decoder), []

@@ -16,9 +16,9 @@ from ecc_jax.decoding.pool import Lanes, step_open_lanes
 from ecc_jax.decoding.state import Received, State
 from ecc_jax.runtime import bitwise, devices
 from ecc_jax.shapes import Counts, Flags, Tree, Words
-from ecc_jax.simulation import judging
+from ecc_jax.simulation import error_counts
+from ecc_jax.simulation.error_counts import Histograms
 from ecc_jax.simulation.frames import FrameSource, Request, stream_key
-from ecc_jax.simulation.judging import Histograms
 
 MAX_FRAMES_A_DEVICE = 2**23
 """In one call. With sums split into bytes, no int32 on the device can then overflow."""
@@ -100,15 +100,15 @@ def _in_chunks(decoder: Decoder, source: FrameSource, chunk: int) -> Histograms:
             in_flight = jnp.where(owners < rows, places.at[owners].get(mode="clip"), nowhere)
             streams = streams.at[owners].set(source.streams, mode="drop")
         # At low error rates, most chunks hold nothing to judge.
-        suspects = judging.needs_judging(decoder, channels.modulate(sent), belief)
+        suspects = error_counts.needs_judging(decoder, channels.modulate(sent), belief)
         verdicts = jax.lax.cond(
             jnp.all(~suspects | (streams == source.streams)[:, None]),
             lambda: (jnp.zeros_like(steps),) * 3,
-            lambda: judging.judge(decoder, source.link, sent, belief, received.llr),
+            lambda: error_counts.judge(decoder, source.link, sent, belief, received.llr),
         )
-        return judging.add(totals, streams, steps, *verdicts), state, in_flight
+        return error_counts.add(totals, streams, steps, *verdicts), state, in_flight
 
-    empty = judging.no_counts(decoder.code, source.streams)
+    empty = error_counts.no_counts(decoder.code, source.streams)
     start = empty, _idle(decoder), jnp.full(pool.size, nowhere, jnp.int32)
     return jax.lax.fori_loop(0, chunks, add_chunk, start)[0]
 
@@ -140,7 +140,7 @@ def _in_lanes(decoder: Decoder, source: FrameSource) -> Histograms:
         frames = frames._replace(state=_until_worth_refilling(decoder, frames.state))
         finished = jnp.where(frames.state.done, frames.streams, source.streams)
         verdicts = _judge_suspects(decoder, source.link, frames, finished < source.streams)
-        totals = judging.add(totals, finished, frames.state.steps, *verdicts)
+        totals = error_counts.add(totals, finished, frames.state.steps, *verdicts)
         return totals, jnp.minimum(places + size * old.state.done, source.frames), frames
 
     def has_work(carry: Tree) -> Array:
@@ -148,7 +148,7 @@ def _in_lanes(decoder: Decoder, source: FrameSource) -> Histograms:
 
     state = _idle(decoder)._replace(done=jnp.ones(size, bool))
     idle = _Frames(state, state.steps, state.belief, state.belief)
-    start = judging.no_counts(decoder.code, source.streams), jnp.arange(size), idle
+    start = error_counts.no_counts(decoder.code, source.streams), jnp.arange(size), idle
     return jax.lax.while_loop(has_work, turn, start)[0]
 
 
@@ -174,7 +174,7 @@ def _until_worth_refilling(decoder: Decoder, state: State) -> State:
 def _judge_suspects(
     decoder: Decoder, link: Link, frames: _Frames, finished: Flags
 ) -> tuple[Counts, Counts, Counts]:
-    """`judging.judge`, spared the frames that are plainly right."""
+    """`error_counts.judge`, spared the frames that are plainly right."""
     belief = frames.state.belief
     together = min(max(_FEWEST_JUDGED, len(finished) // _LANES_A_SUSPECT), len(finished))
 
@@ -182,10 +182,12 @@ def _judge_suspects(
         suspects, verdicts = carry
         lanes = jax.lax.top_k(suspects.astype(jnp.float32), together)[1]
         symbols, *rest = (part[:, lanes].T for part in (frames.symbols, belief, frames.llr))
-        found = judging.judge(decoder, link, symbols < 0, *rest)
+        found = error_counts.judge(decoder, link, symbols < 0, *rest)
         verdicts = jax.tree.map(lambda old, new: old.at[lanes].set(new), verdicts, found)
         return suspects.at[lanes].set(False), verdicts
 
-    suspects = finished & ~bitwise.none_of(judging.needs_judging(decoder, frames.symbols, belief))
+    suspects = finished & ~bitwise.none_of(
+        error_counts.needs_judging(decoder, frames.symbols, belief)
+    )
     start = suspects, (jnp.zeros_like(frames.streams),) * 3
     return jax.lax.while_loop(lambda carry: jnp.any(carry[0]), judge_some, start)[1]

@@ -13,9 +13,10 @@ from ecc_jax.channels.channel import Output
 from ecc_jax.channels.link import Link
 from ecc_jax.codes import Code, tanner
 from ecc_jax.decoding.state import Received, receive
+from ecc_jax.results import strata
 from ecc_jax.runtime import bitwise, devices, isolation, threefry
 from ecc_jax.shapes import Bits, Counts, Values
-from ecc_jax.simulation import forms, strata
+from ecc_jax.simulation import platform_ops
 
 LEAST_SLOTS = 16
 """Requests are padded to a power of two, so that most lists of SNRs share one program."""
@@ -61,10 +62,12 @@ class FrameSource(NamedTuple):
         request, ends = self.request, jnp.cumsum(self.request.frames)
         # Frames are dealt round the devices, so that each gets the same mix of SNRs.
         places = jnp.minimum(places, self.frames) * self.sharers + self.device
-        is_few = self.streams <= forms.here().most_compared
+        is_few = self.streams <= platform_ops.here().most_compared
         method = "compare_all" if is_few else "scan_unrolled"
         streams = jnp.searchsorted(ends, places, side="right", method=method)
-        look_up = functools.partial(forms.here().look_up, jnp.minimum(streams, self.streams - 1))
+        look_up = functools.partial(
+            platform_ops.here().look_up, jnp.minimum(streams, self.streams - 1)
+        )
         indices = look_up(request.first) + (places - look_up(ends - request.frames)).astype(
             "uint32"
         )
@@ -137,7 +140,7 @@ def _draw(
 def _codewords(code: Code, keys: threefry.Keys) -> Bits:
     """A random codeword for each key. Messages are drawn 32 bits to a word."""
     words = threefry.bits(keys, -(-code.k // 32))
-    if code.k > forms.here().most_packed_bits or code.is_long:
+    if code.k > platform_ops.here().most_packed_bits or code.is_long:
         messages = words[:, None] >> jnp.arange(32, dtype=jnp.uint32)[:, None] & 1 == 1
         return tanner.encode(code, messages.reshape(-1, words.shape[1])[: code.k])
     return bitwise.multiply_packed(code.generator.T, words)

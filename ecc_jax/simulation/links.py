@@ -6,19 +6,19 @@ from ecc_jax import channels
 from ecc_jax.channels.link import Link
 from ecc_jax.decoding.decoder import Decoder, innermost
 from ecc_jax.errors import InputError, check_choice
-from ecc_jax.methods.decoder import NeuralDecoder
-from ecc_jax.simulation import strata
-from ecc_jax.simulation.estimators import ESTIMATORS
+from ecc_jax.methods.neural_decoder import NeuralDecoder
+from ecc_jax.results import strata
+from ecc_jax.results.estimators import ESTIMATORS
 
 
 def usual_link(decoder: Decoder, channel: Any, modulation: str | None) -> tuple[Any, str]:
     """The channel and the modulation; where one is None, that of the decoder's training."""
     if not isinstance(trained := innermost(decoder), NeuralDecoder):
         return channel or "awgn", modulation or "bpsk"
-    blueprint = trained.network.blueprint
-    channel = channel or blueprint.part("channel") or blueprint.settings.channel
-    is_alike = channel is blueprint.own.channel or channel in channels.MODULATED_NAMES
-    return channel, modulation or (blueprint.settings.modulation if is_alike else "bpsk")
+    config = trained.network.config
+    channel = channel or config.part("channel") or config.settings.channel
+    is_alike = channel is config.own.channel or channel in channels.MODULATED_NAMES
+    return channel, modulation or (config.settings.modulation if is_alike else "bpsk")
 
 
 def checked_link(

@@ -9,18 +9,18 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float, Int, PRNGKeyArray, UInt32
 
-from ecc_jax import channels, codes, parts
+from ecc_jax import channels, codes, plugins, storage
 from ecc_jax.channels import axes
 from ecc_jax.channels.link import Link
 from ecc_jax.codes import Code
 from ecc_jax.decoding.decoder import Decoder
-from ecc_jax.decoding.own import as_decoder
+from ecc_jax.decoding.user_decoder import as_decoder
 from ecc_jax.errors import InputError, check_count
-from ecc_jax.runtime import isolation, storage
+from ecc_jax.runtime import isolation
 from ecc_jax.shapes import Tree
 from ecc_jax.simulation import counting
+from ecc_jax.simulation.error_counts import BYTE_SHIFTS
 from ecc_jax.simulation.frames import Request, stream_key
-from ecc_jax.simulation.judging import BYTE_SHIFTS
 from ecc_jax.simulation.links import checked_link, usual_link
 
 
@@ -81,7 +81,7 @@ def error_rates(
         else _once(as_decoder, decoder, code)
     )
     channel, modulation = usual_link(decoder, channel, modulation)
-    channel = _once(parts.find, "channel", channel) or channel
+    channel = _once(plugins.find, "channel", channel) or channel
     link = checked_link(decoder, channel, fading_known, "plain", gaussian_llr, modulation)
     if isinstance(frames, jax.core.Tracer):
         raise InputError("frames must be a Python integer; under jit, make it a static argument")

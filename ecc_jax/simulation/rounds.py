@@ -10,15 +10,16 @@ import numpy as np
 
 from ecc_jax.channels.link import Link
 from ecc_jax.decoding.decoder import Decoder, pool_of, version_of
+from ecc_jax.results import strata
+from ecc_jax.results.estimators import apportion
+from ecc_jax.results.measurements import UNFINISHED, Measurements, Point
+from ecc_jax.results.strata import Tables
+from ecc_jax.results.tally import Tally
 from ecc_jax.runtime import devices, processes, programs
 from ecc_jax.runtime.pacing import Pacer
-from ecc_jax.simulation import counting, strata
-from ecc_jax.simulation.estimators import apportion
+from ecc_jax.simulation import counting
+from ecc_jax.simulation.error_counts import BYTE_SHIFTS, Histograms
 from ecc_jax.simulation.frames import LEAST_SLOTS, Request, stream_label
-from ecc_jax.simulation.judging import BYTE_SHIFTS, Histograms
-from ecc_jax.simulation.measurements import UNFINISHED, Measurements, Point
-from ecc_jax.simulation.strata import Tables
-from ecc_jax.simulation.tally import Tally
 
 _SECONDS_A_SAVE = 2.0
 

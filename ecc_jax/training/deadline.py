@@ -6,11 +6,14 @@ from typing import Any
 
 import jax
 
+from ecc_jax import storage
+from ecc_jax.config import scaling
 from ecc_jax.errors import InputError
+from ecc_jax.models import stored
 from ecc_jax.networks.network import Network
-from ecc_jax.releases import documents
-from ecc_jax.runtime import devices, processes, storage
-from ecc_jax.training import scaling, soap, step
+from ecc_jax.runtime import devices, processes
+from ecc_jax.storage import documents
+from ecc_jax.training import soap, step
 
 _SHARE_FOR_TIMING, _MOST_SECONDS_OF_TIMING = 0.02, 20
 _LEAST_SHARE_FOR_STEPS = 0.5
@@ -25,13 +28,13 @@ def in_time(
 ) -> Network:
     """The network whose schedule ends `minutes` from now. A run that has begun keeps its steps."""
     began, picks_batch = time.monotonic(), scaling.is_auto(chosen.get("batch_size"))
-    if folder and processes.from_leader(lambda: documents.stored_format(folder)):
-        stored = processes.from_leader(lambda: documents.read_blueprint(folder)).settings
-        batch = {"batch_size": stored.batch_size} if picks_batch else {}
-        return build(chosen | batch | {"steps": stored.steps})
+    if folder and processes.from_leader(lambda: documents.is_workdir(folder)):
+        then = processes.from_leader(lambda: stored.read_config(folder)).settings
+        batch = {"batch_size": then.batch_size} if picks_batch else {}
+        return build(chosen | batch | {"steps": then.steps})
 
     def steps_of(network: Network) -> int:
-        seconds = 60 * network.blueprint.settings.minutes
+        seconds = 60 * network.config.settings.minutes
         a_step = _seconds_a_step(network, min(_SHARE_FOR_TIMING * seconds, _MOST_SECONDS_OF_TIMING))
         [spent] = processes.largest_of_all(time.monotonic() - began)
         steps = int(max(seconds - spent, _LEAST_SHARE_FOR_STEPS * seconds) / a_step)
@@ -52,7 +55,7 @@ def in_time(
 
 def _seconds_a_step(network: Network, seconds: float) -> float:
     """Of the program that the run will use, in calls as long as its own, from its first weights."""
-    settings, shape = network.blueprint.settings, network.shape()
+    settings, shape = network.config.settings, network.shape()
     step.check_loss(shape)
     mesh = step.training_mesh(settings)
     take_steps = step.lone_run(network, mesh, jax.device_get(step.fresh_state(network)))

@@ -56,7 +56,7 @@ def matmul_rate() -> float:
 
 
 def _shallow(network: Network) -> Network:
-    settings = network.blueprint.settings
+    settings = network.config.settings
     if isinstance(network.kind, ECCT):
         layers = min(settings.num_layers, _PROBED_LAYERS)
         settings = settings.changed(num_layers=layers, repeats=1)
@@ -65,7 +65,7 @@ def _shallow(network: Network) -> Network:
 
 def work(network: Network) -> float:
     """The floats that pass through a step's blocks, with which its time roughly grows."""
-    settings, method = network.blueprint.settings, building.method_of(network.blueprint)
+    settings, method = network.config.settings, building.method_of(network.config)
     footprint = sum(each.footprint for each in network.on_each_code())
     a_call = footprint * network.depth * (_COST_OF_DROPOUT if settings.attention_dropout else 1)
     return a_call * method.training_calls * settings.batch_size
@@ -74,19 +74,19 @@ def work(network: Network) -> float:
 @functools.lru_cache(maxsize=64)
 def _flops_a_step(network: Network) -> float:
     """The backward pass is taken for twice the forward one."""
-    blueprint = network.blueprint
+    config = network.config
 
     def loss(weights: Tree) -> Tree:
-        batch = draw(blueprint, jax.random.split(jax.random.key(0), 1))
+        batch = draw(config, jax.random.split(jax.random.key(0), 1))
         return building.losses(BoundNetwork(network, weights | {"average": weights}), batch)
 
-    return 3 * blueprint.settings.batch_size * arithmetic.count(loss, weight_shapes(network)).flops
+    return 3 * config.settings.batch_size * arithmetic.count(loss, weight_shapes(network)).flops
 
 
 @functools.lru_cache(maxsize=16)
 def seconds_a_step(network: Network) -> float:
     """The time of one step on this machine."""
-    mesh = step.training_mesh(network.blueprint.settings)
+    mesh = step.training_mesh(network.config.settings)
     # The weights do not change the time, and drawing them would be one more compilation.
     state = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), step.state_shapes(network))
     take_steps, count = step.lone_run(network, mesh, state), 1

@@ -1,7 +1,7 @@
 """The learning-rate schedule, and Adam, SOAP or the user's own Optax transformation under it."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import jax
@@ -10,16 +10,15 @@ import numpy as np
 import optax
 from jaxtyping import Array
 
-from ecc_jax import parts
+from ecc_jax import plugins
+from ecc_jax.config.settings import Hyperparameters, Settings
 from ecc_jax.errors import InputError
-from ecc_jax.networks.blueprint import Blueprint
-from ecc_jax.networks.network import Network, weight_shapes
-from ecc_jax.parts import Part
-from ecc_jax.settings import ANY_NUMBERS, Numbers, Settings
+from ecc_jax.networks.config import NetworkConfig
+from ecc_jax.plugins import Part
 from ecc_jax.shapes import Tree
 from ecc_jax.training.soap import scale_by_soap
 
-SCHEDULE = "learning_rate", "final_learning_rate", "warmup_steps"
+_SCHEDULE = {"learning_rate", "final_learning_rate", "warmup_steps"}
 _WRITING = {"embedding", "output", "contract", "middle_norm"}
 """The weights that a token is linear in."""
 _DIRECTIONS: dict[str, Callable[..., optax.GradientTransformation]] = {
@@ -28,35 +27,46 @@ _DIRECTIONS: dict[str, Callable[..., optax.GradientTransformation]] = {
 }
 
 
-def learning_rate(numbers: Numbers, step: Any, arrays: Any = jnp) -> Any:
+def learning_rate(hyperparameters: Hyperparameters, step: Any, arrays: Any = jnp) -> Any:
     """An optional linear warm-up, then cosine decay; on the host, `arrays` is NumPy."""
-    steps, peak = numbers["steps"], numbers["learning_rate"]
-    warmup = arrays.minimum(numbers["warmup_steps"], steps // 10).astype(np.float32)
-    final = arrays.minimum(numbers["final_learning_rate"], peak)
+    steps, peak = hyperparameters["steps"], hyperparameters["learning_rate"]
+    warmup = arrays.minimum(hyperparameters["warmup_steps"], steps // 10).astype(np.float32)
+    final = arrays.minimum(hyperparameters["final_learning_rate"], peak)
     decayed = arrays.minimum((step - warmup) / (steps - warmup), 1)
     cosine = final + (peak - final) * (1 + arrays.cos(np.pi * decayed)) / 2
     return arrays.where(step < warmup, peak * (step + 1) / (warmup + 1), cosine)
 
 
-def follows_schedule(blueprint: Blueprint) -> bool:
+def follows_schedule(config: NetworkConfig) -> bool:
     """False for a finished transformation, which has a learning rate of its own."""
-    return not (blueprint.own.optimizer and _is_transformation(blueprint.own.optimizer.value))
+    return not (config.own.optimizer and _is_transformation(config.own.optimizer.value))
 
 
-def optimizer(blueprint: Blueprint, numbers: Numbers) -> optax.GradientTransformationExtraArgs:
+def check_schedule_is_used(config: NetworkConfig, given: Iterable[str]) -> None:
+    """Refuses settings of the schedule that nothing would read."""
+    if (unused := sorted(_SCHEDULE.intersection(given))) and not follows_schedule(config):
+        raise InputError(
+            f"{', '.join(unused)} would have no effect on a finished Optax transformation; "
+            "for our schedule, pass a function that takes it, such as optax.lion"
+        )
+
+
+def optimizer(
+    config: NetworkConfig, hyperparameters: Hyperparameters
+) -> optax.GradientTransformationExtraArgs:
     """The optimiser, after optional clipping. Its `update` takes the loss as `value`."""
-    settings, schedule = blueprint.settings, functools.partial(learning_rate, numbers)
-    decay = {"weight_decay": numbers["weight_decay"]} if settings.weight_decay else {}
-    part = blueprint.part("optimizer")
+    settings, schedule = config.settings, functools.partial(learning_rate, hyperparameters)
+    decay = {"weight_decay": hyperparameters["weight_decay"]} if settings.weight_decay else {}
+    part = config.part("optimizer")
     if part:
         inner = _of_params(part, _made(part, schedule, decay))
     else:
         inner = optax.chain(
-            _DIRECTIONS[settings.optimizer](b2=numbers["adam_beta2"]),
+            _DIRECTIONS[settings.optimizer](b2=hyperparameters["adam_beta2"]),
             *([optax.add_decayed_weights(**decay, mask=_are_params)] if decay else []),
             optax.scale_by_learning_rate(schedule),
         )
-    clip = optax.clip_by_global_norm(numbers["gradient_clip"])
+    clip = optax.clip_by_global_norm(hyperparameters["gradient_clip"])
     whole = optax.chain(clip if settings.gradient_clip else optax.identity(), inner)
     if settings.stream_scale != 1:
         rescale = optax.stateless(lambda tree, _: scale_stream(settings, tree))
@@ -79,15 +89,6 @@ def scale_stream(settings: Settings, tree: Tree) -> Tree:
     return jax.tree.map_with_path(scale, tree)
 
 
-def record(network: Network) -> dict[str, Any] | None:
-    """The shapes of a user's optimiser's state, which a resumed run's must have too."""
-    if not network.blueprint.own.optimizer:
-        return None
-    made = optimizer(network.blueprint, ANY_NUMBERS)
-    state = jax.eval_shape(made.init, weight_shapes(network))
-    return {"state": [[list(leaf.shape), leaf.dtype.name] for leaf in state]}
-
-
 def _is_transformation(value: Any) -> bool:
     return not isinstance(value, type) and hasattr(value, "init") and hasattr(value, "update")
 
@@ -102,7 +103,7 @@ def _are_params(weights: Tree) -> dict[str, bool]:
 
 def _made(part: Part, schedule: optax.Schedule, decay: dict[str, Any]) -> Any:
     is_finished = _is_transformation(part.value)
-    if decay and (is_finished or "weight_decay" not in parts.parameters(part.value)):
+    if decay and (is_finished or "weight_decay" not in plugins.parameters(part.value)):
         raise InputError(
             f"{part} takes no weight_decay; build optax.add_decayed_weights into it instead"
         )
@@ -135,7 +136,7 @@ def _of_params(part: Part, made: Any) -> optax.GradientTransformationExtraArgs:
 
 
 def _with_flat_state(made: Any) -> optax.GradientTransformationExtraArgs:
-    """Its state is a list of plain arrays, which a workdir can hold without the optimiser."""
+    """Its state is a list of plain arrays, as a checkpoint holds them."""
 
     def is_key(leaf: Any) -> bool:
         return bool(jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key))

@@ -8,18 +8,21 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from ecc_jax import storage
 from ecc_jax.codes import Code
+from ecc_jax.config import presets
+from ecc_jax.config.run import RunConfig
 from ecc_jax.errors import InputError, check_count
 from ecc_jax.methods import building
 from ecc_jax.methods.batches import Draw, draw
 from ecc_jax.methods.calls import BoundNetwork
-from ecc_jax.model import Model
+from ecc_jax.models.model import Model
 from ecc_jax.networks import statistics
 from ecc_jax.networks.network import Network
-from ecc_jax.recipes import choices, presets
-from ecc_jax.runtime import isolation, storage
+from ecc_jax.runtime import isolation
 from ecc_jax.shapes import Tree
-from ecc_jax.training import loop, step
+from ecc_jax.training import step
+from ecc_jax.training.plan import plan
 
 
 @dataclasses.dataclass(frozen=True)
@@ -44,9 +47,9 @@ class Pieces:
 
         It has `codewords` as `[n, frames]`, and `received(sigma)[0]` is their signal.
         """
-        frames = self.network.blueprint.settings.batch_size if frames is None else frames
+        frames = self.network.config.settings.batch_size if frames is None else frames
         check_count("frames", frames, 1)
-        return draw(self.network.blueprint, jax.random.split(isolation.own_key(key), frames))
+        return draw(self.network.config, jax.random.split(isolation.own_key(key), frames))
 
     def loss(self, weights: Tree, batch: Draw, average: Tree | None = None) -> Float[Array, ""]:
         """The method's mean loss, in training mode. ECCFM's moving-average loss takes `average`."""
@@ -59,7 +62,7 @@ class Pieces:
 
     def model(self, weights: Tree, step: int = 0) -> Model:
         """The model with these weights, whose `decoder()` is pure too."""
-        settings = self.network.blueprint.settings.changed(steps=max(step, 1))
+        settings = self.network.config.settings.changed(steps=max(step, 1))
         return Model(self.network.with_settings(settings), weights, step, options=self.options)
 
     @isolation.usual_arithmetic()
@@ -75,10 +78,7 @@ def pieces(
     code: Code | storage.PathLike | None = None, *, preset: str | None = None, **settings: Any
 ) -> Pieces:
     """The weights, batches, loss and model that `train` would use with the same arguments."""
-    network = loop.planned(code, preset, settings)
-    if network.blueprint.others:
+    job = plan(RunConfig(code, presets.read(preset), settings))
+    if job.network.config.others:
         raise InputError("pieces takes one code; with shared weights, make those of each in turn")
-    return Pieces(
-        network,
-        choices.decoder_options(network.blueprint, presets.decoding(preset) if preset else {}),
-    )
+    return Pieces(job.network, dict(job.options))

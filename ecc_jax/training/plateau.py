@@ -6,12 +6,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from ecc_jax.config.settings import Hyperparameters
 from ecc_jax.methods import building
 from ecc_jax.methods.batches import draw
 from ecc_jax.methods.calls import StandIn
 from ecc_jax.networks.network import Network
 from ecc_jax.runtime import devices
-from ecc_jax.settings import Numbers
 
 _FIRST_CHECK = 100, 1000
 """A fifth of the run, kept within these steps. SB-ECC's own program idles for about 700."""
@@ -23,7 +23,7 @@ class Watch:
     """Warns at an early step, at each doubling of it and at the end, while the loss is stuck."""
 
     def __init__(self, network: Network, whose: str = "") -> None:
-        self._network, self._steps = network, network.blueprint.settings.steps
+        self._network, self._steps = network, network.config.settings.steps
         self._whose = whose
         self._due = min(max(self._steps // 5, _FIRST_CHECK[0]), _FIRST_CHECK[1])
         self._total, self._count = 0.0, 0
@@ -50,14 +50,17 @@ class Watch:
 def constant_loss(network: Network) -> float:
     """The least loss that one output for all bits reaches, on a sample of the training data."""
     least = devices.jit(_least_loss, static_argnums=0)
-    numbers, networks = network.blueprint.settings.numbers(), network.shape().on_each_code()
-    return sum(float(least(each, numbers)) for each in networks) / len(networks)
+    hyperparameters, networks = (
+        network.config.settings.hyperparameters(),
+        network.shape().on_each_code(),
+    )
+    return sum(float(least(each, hyperparameters)) for each in networks) / len(networks)
 
 
-def _least_loss(network: Network, numbers: Numbers) -> Float[Array, ""]:
-    blueprint = network.blueprint
-    keys = jax.random.split(jax.random.key(0), _SAMPLED_BITS // blueprint.code.n)
-    batch = draw(blueprint, keys, numbers)
+def _least_loss(network: Network, hyperparameters: Hyperparameters) -> Float[Array, ""]:
+    config = network.config
+    keys = jax.random.split(jax.random.key(0), _SAMPLED_BITS // config.code.n)
+    batch = draw(config, keys, hyperparameters)
 
     def loss_of(output: Float[Array, ""]) -> Float[Array, ""]:
         constant = StandIn(network, lambda inputs: jnp.full_like(inputs.values, output))

@@ -12,8 +12,9 @@ import optax
 from jax.sharding import Mesh
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from ecc_jax.config.settings import ANY_HYPERPARAMETERS, Hyperparameters, Settings
 from ecc_jax.errors import InputError
-from ecc_jax.methods import building, coupling
+from ecc_jax.methods import building
 from ecc_jax.methods.batches import draw
 from ecc_jax.methods.calls import BoundNetwork, StandIn
 from ecc_jax.methods.method import Method
@@ -21,9 +22,8 @@ from ecc_jax.networks import statistics
 from ecc_jax.networks.backbone import Backbone
 from ecc_jax.networks.network import Network, weight_shapes
 from ecc_jax.runtime import devices, isolation
-from ecc_jax.settings import ANY_NUMBERS, Numbers, Settings
 from ecc_jax.shapes import Tree
-from ecc_jax.training import optimizers
+from ecc_jax.training import coupling, optimizers
 
 # Folded into the seed. Sweeps fold in 0, so they never meet a training frame.
 _WEIGHT_STREAM, _DATA_STREAM = 1, 2
@@ -45,27 +45,29 @@ class TrainState(NamedTuple):
 
 def fresh_state(network: Network, weights: Tree | None = None) -> TrainState:
     """The state before the first step, from fresh weights unless some are given."""
-    return _initial_state(network.shape(), network.blueprint.settings.numbers(), weights)
+    return _initial_state(network.shape(), network.config.settings.hyperparameters(), weights)
 
 
 def state_shapes(network: Network) -> TrainState:
     """The state's shapes and dtypes, without allocating it."""
-    return _initial_state.eval_shape(network.shape(), ANY_NUMBERS, None)
+    return _initial_state.eval_shape(network.shape(), ANY_HYPERPARAMETERS, None)
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _initial_state(network: Network, numbers: Numbers, weights: Tree | None) -> TrainState:
-    settings = network.blueprint.settings
+def _initial_state(
+    network: Network, hyperparameters: Hyperparameters, weights: Tree | None
+) -> TrainState:
+    settings = network.config.settings
     if weights is None:
-        weights = first_weights(network, _key(numbers, _WEIGHT_STREAM))
+        weights = first_weights(network, _key(hyperparameters, _WEIGHT_STREAM))
     average = weights if settings.ema_decay else None
-    moments = optimizers.optimizer(network.blueprint, numbers).init(weights)
+    moments = optimizers.optimizer(network.config, hyperparameters).init(weights)
     return TrainState(jnp.int32(0), weights, average, moments)
 
 
 def first_weights(network: Network, key: PRNGKeyArray) -> Tree:
     """What a run starts with."""
-    return optimizers.scale_stream(network.blueprint.settings, network.initial_weights(key))
+    return optimizers.scale_stream(network.config.settings, network.initial_weights(key))
 
 
 def training_mesh(settings: Settings, runs: int = 1) -> Mesh:
@@ -99,16 +101,16 @@ class Split(NamedTuple):
 
 def has_statistics(network: Network) -> bool:
     """Whether it is a user's module with batch statistics, which all of its devices share."""
-    return bool(network.blueprint.own.backbone) and statistics.NAME in weight_shapes(network)
+    return bool(network.config.own.backbone) and statistics.NAME in weight_shapes(network)
 
 
 def split_work(network: Network, mesh: Mesh, runs: int = 1) -> Split:
     """Gives whole runs to devices where it can, since those need not talk to each other."""
-    settings, groups = network.blueprint.settings, math.gcd(runs, mesh.size)
+    settings, groups = network.config.settings, math.gcd(runs, mesh.size)
     if coupling.looks_across_frames(network.shape()):
         if 0 < settings.micro_batch < settings.batch_size:
             raise InputError(
-                f"the loss of {network.blueprint.own.method} looks across frames, so it needs the "
+                f"the loss of {network.config.own.method} looks across frames, so it needs the "
                 "whole batch at once; set --micro_batch=0"
             )
         return Split(groups, settings.batch_size, settings.batch_size, 1, is_shared=False)
@@ -118,11 +120,11 @@ def split_work(network: Network, mesh: Mesh, runs: int = 1) -> Split:
             f"batch_size {settings.batch_size} must divide among {mesh.size // groups} devices"
         )
     lanes = settings.micro_batch or min(each.lanes for each in network.on_each_code())
-    micro_batch, own = _largest_divisor(share, lanes), network.blueprint.own
+    micro_batch, own = _largest_divisor(share, lanes), network.config.own
     plain = (own.backbone, Backbone), (own.method, Method)
     if any(part and not part.extends(kind) for part, kind in plain) and not has_statistics(network):
-        # A user's dropout sees a micro-batch whole. So that is the one which the run would have
-        # alone, however few devices its company leaves it.
+        # The masks of a user's dropout depend on the micro-batch. So a run in a grid takes the
+        # micro-batch that it would have alone, and ends with the same weights.
         alone = settings.batch_size // _sharers_alone(settings)
         micro_batch = _largest_divisor(math.gcd(share, alone), lanes)
     if micro_batch == 1 and has_statistics(network):
@@ -134,7 +136,7 @@ def split_work(network: Network, mesh: Mesh, runs: int = 1) -> Split:
 
 @functools.lru_cache(maxsize=8)
 def compiled_steps(network: Network, mesh: Mesh, runs: int = 1) -> Any:
-    """A function of (states, numbers, counts) in which run i takes `counts[i]` steps.
+    """A function of (states, hyperparameters, counts) in which run i takes `counts[i]` steps.
 
     The network is the runs' `shape`, and each argument has the runs on its first axis. It returns
     the new states, and each part of the loss summed over the steps: NaN if any weight of that run
@@ -142,22 +144,26 @@ def compiled_steps(network: Network, mesh: Mesh, runs: int = 1) -> Any:
     """
     split = split_work(network, mesh, runs)
 
-    def one_run(run: tuple[TrainState, Numbers, Int[Array, ""]]) -> tuple[TrainState, _Parts]:
-        state, numbers, count = run
+    def one_run(
+        run: tuple[TrainState, Hyperparameters, Int[Array, ""]],
+    ) -> tuple[TrainState, _Parts]:
+        state, hyperparameters, count = run
 
         def step(_: Array, carry: tuple[TrainState, Array]) -> tuple[TrainState, Array]:
             state, total = carry
-            key = jax.random.fold_in(_key(numbers, _DATA_STREAM), state.step)
+            key = jax.random.fold_in(_key(hyperparameters, _DATA_STREAM), state.step)
             place = jax.lax.axis_index(devices.AXIS) if split.is_shared else 0
             frames = place * split.frames + jnp.arange(split.frames)
             keys = jax.vmap(jax.random.fold_in, (None, 0))(key, frames)
-            share = _accumulate(network, state, numbers, keys.reshape(-1, split.micro_batch))
+            share = _accumulate(
+                network, state, hyperparameters, keys.reshape(-1, split.micro_batch)
+            )
             loss, gradient = jax.lax.psum(share, devices.AXIS) if split.is_shared else share
-            return _update(network, state, numbers, gradient, jnp.sum(loss)), total + loss
+            return _update(network, state, hyperparameters, gradient, jnp.sum(loss)), total + loss
 
         state, total = jax.lax.fori_loop(0, count, step, (state, _no_loss(network)))
         # A user's optimiser may well keep an infinity, such as its best loss so far.
-        watched = state.weights if network.blueprint.own.optimizer else state
+        watched = state.weights if network.config.own.optimizer else state
         finite = jnp.stack([jnp.all(jnp.isfinite(leaf)) for leaf in jax.tree.leaves(watched)])
         return state, jnp.where(jnp.all(finite), total, jnp.nan)
 
@@ -173,7 +179,7 @@ def compiled_steps(network: Network, mesh: Mesh, runs: int = 1) -> Any:
     return devices.spread(steps, _in_groups(mesh, runs))
 
 
-def placed(runs: list[tuple[TrainState, Numbers]], mesh: Mesh) -> Tree:
+def placed(runs: list[tuple[TrainState, Hyperparameters]], mesh: Mesh) -> Tree:
     """The runs on the devices as the program returns them, or else it would compile twice."""
     return devices.replicate(stacked(runs), _in_groups(mesh, len(runs)))
 
@@ -190,36 +196,38 @@ def stacked(trees: list[Tree]) -> Tree:
 def lone_run(network: Network, mesh: Mesh, state: TrainState) -> Callable[[int], Tree]:
     """A function that takes so many steps from this state, and returns the state and loss."""
     program = compiled_steps(network.shape(), mesh, 1)
-    start = placed([(state, network.blueprint.settings.numbers())], mesh)
+    start = placed([(state, network.config.settings.hyperparameters())], mesh)
     return lambda count: jax.tree.map(
         lambda leaf: leaf[0], jax.device_get(program(*start, np.array([count], np.int32)))
     )
 
 
-def first_step(network: Network, numbers: Numbers, keys: PRNGKeyArray) -> TrainState:
+def first_step(
+    network: Network, hyperparameters: Hyperparameters, keys: PRNGKeyArray
+) -> TrainState:
     """From the start, through the loss of some frames and its gradient, to the next state."""
-    state = _initial_state.__wrapped__(network, numbers, None)  # type: ignore[attr-defined]
-    loss, gradient = _accumulate(network, state, numbers, keys[None])
-    return _update(network, state, numbers, gradient, jnp.sum(loss))
+    state = _initial_state.__wrapped__(network, hyperparameters, None)  # type: ignore[attr-defined]
+    loss, gradient = _accumulate(network, state, hyperparameters, keys[None])
+    return _update(network, state, hyperparameters, gradient, jnp.sum(loss))
 
 
 def check_loss(network: Network) -> None:
     """Traces a step that calls the user's code, so that a fault shows before any write."""
-    if any(network.blueprint.own):
+    if any(network.config.own):
         keys = jax.random.split(jax.random.key(0), 3)
-        jax.eval_shape(functools.partial(first_step, network), ANY_NUMBERS, keys)
+        jax.eval_shape(functools.partial(first_step, network), ANY_HYPERPARAMETERS, keys)
 
 
 def _accumulate(
-    network: Network, state: TrainState, numbers: Numbers, keys: PRNGKeyArray
+    network: Network, state: TrainState, hyperparameters: Hyperparameters, keys: PRNGKeyArray
 ) -> tuple[_Parts, Tree]:
     """This device's share of the batch's mean loss and gradient; a row of keys at a time."""
     first, *others = network.on_each_code()
-    frames = network.blueprint.settings.batch_size * (1 + len(others))
+    frames = network.config.settings.batch_size * (1 + len(others))
 
     def share(weights: Tree, network: Network, keys: PRNGKeyArray) -> tuple[Array, _Parts]:
         weights = network.in_training(weights, state.average, keys)
-        batch = draw(network.blueprint, keys, numbers)
+        batch = draw(network.config, keys, hyperparameters)
         parts = jnp.sum(building.losses(BoundNetwork(network, weights), batch), axis=1) / frames
         return jnp.sum(parts), parts
 
@@ -249,20 +257,24 @@ def term_names(network: Network) -> tuple[str, ...]:
     """The names of the terms of the loss, in their order."""
     names: list[str] = []
 
-    def note(numbers: Numbers) -> None:
-        batch = draw(network.blueprint, jax.random.split(jax.random.key(0), 3), numbers)
+    def note(hyperparameters: Hyperparameters) -> None:
+        batch = draw(network.config, jax.random.split(jax.random.key(0), 3), hyperparameters)
         names.extend(building.loss_terms(StandIn(network), batch))
 
-    jax.eval_shape(note, ANY_NUMBERS)
+    jax.eval_shape(note, ANY_HYPERPARAMETERS)
     return tuple(names)
 
 
 def _update(
-    network: Network, state: TrainState, numbers: Numbers, gradient: Tree, loss: Float[Array, ""]
+    network: Network,
+    state: TrainState,
+    hyperparameters: Hyperparameters,
+    gradient: Tree,
+    loss: Float[Array, ""],
 ) -> TrainState:
     settings, optimizer = (
-        network.blueprint.settings,
-        optimizers.optimizer(network.blueprint, numbers),
+        network.config.settings,
+        optimizers.optimizer(network.config, hyperparameters),
     )
     weights, gradient = statistics.moved(state.weights, gradient)
     updates, moments = optimizer.update(gradient, state.optimizer, weights, value=loss)
@@ -271,13 +283,13 @@ def _update(
     if settings.ema_decay:
         # The decay ramps up, or a short run's average would be mostly its random start.
         taken = state.step.astype(jnp.float32)
-        decay = jnp.minimum(numbers["ema_decay"], (1 + taken) / (10 + taken))
+        decay = jnp.minimum(hyperparameters["ema_decay"], (1 + taken) / (10 + taken))
         average = optax.incremental_update(weights, state.average, 1 - decay)
     return TrainState(state.step + 1, weights, average, moments)
 
 
-def _key(numbers: Numbers, number: int) -> PRNGKeyArray:
-    return jax.random.fold_in(isolation.key_of(numbers["seed"]), number)
+def _key(hyperparameters: Hyperparameters, number: int) -> PRNGKeyArray:
+    return jax.random.fold_in(isolation.key_of(hyperparameters["seed"]), number)
 
 
 def _largest_divisor(number: int, limit: int) -> int:

@@ -6,65 +6,50 @@ import os
 import re
 import warnings
 from collections.abc import Mapping
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, TypeAlias
 
 import jax
 import numpy as np
 from flax import traverse_util
 
-from ecc_jax import parts
+from ecc_jax import plugins, storage
 from ecc_jax.codes import Code
 from ecc_jax.codes.matrices import are_equal
+from ecc_jax.config.settings import OF_THE_NETWORK
 from ecc_jax.decoding.decoder import Decoder
 from ecc_jax.errors import InputError
 from ecc_jax.methods.building import build_network, method_of, options_of
-from ecc_jax.methods.decoder import NeuralDecoder
-from ecc_jax.model import Model
-from ecc_jax.networks.blueprint import Blueprint
+from ecc_jax.methods.neural_decoder import NeuralDecoder
+from ecc_jax.models import loading, shipped, stored
+from ecc_jax.models.model import Model
+from ecc_jax.networks.config import NetworkConfig
 from ecc_jax.networks.ecct import code_mask
 from ecc_jax.networks.fecct import FECCT
 from ecc_jax.networks.network import Network
-from ecc_jax.recipes import shipped
-from ecc_jax.releases import documents
-from ecc_jax.runtime import processes, storage
-from ecc_jax.settings import OF_THE_NETWORK
-from ecc_jax.shapes import Tree
-from ecc_jax.training import checkpoints, step, workdir
+from ecc_jax.runtime import processes
+from ecc_jax.storage import checkpoints, documents
+from ecc_jax.training import step
 
 Start: TypeAlias = Model | Decoder | storage.PathLike
 """A model, a decoder that holds one, a workdir, or `pretrained[:NAME]`."""
 
 
-class Inherited(NamedTuple):
-    """What a run starts with."""
-
-    weights: Tree | None
-    """All of the source's, and fresh ones for any that only the new network has."""
-    digest: str
-    options: dict[str, Any]
-    """Those of the source's decoder, if the method and the depth are the same."""
-    trained_on: frozenset[str]
-
-
-NOTHING = Inherited(None, "", {}, frozenset())
-
-
-def blueprint_of(
+def config_of(
     source: Start, code: Code | storage.PathLike | None, folder: storage.Location | None
-) -> Blueprint:
+) -> NetworkConfig:
     """The source's; or once the run has begun, its own, since the source may be gone by then."""
     if (
         folder
-        and processes.from_leader(lambda: documents.stored_format(folder))
+        and processes.from_leader(lambda: documents.is_workdir(folder))
         and not isinstance(source, Model | Decoder)
     ):
         source = folder
     if held := _in_memory(source, code):
-        return held.network.blueprint
-    return processes.from_leader(lambda: documents.read_blueprint(storage.resolve(source)))  # type: ignore[arg-type]
+        return held.network.config
+    return processes.from_leader(lambda: stored.read_config(storage.resolve(source)))  # type: ignore[arg-type]
 
 
-def settings_of(source: Blueprint, given: Mapping[str, Any]) -> dict[str, Any]:
+def settings_of(source: NetworkConfig, given: Mapping[str, Any]) -> dict[str, Any]:
     """Those of the source's network. Code that a workdir names must be passed again."""
     settings = {name: getattr(source.settings, name) for name in OF_THE_NETWORK}
     settings |= dict(source.settings.own_settings)
@@ -75,18 +60,20 @@ def settings_of(source: Blueprint, given: Mapping[str, Any]) -> dict[str, Any]:
 def own_parts(source: Start | None) -> dict[str, Any]:
     """The user's backbone and method in a model. Those of a workdir must be passed again."""
     held = _in_memory(source, None) if isinstance(source, Model | Decoder) else None
-    own = held.network.blueprint.own if held else parts.Own()
+    own = held.network.config.own if held else plugins.Own()
     return {part.kind: part for part in (own.backbone, own.method) if part}
 
 
 def are_for_any_code(settings: Mapping[str, Any]) -> bool:
     """Whether these are the settings of shared weights."""
     backbone = settings.get("backbone")
-    is_fecct = backbone.extends(FECCT) if isinstance(backbone, parts.Part) else backbone == "fecct"
+    is_fecct = (
+        backbone.extends(FECCT) if isinstance(backbone, plugins.Part) else backbone == "fecct"
+    )
     return is_fecct or settings.get("embedding") == "shared"
 
 
-def on_its_graph(network: Network, code: Code, source: Blueprint) -> Network:
+def on_its_graph(network: Network, code: Code, source: NetworkConfig) -> Network:
     """The network with the source's H and mask. Messages follow the caller's encoder."""
     try:
         formed = code.under(source.code.graph)
@@ -94,28 +81,32 @@ def on_its_graph(network: Network, code: Code, source: Blueprint) -> Network:
         raise InputError(
             f"start_from was trained on {source.code.name}, which is not the code {code.name}"
         ) from None
-    blueprint = dataclasses.replace(network.blueprint, code=formed, packed_mask=source.packed_mask)
-    return build_network(blueprint)
+    config = dataclasses.replace(network.config, code=formed, packed_mask=source.packed_mask)
+    return build_network(config)
 
 
-def inherited(network: Network, source: Start | None) -> Inherited:
-    """What a new run of the network takes from the source."""
+def first_model(network: Network, source: Start | None) -> tuple[Model, str]:
+    """What a new run of the network starts as, and a digest of the source's weights.
+
+    It has all of those, and fresh ones for any that only the new network has. It keeps the options
+    of the source's decoder if the method and the depth are the same.
+    """
     if source is None:
-        if network.blueprint.settings.ternary:
+        if network.config.settings.ternary:
             warnings.warn(
                 "AECCT's ternary phase is meant to start from its float one; see start_from",
                 stacklevel=3,
             )
-        return NOTHING
+        return Model(network, None, 0), ""
     start = _model_of(source, network)
-    theirs, ours = start.settings, network.blueprint.settings
+    theirs, ours = start.settings, network.config.settings
     others = [name for name in theirs.differences(ours) if name in OF_THE_NETWORK]
     listed = ", ".join(
         f"{name}={getattr(theirs, name)} (not {getattr(ours, name)})" for name in others
     )
     hint = f"; it has {listed}" if others else ""
     are_shared = start.network.kind.is_shared and network.kind.is_shared
-    if not (are_shared or _sees_alike(start.network.blueprint, network.blueprint)):
+    if not (are_shared or _sees_alike(start.network.config, network.config)):
         raise InputError(f"start_from was trained on another parity-check matrix or mask{hint}")
     fresh = traverse_util.flatten_dict(jax.device_get(step.fresh_state(network).weights), sep="/")
     given = traverse_util.flatten_dict(start.weights, sep="/")
@@ -130,20 +121,15 @@ def inherited(network: Network, source: Start | None) -> Inherited:
             stacklevel=3,
         )
     is_alike = not {"num_layers", "repeats"} & set(others)
-    usual = options_of(network.blueprint) if is_alike else ()
-    methods = (type(method_of(each.blueprint)) for each in (network, start.network))
+    usual = options_of(network.config) if is_alike else ()
+    methods = (type(method_of(each.config)) for each in (network, start.network))
     options = start.options if issubclass(*methods) else {}
-    return Inherited(
-        traverse_util.unflatten_dict(fresh | given, sep="/"),
-        _digest(start),
-        {name: it for name, it in options.items() if name in usual and not parts.is_reference(it)},
-        start.trained_on,
-    )
-
-
-def record(source: Start | None, taken: Inherited, folder: storage.Location) -> Any:
-    """What a workdir says of where its weights came from."""
-    return None if source is None else {"name": _name(source, folder), "weights": taken.digest}
+    kept = {
+        name: it for name, it in options.items() if name in usual and not plugins.is_reference(it)
+    }
+    seen = start.trained_on | Model(network, None, 0).trained_on
+    weights = traverse_util.unflatten_dict(fresh | given, sep="/")
+    return Model(network, weights, 0, (), kept, seen), _digest(start)
 
 
 def check_unchanged(
@@ -153,9 +139,9 @@ def check_unchanged(
 
     If the source is gone by now, its name will do.
     """
-    if not processes.from_leader(lambda: documents.stored_format(folder)):
+    if not processes.from_leader(lambda: documents.is_workdir(folder)):
         return
-    document = processes.from_leader(lambda: documents.read_document(folder))
+    document = processes.from_leader(lambda: documents.read_model(folder).document)
     if "start_from" not in document:
         if source is not None and not accept_changes:
             raise InputError(
@@ -164,7 +150,7 @@ def check_unchanged(
             )
         return
     then = document["start_from"] if isinstance(document["start_from"], dict) else {}
-    is_named_alike = source is not None and (then.get("name") or "") == _name(source, folder)
+    is_named_alike = source is not None and (then.get("name") or "") == name_of(source, folder)
     if source is None:
         is_same = not then or bool(processes.from_leader(lambda: checkpoints.saved_steps(folder)))
     elif is_named_alike and _is_gone(source):
@@ -184,12 +170,12 @@ def _is_gone(source: Any) -> bool:
         return False
     path = storage.resolve(source)
     return not processes.from_leader(
-        lambda: documents.is_whole(path) or checkpoints.saved_steps(path)
+        lambda: documents.is_file(path) or checkpoints.saved_steps(path)
     )
 
 
 def _model_of(source: Start, network: Network) -> Model:
-    return _in_memory(source, network.blueprint.code) or _loaded(source, network.blueprint)
+    return _in_memory(source, network.config.code) or _loaded(source, network.config)
 
 
 def _digest(start: Model) -> str:
@@ -198,8 +184,8 @@ def _digest(start: Model) -> str:
     return hashlib.sha256(content).hexdigest()[:16]
 
 
-def _name(source: Start, folder: storage.Location) -> str | None:
-    """A path is relative to the workdir, so that the two can move together."""
+def name_of(source: Start, folder: storage.Location) -> str | None:
+    """What a workdir calls it. A path is relative, so that the two can move together."""
     if isinstance(source, Model | Decoder):
         return None
     if _shipped_as(source) or storage.is_remote(source):
@@ -208,13 +194,13 @@ def _name(source: Start, folder: storage.Location) -> str | None:
     return str(path) if storage.is_remote(folder) else os.path.relpath(path, folder)
 
 
-def _loaded(source: Any, new: Blueprint) -> Model:
+def _loaded(source: Any, new: NetworkConfig) -> Model:
     """The workdir's model. Where it had a part of the user's, that is taken to be the new one."""
-    stored = blueprint_of(source, new.code, None).settings
-    kinds = [kind for kind in ("backbone", "method") if parts.is_reference(getattr(stored, kind))]
+    theirs = config_of(source, new.code, None).settings
+    kinds = [kind for kind in ("backbone", "method") if plugins.is_reference(getattr(theirs, kind))]
     own = {kind: getattr(new.own, kind) for kind in kinds}
     # Only its weights are wanted, and to train an edited part on from them is a usual reason.
-    return workdir.load_on_every_host(source, **own, accept_changes=True)
+    return loading.load_on_every_host(source, **own, accept_changes=True)
 
 
 def _in_memory(source: Start, code: Code | storage.PathLike | None) -> Model | None:
@@ -233,19 +219,18 @@ def _in_memory(source: Start, code: Code | storage.PathLike | None) -> Model | N
         return None
     if code is None:
         raise InputError(f"start_from={source} needs a code")
-    entry = shipped.read(code, match[1])
-    return dataclasses.replace(entry.model, options=entry.options)
+    return shipped.read(code, match[1])
 
 
 def _shipped_as(source: storage.PathLike) -> re.Match[str] | None:
     match = re.fullmatch(r"pretrained(?::(\w*))?", source) if isinstance(source, str) else None
     is_a_workdir = match and processes.from_leader(
-        lambda: documents.stored_format(storage.resolve(source))
+        lambda: documents.is_workdir(storage.resolve(source))
     )
     return None if is_a_workdir else match
 
 
-def _sees_alike(one: Blueprint, other: Blueprint) -> bool:
+def _sees_alike(one: NetworkConfig, other: NetworkConfig) -> bool:
     """Whether H and the mask agree. Only an imported mask is built, as a long code's is vast."""
     if not are_equal(one.code.graph, other.code.graph):
         return False

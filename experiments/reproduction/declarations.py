@@ -9,18 +9,17 @@ from collections.abc import Collection, Iterable
 from pathlib import Path, PurePath
 from typing import Any, NamedTuple
 
-from ecc_jax import codes, parts
+from ecc_jax import codes, plugins, storage
+from ecc_jax.config import presets
+from ecc_jax.config.options import RULE
+from ecc_jax.config.settings import FIELDS
 from ecc_jax.errors import InputError, check_choice, check_count
-from ecc_jax.recipes import presets
 from ecc_jax.reporting import published
 from ecc_jax.reporting.comparison import printable
-from ecc_jax.runtime import storage
-from experiments.reproduction import documents
-from experiments.reproduction.documents import check_type, made, merged
+from experiments.reproduction import toml_values
 from experiments.reproduction.findings import DIMENSIONS
+from experiments.reproduction.toml_values import check_type, made, merged
 from experiments.reproduction.verdicts import Claim
-from experiments.support.settings_flags import NAMES as SETTINGS
-from experiments.support.sweeps import RULE
 
 FOLDER = Path(__file__).parents[1] / "declarations"
 SIZES = "small", "paper"
@@ -145,7 +144,7 @@ def read(name: str, size: str, allowed: Collection[str] = ()) -> Experiment:
         return _with_our_training(read(name, "paper", allowed))
     try:
         common, whole = (
-            _at_size(documents.parsed(FOLDER / "common.toml"), size),
+            _at_size(toml_values.parsed(FOLDER / "common.toml"), size),
             _with_its_base(name),
         )
         _check_labels(whole)
@@ -173,8 +172,8 @@ def read(name: str, size: str, allowed: Collection[str] = ()) -> Experiment:
         _check(experiment)
         _check_codes(experiment, [_at_size(whole, each).get("codes", []) for each in SIZES])
         _check_imports(experiment, allowed)
-    except InputError as error:
-        raise InputError(f"{name}: {error}") from None
+    except (InputError, RecursionError) as error:
+        raise InputError(f"{name}: {error}".replace(f"{path_of(name)}: ", "")) from None
     return experiment
 
 
@@ -199,7 +198,7 @@ def _with_our_training(experiment: Experiment) -> Experiment:
 
 def _with_its_base(name: str) -> dict[str, Any]:
     """Only a bundled experiment can be a base, and those lead to no circle."""
-    values = documents.parsed(path_of(name))
+    values = toml_values.parsed(path_of(name))
     if "like" not in values:
         return values
     check_choice("experiment", values["like"], names())
@@ -253,8 +252,8 @@ def _arms(label: str, entry: dict[str, Any], runs: dict[str, Any], room: int) ->
     for combination in itertools.product(*each.values()):
         values = entry | dict(zip(each, combination, strict=True))
         own = {key: values.pop(key) for key in Arm._fields[3:] if key in values}
-        settings = {key: values[key] for key in values if key in SETTINGS}
-        options = {key: values[key] for key in values if key not in SETTINGS}
+        settings = {key: values[key] for key in values if key in FIELDS}
+        options = {key: values[key] for key in values if key not in FIELDS}
         filled = _filled(label, values)
         arm = made(Arm, "key", own, label=filled, settings=settings, options=options)
         arms.append(arm._replace(theirs=_filled(arm.theirs or label.replace(" / ", " "), values)))
@@ -315,21 +314,23 @@ def _check_arm(arm: Arm) -> None:
 
 def _check_codes(experiment: Experiment, declared: list[Any]) -> None:
     """A name that no code has is misspelt. One of the catalogue may be meant for --codes."""
-    listed = [PurePath(name).stem for name in documents.texts_in(declared)]
-    known = list(dict.fromkeys([*listed, *documents.texts_in(declared), *codes.NAMES, *NEED_FILES]))
+    listed = [PurePath(name).stem for name in toml_values.texts_in(declared)]
+    known = list(
+        dict.fromkeys([*listed, *toml_values.texts_in(declared), *codes.NAMES, *NEED_FILES])
+    )
     arms, claims = experiment.arms, experiment.claims
     for name in (*experiment.targets, *(name for arm in arms for name in arm.by_code)):
         check_choice("code", name, known)
     patterns = [[arm.codes for arm in arms], [claim.codes for claim in claims]]
-    for pattern in documents.texts_in(patterns):
+    for pattern in toml_values.texts_in(patterns):
         if not fnmatch.filter(known, pattern):
             raise InputError(f"the pattern {pattern!r} matches no code")
 
 
 def _check_imports(experiment: Experiment, allowed: Collection[str]) -> None:
     given = [[arm.settings, arm.options, arm.by_code, arm.after] for arm in experiment.arms]
-    for text in documents.texts_in([experiment.channel, given]):
-        if parts.is_reference(text) and text not in allowed:
+    for text in toml_values.texts_in([experiment.channel, given]):
+        if plugins.is_reference(text) and text not in allowed:
             raise InputError(
                 f"it names the code {text}, and code that a file names is never imported; if you "
                 f"trust it, pass --allow={text}"

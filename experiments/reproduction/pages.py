@@ -164,8 +164,8 @@ def _grid(header: list[str], rows: list[list[str]]) -> markup.Table:
 def _form(found: Estimate) -> str:
     return (
         ",.0f"
-        if 1000 <= abs(found.value) < math.inf
+        if 1000 <= abs(found.estimate) < math.inf
         else ".3f"
-        if abs(found.value) < 0.1
+        if abs(found.estimate) < 0.1
         else ".2f"
     )

@@ -14,11 +14,11 @@ from ecc_jax.reporting.comparison import printable
 from ecc_jax.reporting.drawing import COLOURS
 from ecc_jax.reporting.published import BER
 from ecc_jax.runtime import display
-from experiments.reproduction import measurements
+from experiments.reproduction import quantities
 from experiments.reproduction.declarations import Experiment, Layout
 from experiments.reproduction.findings import DIMENSIONS, LEARNING, Findings, Key, caption, varying
-from experiments.reproduction.measurements import Subject
 from experiments.reproduction.pages import PAPERS, RERUNS
+from experiments.reproduction.quantities import Subject
 from experiments.reproduction.verdicts import Verdict
 
 if TYPE_CHECKING:
@@ -57,12 +57,12 @@ def _what_is_drawn(experiment: Experiment, findings: Findings) -> str:
     """A declaration's title speaks of the full experiment, not all of which may have run."""
     drawn = experiment.layout.quantities or [key.quantity for key in findings.ours]
     keys = [key for key in findings.ours if key.quantity in drawn and key.quantity != LEARNING]
-    quantities, decoders = (
+    shown, decoders = (
         ", ".join(dict.fromkeys(getattr(key, name) for key in keys))
         for name in ("quantity", "decoder")
     )
     is_curves = experiment.layout.picture == "curves"
-    return f"{quantities} of {decoders}" if is_curves else f"{experiment.title} ({decoders})"
+    return f"{shown} of {decoders}" if is_curves else f"{experiment.title} ({decoders})"
 
 
 @contextlib.contextmanager
@@ -187,14 +187,14 @@ def _by_level(figure: "Figure", subjects: Sequence[Subject]) -> list[tuple[Any, 
 
 def _lengths(figure: "Figure", _: Any, __: Any, subjects: Sequence[Subject]) -> None:
     for axes, subject, level in _by_level(figure, subjects):
-        chosen = measurements.chosen_lengths(subject, level)
+        chosen = quantities.chosen_lengths(subject, level)
         axes.hist([*chosen], 50, weights=[*chosen.values()], color=COLOURS[0])
         axes.set(xlabel="length chosen, in fixed steps", ylabel="steps")
 
 
 def _syndromes(figure: "Figure", _: Any, __: Any, subjects: Sequence[Subject]) -> None:
     for axes, subject, level in _by_level(figure, subjects):
-        both = measurements.syndrome_paths(subject, level)
+        both = quantities.syndrome_paths(subject, level)
         for (name, paths), colour in zip(both.items(), COLOURS, strict=False):
             lines = axes.plot(paths[:, :_PATHS_SHOWN], color=colour, linewidth=1)
             for line in lines[:1]:
@@ -217,7 +217,7 @@ def _field(figure: "Figure", _: Any, __: Any, subjects: Sequence[Subject]) -> No
 
 def _paths(figure: "Figure", _: Any, __: Any, subjects: Sequence[Subject]) -> None:
     for axes, subject in zip(_cubes(figure, subjects), subjects, strict=True):
-        paths = measurements.forward_paths(subject)[:, : 2 * _PATHS_SHOWN, :3]
+        paths = quantities.forward_paths(subject)[:, : 2 * _PATHS_SHOWN, :3]
         for index, path in enumerate(paths.swapaxes(0, 1)):
             signed = (-1) ** index * np.vstack([np.ones(3), path])
             axes.plot(*signed.T, color=COLOURS[index % 2], linewidth=0.7)
@@ -238,7 +238,7 @@ def _cubes(figure: "Figure", subjects: Sequence[Subject]) -> list[Any]:
 def _attention(figure: "Figure", _: Any, __: Any, subjects: Sequence[Subject]) -> None:
     panels = iter(_panels(figure, 2 * len(subjects), 2))
     for subject in subjects:
-        sums, wrong = measurements.attention_sums(subject), subject.decoder.code.n // 3
+        sums, wrong = quantities.attention_sums(subject), subject.decoder.code.n // 3
         shown = {"no error": sums[0], f"bit {wrong} is wrong": sums[1 + wrong]}
         for (name, image), axes in zip(shown.items(), panels, strict=False):
             figure.colorbar(axes.imshow(image, vmin=0, vmax=sums[[0, 1 + wrong]].max()), ax=axes)
@@ -255,8 +255,8 @@ PICTURES: dict[str, Callable[["Figure", Layout, Findings, Sequence[Subject]], No
     "attention": _attention,
 }
 NEEDS = {
-    "lengths": (measurements.AWGN, measurements.SEARCH),
-    "syndromes": (measurements.AWGN,),
-    "paths": (measurements.AWGN, measurements.WHOLE),
-    "attention": (measurements.ATTENTION, measurements.WHOLE),
+    "lengths": (quantities.AWGN, quantities.SEARCH),
+    "syndromes": (quantities.AWGN,),
+    "paths": (quantities.AWGN, quantities.WHOLE),
+    "attention": (quantities.ATTENTION, quantities.WHOLE),
 }

@@ -1,46 +1,37 @@
-"""From an experiment to the runs that it needs, each with a folder named by its settings."""
+"""An experiment's cells: each decoder as a `RunConfig`, in a folder named by its settings."""
 
+import dataclasses
 import fnmatch
+import functools
 import hashlib
-from collections.abc import Iterable, Iterator
-from typing import Any, NamedTuple
+from collections.abc import Iterable, Mapping
+from typing import Any
 
-from ecc_jax import codes
+from ecc_jax import codes, storage
 from ecc_jax.codes import Code
+from ecc_jax.config import presets, resolver
+from ecc_jax.config.run import RunConfig
+from ecc_jax.config.settings import FIELDS, Settings, inapplicable
 from ecc_jax.decoding.decoder import Decoder
 from ecc_jax.errors import InputError
-from ecc_jax.model import Model
 from ecc_jax.networks.network import Network
-from ecc_jax.recipes import choices, presets
-from ecc_jax.recipes.descriptions import make_decoder
 from ecc_jax.reporting import published
 from ecc_jax.runner import variants
-from ecc_jax.runtime import storage
-from ecc_jax.settings import FIELDS, Settings, inapplicable
-from ecc_jax.sweeps.sweep import check_sweep, code_record
-from ecc_jax.training import loop
-from ecc_jax.training.together import Job
+from ecc_jax.runner.expand import Case, expand
+from ecc_jax.simulation.sweep import code_record
+from ecc_jax.training.plan import Job
 from experiments.reproduction.declarations import NEED_FILES, Arm, Experiment
 
 _HALVINGS = 1, 2, 3, 4
 """A run keeps its weights at a half of its steps, at a quarter, and so on."""
 
 
-class Case(NamedTuple):
-    """One decoder on one code with one seed."""
+@dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
+class Cell(Case):
+    """A case, and the decoder of the experiment that it is."""
 
-    code: Code
     arm: Arm
     seed: int
-    folder: storage.Location
-    network: Network | None
-    jobs: list[Job]
-    """The trainings that lead to it, in their order."""
-
-    @property
-    def benchmark(self) -> str:
-        """The papers' name for the code, if they have one."""
-        return _benchmark(self.code)
 
     @property
     def key(self) -> tuple[str, str, str]:
@@ -53,23 +44,10 @@ class Case(NamedTuple):
         """What it has in common with the same training under other seeds."""
         return self.folder.name.rpartition(",")[0] if self.jobs else ""
 
-    def result_file(self, decoder: Decoder, channel: str, kind: str = "result") -> storage.Location:
-        """Where a sweep of one of its decoders is kept."""
-        folder = self.folder if self.jobs or not self.network else self.folder.parent / "untrained"
-        return (
-            folder / f"{kind},{digest(sorted(decoder.record().items()), channel, self.seed)}.json"
-        )
-
-    def decoder(self, weights: Any = None, step: int = 0) -> Decoder:
-        """Without weights, it serves only to check the options."""
-        if self.network:
-            return make_decoder(Model(self.network, weights, step), **self.arm.options)
-        return make_decoder(self.code, self.arm.classical, **self.arm.settings | self.arm.options)
-
 
 def cases(
     experiment: Experiment, changes: dict[str, Any], root: storage.Location, **trimming: str
-) -> list[Case]:
+) -> list[Cell]:
     """All of the experiment's, checked, but for the codes that need a file."""
     found = [codes.get(name, **trimming) for name in experiment.codes if name not in NEED_FILES]
     if len({code.name for code in found}) < len(found):
@@ -77,11 +55,14 @@ def cases(
     runs = sum(len(arm.seeds or experiment.seeds) for arm in experiment.arms) * len(found)
     if runs > variants.MOST_RUNS:
         raise InputError(f"{experiment.name} has {runs:,} runs; the most is {variants.MOST_RUNS:,}")
-    made: list[Case] = []
+    made: list[Cell] = []
     for code in found:
-        for arm in experiment.arms:
+        for arm in (
+            on_code(it, code) for it in experiment.arms if is_among(code, it.codes or ["*"])
+        ):
             try:
-                made += _of_arm(experiment, code, arm, changes, root / "runs" / code.name)
+                home, seeds = root / "runs" / code.name, arm.seeds or experiment.seeds
+                made += [_cell(experiment, code, arm, seed, changes, home) for seed in seeds]
             except InputError as error:
                 raise InputError(
                     f"{experiment.name}, {arm.label} on {code.name}: {error}"
@@ -89,9 +70,9 @@ def cases(
     return made
 
 
-def check_all_taken(changes: Iterable[str], planned: Iterable[Case]) -> None:
+def check_all_taken(changes: Iterable[str], planned: Iterable[Cell]) -> None:
     """Refuses a setting from the command line that no run reads."""
-    networks = [case.network.blueprint for case in planned if case.network]
+    networks = [case.network.config for case in planned if case.network]
     taken = {name for each in networks for name in each.settings.applicable(each.own)}
     for name in (name for name in changes if name not in taken):
         raise InputError(f"none of the runs has a setting {name}")
@@ -104,17 +85,6 @@ def missing_files(experiment: Experiment) -> list[str]:
         for name in experiment.codes
         if name in NEED_FILES
     ]
-
-
-def sweep_keywords(experiment: Experiment, case: Case) -> dict[str, Any]:
-    """How a case is swept."""
-    link = {"ebn0_db": experiment.levels, "channel": experiment.channel, "seed": case.seed}
-    return (
-        link
-        | {"accept_changes": experiment.accept_changes}
-        | experiment.stopping
-        | case.arm.stopping
-    )
 
 
 def training_frames(settings: Settings) -> int:
@@ -145,75 +115,99 @@ def on_code(arm: Arm, code: Code) -> Arm:
     return arm._replace(settings=arm.settings | changed, options=arm.options | options, after=after)
 
 
-def _of_arm(
-    experiment: Experiment, code: Code, arm: Arm, changes: dict[str, Any], home: storage.Location
-) -> Iterator[Case]:
-    if not is_among(code, arm.codes or ["*"]):
-        return
-    arm = on_code(arm, code)
-    added = choices.own_fields(arm.settings | changes) if arm.preset else {}
-    own: dict[str, Any] = {"channel": experiment.channel} | arm.settings
-    own |= {name: value for name, value in arm.options.items() if name in added}
+def result_file(
+    folder: storage.Location, kind: str, sweep: Mapping[str, Any], decoder: Decoder
+) -> storage.Location:
+    """Where a sweep of one of a run's decoders is kept."""
+    name = digest(sorted(decoder.record().items()), sweep["channel"], sweep["seed"])
+    return folder / f"{kind},{name}.json"
+
+
+def _cell(
+    experiment: Experiment,
+    code: Code,
+    arm: Arm,
+    seed: int,
+    changes: dict[str, Any],
+    home: storage.Location,
+) -> Cell:
+    added = resolver.own_fields(arm.settings | changes) if arm.preset else {}
+    settings = {"channel": experiment.channel, "seed": seed} | arm.settings
+    settings |= {name: value for name, value in arm.options.items() if name in added}
     arm = arm._replace(options={name: it for name, it in arm.options.items() if name not in added})
-    for seed in arm.seeds or experiment.seeds:
-        if arm.classical:
-            folder = home / f"{arm.classical},{digest(code.fingerprint)},seed={seed}"
-            case = Case(code, arm, seed, folder, None, [])
-        else:
-            jobs: list[Job] = []
-            for stage in [own] if arm.after is None else [own | arm.after, own]:
-                network = _network(code, arm.preset, stage | {"seed": seed}, changes)
-                start = jobs[-1].folder if jobs else None
-                folder = home / _folder_name(network, start)
-                name, steps = f"{code.name}/{folder.name}", network.blueprint.settings.steps
-                keeps = {steps >> halvings for halvings in _HALVINGS} - {0}
-                options = choices.decoder_options(
-                    network.blueprint, presets.decoding(str(arm.preset))
-                )
-                jobs.append(
-                    Job(
-                        network,
-                        folder,
-                        start,
-                        name,
-                        tuple(sorted(keeps)),
-                        options,
-                        experiment.accept_changes,
-                    )
-                )
-            case = Case(code, arm, seed, folder, network, jobs if arm.trained else [])
-        check_sweep(case.decoder(), **sweep_keywords(experiment, case))
-        yield case
+    sweep = (
+        {"ebn0_db": experiment.levels, "channel": experiment.channel}
+        | experiment.stopping
+        | arm.stopping
+    )
+    # An experiment says in full how it decodes, so None puts back what the preset would choose.
+    options = dict.fromkeys(presets.decoding(arm.preset)) | arm.options
+    run = RunConfig(
+        code,
+        presets.read(arm.preset),
+        settings,
+        options,
+        accept_changes=experiment.accept_changes,
+        sweep=sweep,
+    )
+    jobs: list[Job] = []
+    if arm.classical:
+        [case] = expand(
+            run.changed(decoder=arm.classical, settings=settings, options=arm.settings | options)
+        )
+        results = folder = home / f"{arm.classical},{digest(code.fingerprint)},seed={seed}"
+    for stage in [arm.after, {}][arm.after is None :] if arm.preset else ():
+        [case] = expand(run.changed(settings=_changed(run, settings | (stage or {}), changes)))
+        jobs.append(_placed(case.jobs[0], home, jobs[-1].folder if jobs else None, run))
+        folder = storage.resolve(str(jobs[-1].folder))
+        results = folder if arm.trained else home / "untrained"
+    kind = "result" if case.sweep["estimator"] == "plain" else case.sweep["estimator"]
+    own: dict[str, Any] = {
+        "code": code,
+        "folder": folder,
+        "jobs": jobs if arm.trained else [],
+        "output": functools.partial(result_file, results, kind, case.sweep),
+        "name": f"{code.name}/{arm.label}",
+        # A decoder with a stopping rule of its own is not topped up to the others' frames.
+        "pairing": (experiment.name, repr(arm.stopping)),
+    }
+    return Cell(**vars(case) | own, arm=arm, seed=seed)
 
 
-def _network(
-    code: Code, preset: str | None, own: dict[str, Any], changes: dict[str, Any]
-) -> Network:
+def _changed(run: RunConfig, settings: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:
     """The command line's changes go to every run that reads them."""
-    network = loop.planned(code, preset, own)
-    if not changes:
-        return network
-    chosen = network.blueprint.settings.keywords() | changes
-    unused = inapplicable(choices.with_parts(chosen))
-    wanted = {name: value for name, value in (own | changes).items() if name not in unused}
-    wanted = variants.taken_by(chosen, wanted)
-    return loop.planned(code, preset, wanted)
+    chosen = {**run.preset, **settings, **changes}
+    unused = inapplicable(resolver.with_parts(chosen)) if changes else []
+    return variants.taken_by(
+        chosen, {name: it for name, it in (settings | changes).items() if name not in unused}
+    )
+
+
+def _placed(
+    job: Job, home: storage.Location, start: storage.Location | None, run: RunConfig
+) -> Job:
+    """Several decoders may share the run, so its model keeps the preset's options."""
+    folder, config = home / _folder_name(job.network, start), job.network.config
+    keeps = tuple(sorted({config.settings.steps >> halvings for halvings in _HALVINGS} - {0}))
+    options = resolver.decoder_options(config, run.preset)
+    return Job(
+        job.network, folder, start, f"{home.name}/{folder.name}", keeps, options, job.accept_changes
+    )
 
 
 def _folder_name(network: Network, start: storage.Location | None) -> str:
     """Only what differs from the defaults counts, so a new setting renames no folder."""
-    settings = network.blueprint.settings
+    settings = network.config.settings
     changed = sorted({*settings.differences(Settings())} - {"seed"})
     values = {name: settings.keywords()[name] for name in changed}
-    name = digest(
-        network.blueprint.code.fingerprint, values, start and start.name.rpartition(",")[0]
-    )
+    name = digest(network.config.code.fingerprint, values, start and start.name.rpartition(",")[0])
     return f"{settings.method}_{settings.backbone},{name},seed={settings.seed}".replace(":", ".")
 
 
 def _names(code: Code) -> list[str]:
-    return [code.name, _benchmark(code)]
+    return [code.name, benchmark_name(code)]
 
 
-def _benchmark(code: Code) -> str:
+def benchmark_name(code: Code) -> str:
+    """The papers' name for the code, if they have one."""
     return published.benchmark_name(code_record(code))

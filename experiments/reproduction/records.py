@@ -5,13 +5,12 @@ from collections.abc import Sequence
 from typing import Any
 
 from ecc_jax.reporting.estimates import Estimate
-from ecc_jax.simulation.measurements import package_versions
+from ecc_jax.results.measurements import package_versions
+from ecc_jax.storage import documents
 from experiments.reproduction import verdicts
 from experiments.reproduction.declarations import Experiment
 from experiments.reproduction.findings import Findings, Key, Standing
 from experiments.reproduction.verdicts import Judged
-
-KIND, FORMAT = "reproduction", 3
 
 
 def record(experiment: Experiment, findings: Findings, judged: Sequence[Judged]) -> dict[str, Any]:
@@ -28,8 +27,7 @@ def record(experiment: Experiment, findings: Findings, judged: Sequence[Judged])
 
     verdict = verdicts.verdict_of(judged, findings)
     return {
-        "kind": KIND,
-        "format": FORMAT,
+        **documents.heading("reproduction"),
         **{name: getattr(experiment, name) for name in ("name", "title", "size", "seeds")},
         "verdict": verdict.on_the_paper,
         "scope": verdict.scope,
@@ -50,19 +48,16 @@ def record(experiment: Experiment, findings: Findings, judged: Sequence[Judged])
 
 
 def findings_in(document: dict[str, Any]) -> Findings:
-    """What a file holds. Format 1 kept each cell's mean alone, and nothing of its decoders."""
-    findings = Findings(notes=document.get("notes", []), versions=document["versions"])
-    findings.platform = document.get("platform")
+    """What a file holds."""
+    findings = Findings(**{name: document[name] for name in ("notes", "versions", "platform")})
     for cell in document["cells"]:
         key = Key(*(cell[name] for name in Key._fields))
-        mean = [math.inf if part is None else part for part in cell["ours"]]
-        by_seed = cell.get("by_seed") or {document["seeds"][0]: mean}
         findings.ours[key] = {
-            int(seed): Estimate(*map(float, found)) for seed, found in by_seed.items()
+            int(seed): Estimate(*map(float, found)) for seed, found in cell["by_seed"].items()
         }
         for name, table in (("theirs", findings.theirs), ("rerun", findings.reruns)):
             table.update({} if cell.get(name) is None else {key: cell[name]})
-    for row in document.get("decoders", []):
+    for row in document["decoders"]:
         standing = Standing(*(row[name] for name in Standing._fields))
         findings.arms[row["code"], row["decoder"], row["variant"]] = standing
     return findings

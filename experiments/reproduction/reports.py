@@ -6,23 +6,22 @@ from collections.abc import Iterator, Sequence
 
 from scipy import special
 
-from ecc_jax import channels, classical, sweep
+from ecc_jax import channels, classical, storage, sweep
 from ecc_jax.codes import Code
 from ecc_jax.reporting import published
-from ecc_jax.runtime import storage
 from experiments.reproduction import pages, pictures, records, scopes, verdicts
 from experiments.reproduction.declarations import Experiment
 from experiments.reproduction.findings import Findings, Key
-from experiments.reproduction.measurements import Subject
-from experiments.reproduction.planning import Case
+from experiments.reproduction.planning import Cell, benchmark_name
+from experiments.reproduction.quantities import Subject
 from experiments.reproduction.verdicts import Judged
 
 _METRICS = published.BER, published.FER
 
 
-def set_beside_the_paper(experiment: Experiment, cases: Sequence[Case], findings: Findings) -> None:
+def set_beside_the_paper(experiment: Experiment, cases: Sequence[Cell], findings: Findings) -> None:
     """Adds how near each decoder comes to the paper's, and the others' figures for our cells."""
-    by_arm: dict[tuple[str, str, str], list[Case]] = {}
+    by_arm: dict[tuple[str, str, str], list[Cell]] = {}
     for case in cases:
         by_arm.setdefault(case.key, []).append(case)
     for arm, (case, *others) in by_arm.items():
@@ -33,7 +32,9 @@ def set_beside_the_paper(experiment: Experiment, cases: Sequence[Case], findings
         paper, _, table = str(experiment.published).partition("/")
         case = by_arm[key.arm][0]
         for source, found in ((paper, findings.theirs), (f"{paper}_rerun", findings.reruns)):
-            found.update(_printed(published.of_table(source, table, case.benchmark), case, key))
+            found.update(
+                _printed(published.of_table(source, table, benchmark_name(case.code)), case, key)
+            )
     for key in (key for key in findings.ours if key.quantity in _METRICS and key.level is not None):
         rates = _of_hard_decisions(by_arm[key.arm][0].code, experiment.channel, key.level)
         findings.undecoded[key] = -math.log(rates[_METRICS.index(key.quantity)])
@@ -69,7 +70,7 @@ def write(
 
 
 def _printed(
-    entries: list[published.Published], case: Case, key: Key
+    entries: list[published.Published], case: Cell, key: Key
 ) -> Iterator[tuple[Key, float]]:
     name = str(case.arm.theirs).replace("{step}", f"{key.step or 0:g}")
     for entry in entries:

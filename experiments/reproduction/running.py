@@ -1,6 +1,6 @@
 """Training an experiment's runs, or finding them trained, and measuring them."""
 
-import functools
+import dataclasses
 import itertools
 from collections.abc import Collection, Iterator, Sequence
 from typing import Any
@@ -11,17 +11,17 @@ import ecc_jax
 from ecc_jax import classical
 from ecc_jax.errors import InputError, check_choice
 from ecc_jax.reporting.estimates import Estimate
-from ecc_jax.runner import cases as runner
+from ecc_jax.runner.execute import Outcome
 from experiments.reproduction import pictures, planning, reports
 from experiments.reproduction.declarations import Experiment
 from experiments.reproduction.findings import TOY, Findings, Key, Standing
-from experiments.reproduction.measurements import MEASUREMENTS, Subject
-from experiments.reproduction.planning import Case
+from experiments.reproduction.planning import Cell
+from experiments.reproduction.quantities import MEASUREMENTS, Subject
 
 _CONTROL_FRAMES = 100_000
 
 
-def check(experiment: Experiment, cases: Sequence[Case], levels: Collection[float]) -> None:
+def check(experiment: Experiment, cases: Sequence[Cell], levels: Collection[float]) -> None:
     """Refuses what would go unmeasured, or fail after the training. `levels` are the file's own."""
     name, picture = experiment.name, experiment.layout.picture
     check_choice(f"picture in {name}:", picture, pictures.PICTURES)
@@ -48,24 +48,14 @@ def check(experiment: Experiment, cases: Sequence[Case], levels: Collection[floa
             )
 
 
-def for_the_runner(experiment: Experiment, case: Case) -> runner.Case:
-    """A decoder with a stopping rule of its own is not topped up to the others' frames."""
+def to_execute(experiment: Experiment, cells: Sequence[Cell]) -> list[Cell]:
+    """The cells, unswept unless one of the measurements reads a sweep."""
     sweeps = any(MEASUREMENTS[name].sweeps for name in experiment.measure)
-    keywords = planning.sweep_keywords(experiment, case)
-    kind = "result" if keywords.get("estimator", "plain") == "plain" else keywords["estimator"]
-    return runner.Case(
-        f"{case.code.name}/{case.arm.label}",
-        case.network,
-        case.jobs,
-        lambda model: case.decoder(model.weights, model.step) if model else case.decoder(),
-        keywords if sweeps else None,
-        functools.partial(case.result_file, channel=experiment.channel, kind=kind),
-        (experiment.name, repr(case.arm.stopping)),
-    )
+    return [cell if sweeps else dataclasses.replace(cell, sweep={}) for cell in cells]
 
 
 def subjects(
-    experiment: Experiment, cases: Sequence[Case], outcomes: Sequence[runner.Outcome]
+    experiment: Experiment, cases: Sequence[Cell], outcomes: Sequence[Outcome]
 ) -> list[Subject]:
     """The cases as they were trained and swept, less those that diverged."""
     return [
@@ -75,7 +65,7 @@ def subjects(
     ]
 
 
-def measured(experiment: Experiment, cases: Sequence[Case], ready: Sequence[Subject]) -> Findings:
+def measured(experiment: Experiment, cases: Sequence[Cell], ready: Sequence[Subject]) -> Findings:
     """Every figure of every subject, with the published ones beside them."""
     findings = Findings(platform=jax.default_backend())
     for subject in ready:
@@ -97,17 +87,17 @@ def measured(experiment: Experiment, cases: Sequence[Case], ready: Sequence[Subj
     return findings
 
 
-def _notes_on(experiment: Experiment, case: Case) -> Iterator[str]:
+def _notes_on(experiment: Experiment, case: Cell) -> Iterator[str]:
     """The control of its learned figures, and what could not be measured on it."""
     code = case.code
     if "steps_to_target" in experiment.measure and not planning.entry_for(code, experiment.targets):
         yield f"The experiment has no target loss for {code.name}, so no steps to it are given."
     if {"ber", "ber_by_step"} & set(experiment.measure):
         frames: dict[str, Any] = dict.fromkeys(("min_frames", "max_frames"), _CONTROL_FRAMES)
-        keywords = planning.sweep_keywords(experiment, case) | frames
+        keywords = {**case.sweep, **frames}
         keywords["seed"] = experiment.seeds[0]
         points = ecc_jax.sweep(classical.hard(code), **keywords).points
         shown = [
-            f"{Estimate.of_rate(point.ber).value:.2f} at {point.level:g} dB" for point in points
+            f"{Estimate.of_rate(point.ber).estimate:.2f} at {point.level:g} dB" for point in points
         ]
         yield f"On {code.name}, the control, which flips nothing, scores {', '.join(shown)}."

@@ -4,14 +4,13 @@ import functools
 from typing import Any
 
 from ecc_jax.codes import Code
+from ecc_jax.config import networks, presets, resolver
+from ecc_jax.config.settings import OF_THE_NETWORK, Settings
 from ecc_jax.methods.building import method_of
-from ecc_jax.recipes import choices, presets
-from ecc_jax.settings import OF_THE_NETWORK, Settings
-from ecc_jax.training import workdir
 from experiments.reproduction import declarations, planning
 from experiments.reproduction.declarations import Experiment
 from experiments.reproduction.findings import BASELINES, FULL, NARROWER, TOY, Standing
-from experiments.reproduction.planning import Case
+from experiments.reproduction.planning import Cell
 
 _SUBJECTS = {
     "ddecc": ("method", "ddecc"),
@@ -28,11 +27,11 @@ _OF_THE_RECIPE = {
 _ARCHITECTURE = sorted(OF_THE_NETWORK - _OF_THE_RECIPE - {"width"})
 
 
-def standing(experiment: Experiment, case: Case) -> Standing:
+def standing(experiment: Experiment, case: Cell) -> Standing:
     """The case beside the nearest of the runs that the paper made for this experiment."""
     if case.network is None:
         return Standing(BASELINES)
-    settings, paper = case.network.blueprint.settings, experiment.name.partition("/")[0]
+    settings, paper = case.network.config.settings, experiment.name.partition("/")[0]
     originals = _originals(experiment.name if paper in _SUBJECTS else None)
     theirs, their_options = min(
         (run for each in originals for run in _runs(each, case.code)),
@@ -48,7 +47,7 @@ def standing(experiment: Experiment, case: Case) -> Standing:
         scope,
         is_subject=all(getattr(settings, name) == value for name, value in marks),
         training=case.training,
-        frames=sum(planning.training_frames(job.network.blueprint.settings) for job in case.jobs),
+        frames=sum(planning.training_frames(job.network.config.settings) for job in case.jobs),
         their_frames=planning.training_frames(theirs),
         differences=_differences(case, settings, theirs, their_options),
     )
@@ -65,8 +64,8 @@ def _runs(experiment: Experiment, code: Code) -> list[tuple[Settings, dict[str, 
     runs = []
     for arm in (planning.on_code(arm, code) for arm in experiment.arms if arm.preset):
         given = {"channel": experiment.channel} | arm.settings
-        chosen = Settings.from_dict(choices.overridden(presets.read(str(arm.preset)), given))
-        runs.append((workdir.resolved(code, chosen), arm.options))
+        chosen = Settings.from_dict(resolver.overridden(presets.read(str(arm.preset)), given))
+        runs.append((networks.resolved(code, chosen), arm.options))
     return runs
 
 
@@ -77,10 +76,10 @@ def _distance(ours: Settings, theirs: Settings) -> tuple[int, bool, int, int]:
     return in_architecture, theirs.width < ours.width, theirs.width, len(others)
 
 
-def _differences(case: Case, ours: Settings, theirs: Settings, options: dict[str, Any]) -> str:
+def _differences(case: Cell, ours: Settings, theirs: Settings, options: dict[str, Any]) -> str:
     printed = theirs.keywords()
     if not theirs.variance_step and case.network:
-        printed["variance_step"] = getattr(method_of(case.network.blueprint), "published_beta", 0.0)
+        printed["variance_step"] = getattr(method_of(case.network.config), "published_beta", 0.0)
     if theirs.backbone == "eccm":
         printed["steps"] = "not given"
     listed = [
@@ -93,7 +92,7 @@ def _differences(case: Case, ours: Settings, theirs: Settings, options: dict[str
         for name, value in case.arm.options.items()
         if options.get(name) != value
     ]
-    for first in (job.network.blueprint.settings for job in case.jobs[:-1]):
+    for first in (job.network.config.settings for job in case.jobs[:-1]):
         others = (f"{name}={getattr(first, name)}" for name in first.differences(ours))
         listed.append(f"starts from a run with {' and '.join(others)}")
     return ", ".join([*listed, *["untrained"] * (not case.jobs)]) or "nothing"

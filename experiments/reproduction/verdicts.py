@@ -10,7 +10,6 @@ from ecc_jax.errors import InputError, check_choice
 from ecc_jax.reporting import estimates
 from ecc_jax.reporting.estimates import Estimate
 from ecc_jax.reporting.published import BER
-from experiments.reproduction.documents import check_type
 from experiments.reproduction.findings import (
     BASELINES,
     DIMENSIONS,
@@ -22,6 +21,7 @@ from experiments.reproduction.findings import (
     Key,
     Standing,
 )
+from experiments.reproduction.toml_values import check_type
 
 AGREES, DISAGREES, UNRESOLVED = "agrees", "disagrees", "unresolved at this size"
 NO_VERDICT, MISSING, TOO_SHORT = "no verdict", "missing", "too short to say"
@@ -193,7 +193,7 @@ def _fails_in_the_paper(claim: Claim, key: Key, partner: Key, findings: Findings
     if printed[0] is None or printed[1] is None:
         return False
     found = claim.compare(Estimate.exact(printed[0]), Estimate.exact(printed[1]))
-    return not claim.above < found.value < claim.below
+    return not claim.above < found.estimate < claim.below
 
 
 def _cell(
@@ -223,7 +223,7 @@ def _is_as_good_as_published(key: Key, findings: Findings) -> bool:
     if not (arm := findings.standing(key)).training:
         return True
     row = [it for it in findings.theirs if (it.arm, it.quantity) == (key.arm, BER)]
-    gaps = [findings.theirs[it] - findings.mean(it).value for it in row]
+    gaps = [findings.theirs[it] - findings.mean(it).estimate for it in row]
     return arm.scope == FULL and bool(gaps) and max(gaps) <= _NEAR_THE_PAPER
 
 
@@ -232,12 +232,12 @@ def _hard_decisions_pass(claim: Claim, key: Key, findings: Findings) -> bool:
         return False
     found, partner = Estimate.exact(findings.undecoded[key]), claim.partner_of(key)
     if partner or THEIRS in (claim.minus, claim.over):
-        ours = findings.mean(partner).value if partner in findings.ours else None  # type: ignore[arg-type]
+        ours = findings.mean(partner).estimate if partner in findings.ours else None  # type: ignore[arg-type]
         other = ours if partner else findings.theirs.get(key, findings.reruns.get(key))
         if other is None:
             return False
         found = claim.compare(found, Estimate.exact(other))
-    return claim.above < found.value < claim.below
+    return claim.above < found.estimate < claim.below
 
 
 def _statistic(claim: Claim, key: Key, findings: Findings) -> Estimate | None:
@@ -257,7 +257,7 @@ def _ratio(top: Estimate, bottom: Estimate) -> Estimate:
     def divided(x: float, y: float) -> float:
         return x / y if y > 0 else math.inf
 
-    ends = (top.value, bottom.value), (top.low, bottom.high), (top.high, bottom.low)
+    ends = (top.estimate, bottom.estimate), (top.low, bottom.high), (top.high, bottom.low)
     return Estimate(*(divided(*pair) for pair in ends))
 
 

@@ -10,13 +10,14 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from ecc_jax import channels
 from ecc_jax.channels.link import Link
+from ecc_jax.config.settings import ANY_HYPERPARAMETERS
 from ecc_jax.decoding.decoder import Decoder
 from ecc_jax.errors import InputError
 from ecc_jax.networks.network import Network
+from ecc_jax.results import strata
 from ecc_jax.runtime import devices
-from ecc_jax.settings import ANY_NUMBERS
 from ecc_jax.shapes import Tree
-from ecc_jax.simulation import counting, frames, rounds, strata
+from ecc_jax.simulation import counting, frames, rounds
 from ecc_jax.training import step
 from experiments.support import cycles, h100
 
@@ -79,7 +80,7 @@ def lower_training(
 ) -> jax.stages.Lowered:
     """The program that `train` runs, or a grid of so many runs."""
     with devices.targeting(platform):
-        run = step.state_shapes(network), ANY_NUMBERS, np.int32(1)
+        run = step.state_shapes(network), ANY_HYPERPARAMETERS, np.int32(1)
         arguments = jax.tree.map(
             lambda leaf: jax.ShapeDtypeStruct((runs, *leaf.shape), leaf.dtype), run
         )

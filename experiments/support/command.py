@@ -4,6 +4,7 @@ import contextlib
 import os
 import signal
 import sys
+import textwrap
 import warnings
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -12,9 +13,10 @@ from typing import Any
 import jax
 from absl import flags
 
+from ecc_jax import storage
+from ecc_jax.config import flagfiles
 from ecc_jax.errors import EccError, InputError
-from ecc_jax.recipes import presets
-from ecc_jax.runtime import devices, isolation, storage
+from ecc_jax.runtime import devices, isolation
 from experiments.support import ahead, signals
 
 Flags = flags.FlagValues
@@ -33,7 +35,7 @@ def command(
         given = list(sys.argv[1:] if arguments is None else arguments)
         try:
             if {"--help", "-h", "--helpfull"} & set(given):
-                print(f"{usage}\n{_help(define)}")
+                print(f"{usage}\n{_help(define, '--helpfull' in given)}")
                 return 0
             values, others = parse(define, given, reads_flagfiles)
             if others and not takes_arguments:
@@ -77,18 +79,28 @@ def parse(
     define: Callable[[Flags], None], arguments: Sequence[str], reads_flagfiles: bool = True
 ) -> tuple[Flags, list[str]]:
     """The flags, in a registry of their own, and the arguments that are not flags."""
-    values = Flags()
-    define(values)
-    included, direct = presets.expand(arguments) if reads_flagfiles else ([], list(arguments))
+    define(values := Flags())
+    included, typed = flagfiles.expand(arguments) if reads_flagfiles else ([], list(arguments))
     try:
-        for stray in values(["", *included])[1:]:
-            raise InputError(f"unexpected argument {stray!r} in a flagfile")
-        # A file's flags act as defaults: the command line wins, and can be told from them.
-        for name in values:
-            values[name].using_default_value = True
-        return values, values(["", *direct])[1:]
+        others = values(["", *included, *typed])[1:]
     except flags.Error as error:
         raise InputError(str(error)) from None
+    for stray in (each for each in others if each not in typed):
+        raise InputError(f"unexpected argument {stray!r} in a flagfile")
+    # A file's flags act as defaults: the command line wins, and can be told from them.
+    names = {
+        argument.lstrip("-").partition("=")[0] for argument in typed if argument.startswith("-")
+    }
+    for name in values:
+        values[name].using_default_value = names.isdisjoint([name, f"no{name}"])
+    return values, others
+
+
+def layers(values: Flags) -> tuple[dict[str, Any], dict[str, Any]]:
+    """What flagfiles set, and what the command line did."""
+    every = given(values, *values)
+    filed = {name: it for name, it in every.items() if values[name].using_default_value}
+    return filed, {name: it for name, it in every.items() if name not in filed}
 
 
 def given(values: Flags, *names: str) -> dict[str, Any]:
@@ -128,34 +140,36 @@ def _identity(path: str) -> str:
     return path if storage.is_remote(path) else os.path.realpath(storage.resolve(path))
 
 
-class _Headed(Flags):
-    """Flags that remember the heading under which each was defined."""
-
-    def __init__(self) -> None:
-        super().__init__()
-        vars(self)["headings"] = {}
-
-
 def heading(values: Flags, title: str) -> None:
     """In --help, the flags that are defined from here on stand under this title."""
-    if isinstance(values, _Headed):
-        vars(values)["headings"][len(values)] = title
+    vars(values).setdefault("headings", {})[len(values)] = title
 
 
-def _help(define: Callable[[Flags], None]) -> str:
+def _help(define: Callable[[Flags], None], is_full: bool) -> str:
     """A flag without a help text exists only to be refused by name, and is left out."""
-    define(values := _Headed())
+    define(values := Flags())
     title = "Main flags"
     groups = {title: ["--flagfile: A file of flags, one a line; flags on the command line win."]}
     for index, name in enumerate(values):
-        title, flag = vars(values)["headings"].get(index, title), values[name]
-        shown = (
-            "" if flag.default_unparsed in (None, "") else f" (default: {flag.default_unparsed})"
-        )
+        title, flag = vars(values).get("headings", {}).get(index, title), values[name]
+        default = flag.default_unparsed
+        shown = "" if default in (None, "", []) else f" (default: {default})"
         line = f"--{'[no]' * bool(flag.boolean)}{name}: {flag.help}{shown}"
         groups.setdefault(title, []).extend([line] if flag.help else [])
+    parts = [
+        "\n  ".join([f"{title}:", *lines])
+        if is_full or title == "Main flags"
+        else textwrap.fill(
+            f"{title}: " + " ".join(it.partition(":")[0] for it in lines),
+            100,
+            subsequent_indent="  ",
+            break_on_hyphens=False,
+        )
+        for title, lines in groups.items()
+        if lines
+    ]
     return "\n\n".join(
-        "\n  ".join([f"{title}:", *lines]) for title, lines in groups.items() if lines
+        parts + ["--helpfull explains every flag."] * (not is_full and bool(parts[1:]))
     )
 
 

@@ -1,6 +1,7 @@
 """The flags that choose a decoder."""
 
 import dataclasses
+import functools
 import re
 from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
@@ -8,40 +9,19 @@ from typing import Any, NamedTuple
 from absl import flags
 
 import ecc_jax
-from ecc_jax import codes, parts
-from ecc_jax.classical.belief_propagation import CHECK_RULES, SCHEDULES
-from ecc_jax.classical.fallback import ORDERINGS
-from ecc_jax.classical.wrappers import OF_ANY, WRAPPER_OPTIONS
+from ecc_jax import codes, plugins, storage
 from ecc_jax.codes import Code
-from ecc_jax.codes.forms import in_form
-from ecc_jax.codes.matrices import MAX_DENSE
 from ecc_jax.codes.placement import POSITIONS
+from ecc_jax.config import options, resolver
 from ecc_jax.decoding.decoder import Decoder
-from ecc_jax.decoding.retry import OPTIONS as RETRY_OPTIONS
-from ecc_jax.decoding.retry import check_retries
-from ecc_jax.errors import InputError, check_count
-from ecc_jax.methods.solvers import SOLVERS
-from ecc_jax.model import Model
-from ecc_jax.networks.blueprint import Blueprint
-from ecc_jax.recipes import choices, descriptions, shipped
-from ecc_jax.recipes.descriptions import CLASSICAL
-from ecc_jax.runtime import processes, storage
-from ecc_jax.settings import PARITY_FORMS, SIZED_FORMS
-from ecc_jax.training.workdir import load_on_every_host
-from experiments.support import code_flags
-from experiments.support.command import Flags, given, heading, required
-
-NEURAL_OPTIONS = "iterations", "line_search", "longest_step", "search_points", "solver", "step_size"
-_CLASSICAL_OPTIONS = (
-    "schedule",
-    "check_rule",
-    "correction",
-    "message_bits",
-    "llr_step",
-    "order",
-    "list_size",
-)
-_MODEL_OPTIONS = *NEURAL_OPTIONS, *WRAPPER_OPTIONS, "early_exit"
+from ecc_jax.errors import InputError
+from ecc_jax.models import descriptions, shipped
+from ecc_jax.models.descriptions import CLASSICAL
+from ecc_jax.models.loading import load_on_every_host
+from ecc_jax.models.model import Model
+from ecc_jax.runtime import processes
+from experiments.support import code_flags, field_flags
+from experiments.support.command import Flags, given, heading, layers, required
 
 
 class Planned(NamedTuple):
@@ -54,83 +34,6 @@ class Planned(NamedTuple):
     """The channel that it was made for."""
     modulation: str = "bpsk"
     """The modulation that it was made for."""
-
-
-def define_accept_changes(values: Flags) -> None:
-    """Adds --accept_changes."""
-    summary = "Go on although a part of your own was edited. Its sweeps begin again."
-    flags.DEFINE_bool("accept_changes", False, summary, values)
-
-
-def define_neural(values: Flags) -> None:
-    """Adds the flags that apply to a trained model, wrappers included."""
-    heading(values, "Main flags")
-    define_accept_changes(values)
-    heading(values, "Decoding")
-    flags.DEFINE_integer(
-        "iterations", None, "Most iterations, steps or blocks a frame.", flag_values=values
-    )
-    flags.DEFINE_bool(
-        "line_search", None, "ddecc: search for each step's length (the default).", values
-    )
-    flags.DEFINE_float(
-        "longest_step", None, "ddecc: where the search ends; 20 unless set.", flag_values=values
-    )
-    flags.DEFINE_integer(
-        "search_points",
-        None,
-        "ddecc: the lengths that it tries; 20 unless set.",
-        flag_values=values,
-    )
-    flags.DEFINE_bool("early_exit", True, "Stop a frame as soon as it is a codeword.", values)
-    solvers = "|".join([*SOLVERS, "module:name"])
-    flags.DEFINE_string(
-        "solver", None, f"<{solvers}>: sbecc: the ODE solver; euler unless set.", values
-    )
-    flags.DEFINE_float(
-        "step_size",
-        None,
-        "sbecc: an even share of sigma's range unless set; ddecc: the training's variance step.",
-        flag_values=values,
-    )
-    flags.DEFINE_integer(
-        "lanes", None, "Frames decoded together; it changes only the speed.", flag_values=values
-    )
-    heading(values, "Retries and the OSD fallback")
-    for name, summary in {
-        "attempts": "Retry doubtful frames under up to this many automorphisms.",
-        "residual_passes": "Within an attempt, decode the decoder's own output again this often.",
-        "agreement": "Stop retrying once the likeliest codeword was found this many times.",
-        "osd_order": "Hand unresolved frames to OSD of this order.",
-    }.items():
-        flags.DEFINE_integer(name, None, summary, flag_values=values)
-    flags.DEFINE_float(
-        "perturbation",
-        None,
-        "Noise added for a retry, as a share of the frame's size.",
-        flag_values=values,
-    )
-    flags.DEFINE_enum(
-        "osd_ordering",
-        None,
-        ORDERINGS,
-        "The beliefs that order its bits; summed unless set.",
-        values,
-    )
-
-
-def define_classical(values: Flags) -> None:
-    """Adds the flags that apply only to classical decoders."""
-    heading(values, "Classical decoders")
-    flags.DEFINE_enum("schedule", None, list(SCHEDULES), "bp: flooding unless set.", values)
-    flags.DEFINE_enum("check_rule", None, CHECK_RULES, "bp: sum_product unless set.", values)
-    flags.DEFINE_float("correction", None, "bp: min-sum's factor or offset.", flag_values=values)
-    flags.DEFINE_integer(
-        "message_bits", None, "bp: min-sum in fixed point, with so many bits.", flag_values=values
-    )
-    flags.DEFINE_float("llr_step", None, "bp: the LLR of one unit of those.", flag_values=values)
-    flags.DEFINE_integer("order", None, "osd: the order; 2 unless set.", flag_values=values)
-    flags.DEFINE_integer("list_size", None, "scl: 8 unless set; 1 is plain SC.", flag_values=values)
 
 
 def define(values: Flags) -> None:
@@ -149,18 +52,11 @@ def define(values: Flags) -> None:
     )
     for kind in ("backbone", "method"):
         flags.DEFINE_string(kind, None, f"The module:name of a workdir's own {kind}.", values)
-    define_neural(values)
-    define_classical(values)
-    flags.DEFINE_enum(
-        "parity_form", None, PARITY_FORMS, "bp, or shared weights: the form of H.", values
-    )
-    flags.DEFINE_integer(
-        "num_checks", None, "bp: rows of a sparse or balanced H.", flag_values=values
-    )
-    heading(values, "Decoding")
-    flags.DEFINE_enum(
-        "compute_dtype", None, ["float32", "bfloat16"], "Networks: matmul precision.", values
-    )
+    flags.DEFINE_bool("accept_changes", False, field_flags.ACCEPTING, values)
+    field_flags.define(values, options.OF_MODELS, "Decoding")
+    field_flags.define(values, ["compute_dtype"], "Decoding", compute_dtype="the model's")
+    names = *options.OF_CLASSICAL_DECODERS, "parity_form", "num_checks"
+    field_flags.define(values, names, "Classical decoders, and the form of H")
     heading(values, "Main flags")
 
 
@@ -171,16 +67,19 @@ def plan(values: Flags) -> Planned:
     if name in CLASSICAL or is_shipped or is_own(name):
         _refuse(given(values, "backbone", "method"), f"--decoder={name}")
     if name in CLASSICAL or is_own(name):
-        return _of_code(values, name)
-    _refuse(given(values, *_CLASSICAL_OPTIONS, "num_checks"), "a neural decoder")
+        chosen = given(values, *options.OF_MODELS, *options.OF_CLASSICAL_DECODERS)
+        chosen |= given(values, "compute_dtype", "parity_form", "num_checks")
+        code = _placed(code_flags.read(values), values)
+        return _planned(functools.partial(descriptions.without_a_network, name, code), chosen)
+    _refuse(given(values, *options.OF_CLASSICAL_DECODERS, "num_checks"), "a neural decoder")
     if is_shipped:
         paper = name.partition(":")[2] if ":" in name else None
         code = codes.get(required(values, "code"), shortened=values.shortened)
-        entry = shipped.read(_placed(code, values), paper)
+        model = shipped.read(_placed(code, values), paper)
         if paper == shipped.ANY_CODE:
-            return _on_any_code(entry.model, values)
+            return _on_any_code(model, values)
         _refuse(given(values, "parity_form"), "a neural decoder of one H")
-        return of_model(_punctured(entry.model, values), values, entry.options | entry.retries)
+        return of_model(_punctured(model, values), values)
     if not _exists(name):
         raise InputError(
             f"unknown decoder {name!r}: it is not a workdir, a module:name, pretrained, "
@@ -211,31 +110,30 @@ def plan(values: Flags) -> Planned:
 
 
 def _on_any_code(model: Model, values: Flags) -> Planned:
-    code = _placed(code_flags.read(values), values)
-    return of_model(model.for_code(code, values.parity_form), values)
+    return of_model(
+        model.for_code(_placed(code_flags.read(values), values), values.parity_form), values
+    )
 
 
-def options_for(blueprint: Blueprint, values: Flags) -> dict[str, Any]:
-    """What the flags say of a network's decoder. A subclass's own value beats a flagfile's."""
-    options = given(values, *_MODEL_OPTIONS)
-    typed = {name: it for name, it in options.items() if not values[name].using_default_value}
-    return choices.decoder_options(blueprint, options) | typed
-
-
-def of_model(model: Model, values: Flags, usual: dict[str, Any] | None = None) -> Planned:
-    """A model's decoder, with the usual options unless the flags ask for others."""
-    options = (usual or {}) | options_for(model.network.blueprint, values)
-    options = model.with_options(options | given(values, "compute_dtype", "lanes"))
-    model = dataclasses.replace(model, options={})
-    if options.get("compute_dtype") == "auto":  # The model has what that came to.
-        del options["compute_dtype"]
-    planned = _planned("network", model, lambda: model, options)
+def of_model(model: Model, values: Flags) -> Planned:
+    """A model's own decoder, but for the flags. A subclass's own value beats a flagfile's."""
+    filed, typed = layers(values)
+    chosen = resolver.decoder_options(model.network.config, filed)
+    chosen |= field_flags.among(typed, options.OF_MODELS) | given(values, "compute_dtype")
+    if chosen.get("compute_dtype") == "auto":  # The model has what that came to.
+        del chosen["compute_dtype"]
+    make = functools.partial(ecc_jax.make_decoder, dataclasses.replace(model, options={}))
+    planned = _planned(make, model.with_options(chosen))
     return planned._replace(channel=model.settings.channel, modulation=model.settings.modulation)
+
+
+def _planned(make: Callable[..., Decoder], chosen: dict[str, Any]) -> Planned:
+    return Planned(make(**descriptions.before_any_search(chosen)), lambda: make(**chosen))
 
 
 def is_own(name: str) -> bool:
     """Whether --decoder names the user's code, rather than a folder or one of ours."""
-    is_spelled_so = parts.is_reference(name) or ".py:" in name
+    is_spelled_so = plugins.is_reference(name) or ".py:" in name
     return is_spelled_so and not name.startswith("pretrained:") and not _exists(name)
 
 
@@ -245,34 +143,12 @@ def _exists(path: str) -> bool:
 
 def channel_of(values: Flags, usual: str) -> str:
     """The channel that the flags ask for, or else the decoder's own, if that is built in."""
-    if values.channel is None and parts.is_reference(usual):
+    if values.channel is None and plugins.is_reference(usual):
         raise InputError(
             f"{values.decoder} was trained on the channel {usual}, and code that a file names is "
             f"never imported; if you trust it, pass --channel={usual}, or name another channel"
         )
     return values.channel or usual
-
-
-def _of_code(values: Flags, name: str) -> Planned:
-    options = given(values, *_MODEL_OPTIONS, *_CLASSICAL_OPTIONS, "compute_dtype", "num_checks")
-    options |= given(values, "lanes")
-    form = values.parity_form or "native"
-    rows = options.pop("num_checks", 0) if form in SIZED_FORMS else 0
-    check_count("num_checks", rows, 0, MAX_DENSE)
-    code = _placed(code_flags.read(values), values)
-    kind = name if name in CLASSICAL else "own"
-    accepted = descriptions.options_of(name, code) if name in CLASSICAL else ["iterations"]
-    _refuse(options.keys() - {*accepted, *WRAPPER_OPTIONS, *OF_ANY}, f"--decoder={name}")
-    iterations = options.pop("iterations", None) if kind == "own" else None
-
-    def source(code: Code) -> descriptions.Source:
-        return ecc_jax.as_decoder(name, code, iterations=iterations) if kind == "own" else code
-
-    def searched() -> descriptions.Source:
-        return quick if form == "native" else source(in_form(code, form, rows))
-
-    quick = source(code)
-    return _planned(kind, quick, searched, options)
 
 
 def _placed(code: Code, values: Flags) -> Code:
@@ -283,24 +159,6 @@ def _placed(code: Code, values: Flags) -> Code:
 def _punctured(model: Model, values: Flags) -> Model:
     """A network can be tried with fewer bits sent than it was trained on."""
     return model.with_code(codes.get(model.code, punctured=values.punctured))
-
-
-def _planned(
-    kind: str,
-    quick: descriptions.Source,
-    searched: Callable[[], descriptions.Source],
-    options: dict[str, Any],
-) -> Planned:
-    if "osd_order" not in options:
-        _refuse(options.keys() & {"osd_ordering"}, "a decoder without --osd_order")
-    check_retries(
-        **{"attempts": 1} | {name: options[name] for name in options.keys() & RETRY_OPTIONS}
-    )
-    once = {name: value for name, value in options.items() if name not in RETRY_OPTIONS}
-    return Planned(
-        ecc_jax.make_decoder(quick, kind, **once),
-        lambda: ecc_jax.make_decoder(searched(), kind, **options),
-    )
 
 
 def _refuse(options: Iterable[str], what: str) -> None:

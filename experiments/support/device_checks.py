@@ -13,20 +13,22 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ecc_jax import classical, codes
+from ecc_jax import classical, codes, storage
 from ecc_jax.channels.link import Link
 from ecc_jax.codes import gf2, tanner
+from ecc_jax.config.networks import network_of
+from ecc_jax.config.settings import Settings
 from ecc_jax.decoding.decoder import Decoder, pool_of
 from ecc_jax.methods.method import magnitude_inputs
-from ecc_jax.model import Model
+from ecc_jax.models.loading import load_on_every_host
+from ecc_jax.models.model import Model
 from ecc_jax.networks.network import Network, weight_shapes
-from ecc_jax.runtime import devices, processes, storage
-from ecc_jax.settings import Settings
+from ecc_jax.runtime import devices, processes
 from ecc_jax.shapes import Tree
 from ecc_jax.simulation import speed
-from ecc_jax.sweeps.sweep import sweep
+from ecc_jax.simulation.sweep import sweep
 from ecc_jax.testing import require
-from ecc_jax.training import estimate, loop, workdir
+from ecc_jax.training import estimate, train
 
 _CLEARLY = 1.15
 """Timings differ by about a tenth from one run to the next."""
@@ -68,7 +70,7 @@ def rankings() -> str:
 def forms() -> str:
     """Each platform's attention, scan and normalisation, in values and gradients."""
     settings = Settings(backbone="eccm", width=16, num_heads=2)
-    network, random = workdir.plan("bch_15_7", settings), np.random.default_rng(0)
+    network, random = network_of("bch_15_7", settings), np.random.default_rng(0)
     weights = jax.tree.map(
         lambda leaf: np.float32(0.3 * random.normal(size=leaf.shape)), weight_shapes(network)
     )
@@ -76,7 +78,7 @@ def forms() -> str:
 
     def loss(weights: Tree) -> jax.Array:
         outputs: Any = network.apply(
-            weights, *magnitude_inputs(network.blueprint.code, jnp.asarray(signal))
+            weights, *magnitude_inputs(network.config.code, jnp.asarray(signal))
         )
         return jnp.sum(jnp.sin(outputs))
 
@@ -104,7 +106,7 @@ def training(root: storage.Location) -> str:
     """A short run in a folder of its own, which is removed again."""
     losses: list[float] = []
     with _scratch(root) as folder:
-        trained = loop.train(
+        trained = train.train(
             "hamming_7_4",
             folder,
             callback=lambda now, _: losses.append(now.loss),
@@ -113,7 +115,7 @@ def training(root: storage.Location) -> str:
             batch_size=32 * jax.device_count(),
             train_ebn0=[0],
         )
-        loaded = workdir.load_on_every_host(folder)
+        loaded = load_on_every_host(folder)
     require(losses[-1] < 0.8 * losses[0], f"the loss went from {losses[0]:.3f} to {losses[-1]:.3f}")
     same = jax.tree.leaves(jax.tree.map(np.array_equal, trained.weights, loaded.weights))
     require(all(same), "the checkpoint that was read back has other weights")
@@ -138,7 +140,7 @@ def micro_batches() -> str:
     frames = 2 * network.lanes * jax.device_count()
 
     def rate(size: int) -> float:
-        changed = network.blueprint.settings.changed(batch_size=frames, micro_batch=size)
+        changed = network.config.settings.changed(batch_size=frames, micro_batch=size)
         return frames / estimate.seconds_a_step(network.with_settings(changed))
 
     return advice("micro_batch", network.lanes, rate)
@@ -155,7 +157,7 @@ def advice(flag: str, usual: int, rate: Callable[[int], float]) -> str:
 
 def _timed_network() -> Network:
     settings = Settings(backbone="ecct", num_layers=1, width=32 if devices.on_cpu() else 128)
-    return workdir.plan("bch_63_45", settings)
+    return network_of("bch_63_45", settings)
 
 
 def _by_lanes(decoder: Decoder) -> str:

@@ -9,7 +9,7 @@ from jax.sharding import Mesh
 from ecc_jax.channels.link import Link
 from ecc_jax.decoding.decoder import Decoder, pool_of
 from ecc_jax.errors import InputError
-from ecc_jax.model import Model
+from ecc_jax.models.model import Model
 from ecc_jax.networks.network import Network, weight_shapes
 from ecc_jax.runtime import devices
 from ecc_jax.simulation import counting
@@ -128,7 +128,7 @@ def _training_cost(shape: Network, mesh: Mesh, platform: str) -> ahead.Cost:
 
 def _of_training(network: Network, mesh: Mesh) -> list[str]:
     _, share, micro_batch, *_ = split_work(network, mesh)
-    cost, steps = _training_cost(network.shape(), mesh, "tpu"), network.blueprint.settings.steps
+    cost, steps = _training_cost(network.shape(), mesh, "tpu"), network.config.settings.steps
     step = [each for each in cost.operations if each.depth]
     flops, total = cost.flops * share / micro_batch, cycles.total(step)
     lines = [
@@ -181,7 +181,7 @@ def _of_every_step(cost: ahead.Cost) -> list[cycles.Operation]:
 
 def _training_on_a_gpu(network: Network, mesh: Mesh) -> list[str]:
     _, share, micro_batch, *_ = split_work(network, mesh)
-    cost, settings = _training_cost(network.shape(), mesh, "cuda"), network.blueprint.settings
+    cost, settings = _training_cost(network.shape(), mesh, "cuda"), network.config.settings
     step, seldom = _of_every_step(cost), [each for each in cost.operations if each.is_conditional]
     seconds = cycles.total(step) / 1e9
     lines = [

@@ -9,17 +9,20 @@ from scipy import special
 
 from ecc_jax import bounds, channels
 from ecc_jax.channels import axes
-from ecc_jax.decoding.decoder import Decoder
+from ecc_jax.decoding.decoder import innermost
 from ecc_jax.methods import building
 from ecc_jax.methods.direct import Direct
 from ecc_jax.networks.network import Network
 from ecc_jax.reporting import markup
 from ecc_jax.reporting.comparison import printable
-from ecc_jax.runner import cases, schedule
-from ecc_jax.runner.cases import Case
+from ecc_jax.runner import schedule
+from ecc_jax.runner.execute import jobs_of
+from ecc_jax.runner.expand import Case
 from ecc_jax.runtime import devices
-from ecc_jax.training import checkpoints, estimate, together
-from ecc_jax.training.together import Job
+from ecc_jax.storage import checkpoints
+from ecc_jax.training import estimate
+from ecc_jax.training.plan import Job
+from ecc_jax.training.train import checked
 from experiments.support import ahead, forecast, terminal
 
 _DB_FROM_THE_BEST = 2.0
@@ -92,37 +95,37 @@ def clock(topology: str | None, *, is_timed: bool) -> Clock:
 def steps_left(job: Job) -> int:
     """Those that its workdir does not hold yet."""
     saved = checkpoints.saved_steps(job.folder) if job.folder else ()
-    return max(job.network.blueprint.settings.steps - max(saved, default=0), 0)
+    return max(job.network.config.settings.steps - max(saved, default=0), 0)
 
 
 def probes(planned: Sequence[Case]) -> Callable[[Network], Network]:
     """From a network to the first among the cases' that has its settings."""
     first: dict[Any, Network] = {}
-    for job in cases.jobs_of(planned):
+    for job in jobs_of(planned):
         first.setdefault(_model(job.network), job.network)
     return lambda network: first[_model(network)]
 
 
 def of(planned: Sequence[Case], machine: Clock) -> Hours:
     """What is still to train, in the runner's own schedule, and the sweeps that follow it."""
-    jobs, probe_of = together.checked(cases.jobs_of(planned)), probes(planned)
+    jobs, probe_of = checked(jobs_of(planned)), probes(planned)
     left = [steps_left(job) for job in jobs]
 
-    def seconds(team: schedule.Team) -> float:
-        network, steps = jobs[team.members[0]].network, sum(left[i] for i in team.members)
-        groups, sharers = schedule.split(team, network)
-        return steps and steps / groups * machine.a_training_step(
+    def seconds(group: schedule.RunGroup) -> float:
+        network, steps = jobs[group.members[0]].network, sum(left[i] for i in group.members)
+        subsets, sharers = schedule.split(group, network)
+        return steps and steps / subsets * machine.a_training_step(
             network, probe_of(network), sharers
         )
 
     in_turn = jax.process_count() > 1
-    teams = schedule.plan(jobs, machine.devices, machine.pace, in_turn=in_turn).teams
-    ends = schedule.simulated(teams, seconds, schedule.sources(jobs), machine.devices).ends
+    groups = schedule.plan(jobs, machine.devices, machine.pace, in_turn=in_turn).groups
+    ends = schedule.simulated(groups, seconds, schedule.sources(jobs), machine.devices).ends
     of_jobs: dict[str, float] = {}
-    for team in teams:
-        a_step = seconds(team) * team.width / machine.devices
-        a_step /= max(sum(left[index] for index in team.members), 1)
-        of_jobs |= {jobs[index].name: a_step * left[index] for index in team.members}
+    for group in groups:
+        a_step = seconds(group) * group.width / machine.devices
+        a_step /= max(sum(left[index] for index in group.members), 1)
+        of_jobs |= {jobs[index].name: a_step * left[index] for index in group.members}
 
     first: dict[Any, Case] = {}
     of_sweeps = []
@@ -161,12 +164,12 @@ def of_cases(planned: Sequence[Case], topology: str | None) -> str:
 
 
 def _model(network: Network) -> Any:
-    return network.shape().blueprint.settings
+    return network.shape().config.settings
 
 
 def _steps_of_a_sweep(case: Case) -> float:
     """A frame that arrives as a codeword takes none, and one that stays wrong takes all."""
-    decoder, sweep = _innermost(case), case.sweep or {}
+    decoder, sweep = innermost(case.quick), case.sweep
     code, most, total = decoder.code, decoder.iterations, 0.0
     usual = most if _is_direct(case) else min(most, _STEPS_A_FAULTY_FRAME)
     axis = next(axis for axis in axes.AXES.values() if sweep.get(axis.name) is not None)
@@ -185,19 +188,10 @@ def _a_step(case: Case, probe: Case, machine: Clock) -> float:
     if machine.a_call:
         a_call = machine.a_call(network, first)
     else:
-        a_call = (
-            machine.a_training_step(network, first, 1) / network.blueprint.settings.batch_size / 3
-        )
-    return a_call / (_innermost(case).iterations if _is_direct(case) else 1)
+        a_call = machine.a_training_step(network, first, 1) / network.config.settings.batch_size / 3
+    return a_call / (innermost(case.quick).iterations if _is_direct(case) else 1)
 
 
 def _is_direct(case: Case) -> bool:
     """Whether the steps of its decoder are the blocks of one call of the network."""
-    return isinstance(building.method_of(case.jobs[-1].network.blueprint), Direct)
-
-
-def _innermost(case: Case) -> Decoder:
-    decoder = case.without_weights()
-    while hasattr(decoder, "inner"):
-        decoder = decoder.inner
-    return decoder
+    return isinstance(building.method_of(case.jobs[-1].network.config), Direct)

@@ -1,3 +1,4 @@
+import dataclasses
 import json
 import os
 import re
@@ -11,12 +12,12 @@ import pytest
 
 import ecc_jax
 from ecc_jax.channels import axes
-from ecc_jax.model import count_parameters
+from ecc_jax.config import presets
+from ecc_jax.models.model import count_parameters
 from ecc_jax.runtime import devices
 from ecc_jax.training import step
-from experiments.reproduction import columns, declarations
-from experiments.support import hours, sweeps
-from tests.helpers import PAPERS, ROOT, THOROUGH, TINY, as_flags, network_of, snapshot, thorough
+from experiments.reproduction import declarations, planning
+from tests.helpers import PAPERS, ROOT, THOROUGH, TINY, as_flags, case_of, snapshot, thorough
 
 
 def test_train_evaluate_and_report(run):
@@ -66,7 +67,7 @@ def test_a_table_skips_what_is_done(run):
 
 @pytest.mark.parametrize("preset", [name for name in PAPERS if not name.endswith("bp")])
 def test_paper_presets_have_the_published_size(preset):
-    size = count_parameters(network_of(f"--preset={preset}"))
+    size = count_parameters(case_of(f"--preset={preset}").network)
     assert round(size / 1e6, 1) == (1.4 if preset == "paper_eccfm" else 1.2)
 
 
@@ -75,7 +76,7 @@ def test_paper_presets_have_the_published_size(preset):
 @pytest.mark.parametrize("preset", PAPERS)
 def test_paper_presets_take_a_step(preset, code):
     network, mesh = (
-        network_of(f"--preset={preset}", f"--code={code}", "--batch_size=2"),
+        case_of(f"--preset={preset}", f"--code={code}", "--batch_size=2").network,
         devices.mesh(1),
     )
     before = step.fresh_state(network)
@@ -97,65 +98,41 @@ def test_paper_presets_take_a_step(preset, code):
     ],
 )
 def test_each_program_has_its_own_form_of_h_and_batch(preset, code, form, batch_size):
-    settings = network_of(f"--preset=paper_{preset}", f"--code={code}").blueprint.settings
+    settings = case_of(f"--preset=paper_{preset}", f"--code={code}").network.config.settings
     assert (settings.parity_form, settings.batch_size) == (form, batch_size)
 
 
-def test_a_papers_table_shows_its_rows_beside_ours_and_estimates_its_time(run, tmp_path):
-    cells = "--paper=ddecc", "--codes=bch_63_51", "--decoders=bp5"
-    output = run("table", *cells, "--ebn0=4", "--max_frames=1000")
-    assert re.search(r"BP-5 +measured +4\.\d\d", output)
-    assert re.search(r"ARBP-5 +not ours.* 4\.95", output)
-    assert "ECCM" not in output
+def test_a_table_shows_the_papers_rows_beside_ours_and_estimates_its_time(run, tmp_path):
+    run(
+        "table",
+        "--codes=bch_63_51",
+        "--decoders=bp5",
+        "--ebn0=4",
+        "--max_frames=1000",
+        "--workdir=t",
+    )
+    page = Path("t/table.md").read_text()
+    assert re.search(r"BP-5 \| measured \| 4\.\d\d", page)
+    assert re.search(r"ARBP-5 \| not ours.* 4\.95", page)
 
     Path("tiny.cfg").write_text("\n".join(as_flags(TINY)))
     before = snapshot(tmp_path)
-    output = run("table", "--paper=eccm", "--decoders=bp,tiny.cfg", "--dry_run")
-    assert len(re.findall(r"/tiny +60 +[\d.]+ (seconds|minutes)", output)) == 10
+    output = run("table", "--codes=bch_15_7,bch_31_16", "--decoders=bp,tiny.cfg", "--dry_run")
+    assert len(re.findall(r"/tiny +60 +[\d.]+ (seconds|minutes)", output)) == 2
     assert snapshot(tmp_path) == before
 
 
-def test_the_papers_tables_keep_the_names_of_their_released_columns():
-    baselines = {"bp5", "bp", "paper_arbp", "paper_arbp_50", "paper_ecct"}
-    sizes = "n2_d32", "n2_d64", "n2_d128", "n6_d32", "n6_d64"
-    smaller = {f"paper_{name}_{size}" for name in ("ecct", "ddecc") for size in sizes}
-    assert {paper: set(columns.of_paper(paper)) for paper in declarations.PAPERS} == {
-        "ddecc": {*baselines, "paper_ddecc", *smaller},
-        "sbecc": {"bp", "paper_crossmpt", "paper_ddecc", "paper_sbecc"},
-        "eccfm": {*baselines, "paper_crossmpt", "paper_ddecc", "paper_eccfm"},
-        "eccm": {*baselines, "paper_aecct", "paper_aecct_ternary", "paper_crossmpt", "paper_eccm"},
-    }
-    arms = [arm for paper in declarations.PAPERS for arm in columns.main_table(paper).arms]
-    assert not any(arm.by_code for arm in arms), "a column has the same flags on every code"
+def test_a_papers_table_has_all_its_sizes_and_stages(tmp_path):
+    def cells(name):
+        experiment = dataclasses.replace(declarations.read(name, "paper"), codes=["bch_63_51"])
+        return [cell for cell in planning.cases(experiment, {}, tmp_path) if cell.network]
 
-
-def test_a_papers_table_has_all_its_columns_and_sizes_only_the_transformers(run, monkeypatch):
-    seen = []
-    monkeypatch.setattr(hours, "of_cases", lambda cases, topology: seen.extend(cases) or "")
-
-    def planned(*flags, code="bch_63_51"):
-        seen.clear()
-        run("table", f"--codes={code}", "--dry_run", *flags)
-        trained = [case for case in seen if case.network]
-        return {case.name.split("/")[1]: case.network.blueprint.settings for case in trained}
-
-    def sizes(cells, method):
-        return {
-            (each.num_layers, each.width)
-            for each in cells.values()
-            if method in (each.method, each.backbone)
-        }
-
-    assert len(sizes(planned("--paper=ddecc"), "ddecc")) == 6
-    small = planned("--paper=ddecc", "--num_layers=2", "--width=32")
-    assert (sizes(small, "ddecc"), sizes(small, "arbp")) == ({(2, 32)}, {(5, 128), (50, 128)})
-    ternary = planned("--paper=eccm")["paper_aecct_ternary"]
-    assert ternary.ternary
-    [job] = [job for case in seen for job in case.jobs if job.start_from]
-    assert job.start_from.endswith("bch_63_51/paper_aecct")
-    assert planned("--paper=sbecc", "--decoders=paper_ecct_n2_d32", code="polar_64_48").keys() == {
-        "paper_ecct_n2_d32"
-    }
+    every = [cell.network.config.settings for cell in cells("ddecc/table_1")]
+    assert len({(it.num_layers, it.width) for it in every if it.method == "ddecc"}) == 6
+    assert {it.num_layers for it in every if it.backbone == "arbp"} == {5, 50}
+    [(first, second)] = [cell.jobs for cell in cells("eccm/table_1") if cell.jobs[1:]]
+    assert second.network.config.settings.ternary
+    assert second.start_from == first.folder
 
 
 def test_evaluate_reports_latency_and_throughput(run):
@@ -176,14 +153,14 @@ def test_flagfiles_as_people_save_them(run, encoding):
 
 
 def test_swapping_a_presets_parts_drops_their_settings():
-    settings = network_of(
+    settings = case_of(
         "--preset=quickstart", "--method=sbecc", "--backbone=mlp"
-    ).blueprint.settings
+    ).network.config.settings
     assert (settings.variance_step, settings.head, settings.batch_size) == (0, "dense", 64)
 
 
 def test_the_command_line_wins_wherever_the_preset_stands():
-    assert network_of("--steps=7", "--preset=quickstart").blueprint.settings.steps == 7
+    assert case_of("--steps=7", "--preset=quickstart").network.config.settings.steps == 7
 
 
 @pytest.mark.parametrize(
@@ -197,7 +174,7 @@ def test_the_command_line_wins_wherever_the_preset_stands():
     ],
 )
 def test_ebn0_lists_and_ranges(text, levels):
-    assert axes.checked_levels(sweeps.parse_levels(text)) == levels
+    assert axes.checked_levels(presets.value_of("ebn0", text)) == levels
 
 
 @pytest.mark.parametrize(

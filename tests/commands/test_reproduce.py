@@ -7,11 +7,11 @@ from pathlib import Path
 
 import pytest
 
-from ecc_jax import codes
+from ecc_jax import codes, storage
 from ecc_jax.reporting import published
 from ecc_jax.reporting.estimates import Estimate
-from ecc_jax.runtime import storage
-from ecc_jax.sweeps.sweep import code_record
+from ecc_jax.simulation.sweep import code_record
+from ecc_jax.storage import documents
 from experiments.reproduction import (
     declarations,
     pictures,
@@ -22,7 +22,7 @@ from experiments.reproduction import (
     verdicts,
 )
 from experiments.reproduction.findings import FULL, LEARNING, NARROWER, TOY, Findings, Key, Standing
-from experiments.reproduction.measurements import MEASUREMENTS
+from experiments.reproduction.quantities import MEASUREMENTS
 from experiments.reproduction.verdicts import (
     AGREES,
     DISAGREES,
@@ -65,7 +65,7 @@ def test_every_declaration_plans_and_finds_its_published_figures(size, tmp_path)
             printed = {
                 entry.decoder
                 for case in cases
-                for entry in published.of_table(paper, table, case.benchmark)
+                for entry in published.of_table(paper, table, planning.benchmark_name(case.code))
             }
             assert printed & {case.arm.theirs.replace("{step}", "1") for case in cases}, name
             assert printed <= {
@@ -84,13 +84,13 @@ def test_the_paper_size_has_the_papers_own_settings(tmp_path):
     cases = planning.cases(declarations.read("ddecc/table_1", "paper"), {}, tmp_path)
     sizes = {
         (settings.num_layers, settings.width, settings.steps, settings.learning_rate)
-        for settings in (case.network.blueprint.settings for case in cases if case.network)
+        for settings in (case.network.config.settings for case in cases if case.network)
         if settings.method == "ddecc"
     }
     assert sizes == {(n, d, 2_000_000, 1e-4) for n in (2, 6) for d in (32, 64, 128)}
     cases = planning.cases(declarations.read("eccm/table_1", "paper"), {}, tmp_path)
     first, second = next(case.jobs for case in cases if case.arm.label.startswith("AECCT"))
-    assert [job.network.blueprint.settings.ternary for job in (first, second)] == [False, True]
+    assert [job.network.config.settings.ternary for job in (first, second)] == [False, True]
     assert second.start_from == first.folder
 
 
@@ -207,7 +207,7 @@ def test_a_classical_table_stands_beside_the_published_one(run):
 
 
 def test_a_report_of_the_first_format_opens():
-    document = json.loads((ROOT / "tests/formats_of_reports/1.json").read_text())
+    document = documents.read_json(ROOT / "tests/formats_of_reports/1.json", "reproduction")
     findings = records.findings_in(document)
     assert [list(findings.mean(key)) for key in findings.ours] == [
         cell["ours"] for cell in document["cells"]
@@ -299,14 +299,14 @@ EACH = ", ".join(f"{name} = {list(range(100))}" for name in "abcd")
         ('run = "eccfm" }', 'classical = "bp", steps = 1 }', "steps does not apply to the bp"),
         ('of = "soft syndrome"', 'of = "soft"', "unknown decoder 'soft'"),
         ("above = 0.3", "", "needs a range"),
-        ("above = 0.3", 'above = "much"', "above must be a number, not 'much'"),
-        ("above = 0.3", "above = nan", "above must be a number"),
+        ("above = 0.3", 'above = "much"', "above cannot be 'much': Expected `float`"),
+        ("above = 0.3", "above = nan", "needs a range"),
         ("above = 0.3", 'above = 0.3\nonly = "Small"', "unknown size after only: 'Small'"),
         ("above = 0.3", 'above = 0.3\nquantity = "mean steps"', "unknown quantity"),
-        ("above = 0.3", 'above = 0.3\ncodes = "bch*"', "codes must be a list"),
+        ("above = 0.3", 'above = 0.3\ncodes = "bch*"', "codes cannot be 'bch*': Expected `array`"),
         ("above = 0.3", 'above = 0.3\ncodes = ["bhc*"]', "matches no code"),
         ('of = "soft syndrome"', 'of = { decoder = "soft syndrome", level = 9 }', "not measured"),
-        ('of = "soft syndrome"', 'of = { level = "4" }', "level must be a number"),
+        ('of = "soft syndrome"', 'of = { level = "4" }', "level cannot be '4'"),
         ("[decoders]", '[decoders]\npaper = { classical = "bp" }', "cannot be a decoder's label"),
         ('run = "eccfm" }', 'run = "eccfm", by_code.bch_63_54.steps = 1 }', "unknown code"),
         ('run = "eccfm" }', 'run = "eccfm", seed = 1 }', "its seeds as seeds"),
@@ -318,11 +318,11 @@ EACH = ", ".join(f"{name} = {list(range(100))}" for name in "abcd")
         ("seeds = [0, 1, 2]", "stopping.target_fer = 0.9", "unknown key of stopping"),
         ("seeds = [0, 1, 2]", 'measure = ["ber", "step_lengths"]', "needs DDECC's decoder"),
         ("seeds = [0, 1, 2]", "frames = 10_000_000_000", "frames must be at most"),
-        ("seeds = [0, 1, 2]", f"notes = {'[' * 2000}{']' * 2000}", "nested more than 16 deep"),
-        ("seeds = [0, 1, 2]", f"{'a.' * 50_000}a = 1", "nested more than 16 deep"),
+        ("seeds = [0, 1, 2]", f"notes = {'[' * 2000}{']' * 2000}", "recursion depth"),
+        ("seeds = [0, 1, 2]", f"{'a.' * 2000}a = 1", "recursion depth"),
         ("seeds = [0, 1, 2]", "seeds = [0, 0]", "none twice"),
         ("seeds = [0, 1, 2]", 'measure = ["speed"]', "unknown measurement"),
-        ("seeds = [0, 1, 2]", "levels = 4", "must be a list"),
+        ("seeds = [0, 1, 2]", "levels = 4", "Expected `array`"),
     ],
     ids=lambda text: text[:30],
 )
@@ -374,7 +374,7 @@ def test_at_the_papers_size_no_claim_lacks_a_published_figure(tmp_path):
             printed = {
                 (entry.decoder, entry.quantity)
                 for source in (paper, f"{paper}_rerun")
-                for entry in published.of_table(source, table, case.benchmark)
+                for entry in published.of_table(source, table, planning.benchmark_name(case.code))
             }
             for claim in claims:
                 if claim.covers(Key(*case.key, claim.quantity, claim.level, None)):

@@ -19,7 +19,7 @@ UNABLATED = {}
 
 
 def frame_losses(model, weights, frames):
-    batch = draw(model.network.blueprint, jax.random.split(jax.random.key(0), frames))
+    batch = draw(model.network.config, jax.random.split(jax.random.key(0), frames))
     return jax.jit(lambda w: building.losses(BoundNetwork(model.network, w), batch).sum(0))(weights)
 
 

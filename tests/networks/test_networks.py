@@ -8,8 +8,9 @@ import pytest
 import ecc_jax
 from ecc_jax import InputError, Settings, channels, classical, codes, diagnostics
 from ecc_jax.codes import tanner
+from ecc_jax.config.networks import network_of
 from ecc_jax.methods.method import magnitude_inputs
-from ecc_jax.model import count_parameters
+from ecc_jax.models.model import count_parameters
 from ecc_jax.networks.dropout import Dropout
 from ecc_jax.networks.eccm import MambaBlock
 from ecc_jax.networks.ecct import self_attention_mask
@@ -20,7 +21,6 @@ from ecc_jax.networks.kernels.shallow_attention import shallow_attention
 from ecc_jax.networks.kernels.sparse_attention import sparse_attention
 from ecc_jax.networks.ternary import TernaryLinear, magnitude_quantile
 from ecc_jax.runtime import devices
-from ecc_jax.training.workdir import plan
 from tests.helpers import few, random_model, transmit
 
 HAMMING = codes.get("hamming_7_4")
@@ -61,7 +61,8 @@ def assert_trees_close(first, second):
 )
 def test_parameter_counts_equal_the_authors(settings, count):
     assert (
-        count_parameters(plan("bch_63_45", Settings(num_layers=6, width=128, **settings))) == count
+        count_parameters(network_of("bch_63_45", Settings(num_layers=6, width=128, **settings)))
+        == count
     )
 
 
@@ -170,7 +171,7 @@ def test_attention_maps_follow_the_masks(backbone):
 def test_message_passing_starts_out_as_bp(name, groups):
     code = codes.get(name)
     assert len(tanner.degree_groups(code)[0]) == groups
-    network = plan(code, Settings(backbone="message_passing", num_layers=3))
+    network = network_of(code, Settings(backbone="message_passing", num_layers=3))
     signal = transmit(code, 2, 16)[1]
     inputs = magnitude_inputs(code, jnp.asarray(signal.T))
     logits = jax.jit(lambda: network.apply(network.initial_weights(jax.random.key(0)), *inputs))().T
@@ -211,7 +212,7 @@ def test_every_form_of_the_syndrome_equals_integer_arithmetic(n, platform):
 
 def test_eccm_refuses_more_checks_than_channels():
     with pytest.raises(InputError, match="use width 48 or more"):
-        plan("ldpc_121_80", Settings(backbone="eccm", width=32))
+        network_of("ldpc_121_80", Settings(backbone="eccm", width=32))
 
 
 @pytest.mark.parametrize("backbone", ["crossmpt", "eccm"])
@@ -298,7 +299,7 @@ def test_ternary_weights_get_the_whole_gradient_at_the_clips_ends():
 
 @pytest.mark.parametrize("program", ["ecct_program", "sbecc_program"])
 def test_the_programs_initializations_have_their_bounds_and_copies(program):
-    network = plan("bch_31_16", Settings(width=64, initialization=program))
+    network = network_of("bch_31_16", Settings(width=64, initialization=program))
     weights = jax.jit(network.initial_weights)(jax.random.key(0))["params"]["backbone"]
     first, second = weights["blocks_0"], weights["blocks_1"]
     contract = first["feed_forward"]["contract"]

@@ -6,7 +6,7 @@ import scipy.io
 
 import ecc_jax
 from ecc_jax import channels, classical, codes
-from ecc_jax.files import captures
+from ecc_jax.receiving import captures
 from ecc_jax.receiving.reading import Reading
 from tests.helpers import brute_force_ml, transmit
 from tests.writing import binary, grid, indexed, names
@@ -59,7 +59,7 @@ def test_every_form_streams_the_same_frames(tmp_path, form):
 
 
 def test_decode_writes_bits_messages_and_flags(run, monkeypatch):
-    monkeypatch.setattr("ecc_jax.receiving.batches.block_size", lambda code: 16)
+    monkeypatch.setattr("ecc_jax.receiving.decoding.block_size", lambda code: 16)
     np.save("y.npy", SIGNAL)
     run("decode", *ML, "--input=y.npy", "--output=x.npy", "--message_output=m.csv")
     expected = brute_force_ml(CODE, SIGNAL)

@@ -9,8 +9,7 @@ import pytest
 
 import ecc_jax
 from ecc_jax import InputError, channels, classical, codes
-from ecc_jax.files import layouts
-from ecc_jax.receiving import batches
+from ecc_jax.receiving import arrangement, decoding
 from ecc_jax.receiving.reading import Reading
 from tests.helpers import THOROUGH, brute_force_ml, transmit
 
@@ -20,10 +19,10 @@ CCSDS = codes.get("ccsds_128_64")
 
 def prepared(code, frames, **reading):
     """The capture as `decode --force` would take it, and its complaint, if it has one."""
-    capture = layouts.of_array(frames, [code.n], None, False)
+    capture = arrangement.of_array(frames, [code.n], None, False)
     with warnings.catch_warnings(record=True) as said:
         warnings.simplefilter("always")
-        found = batches.prepare(classical.bp(code), capture, Reading(**reading), force=True)
+        found = decoding.prepare(classical.bp(code), capture, Reading(**reading), force=True)
     return found, " ".join(str(each.message) for each in said)
 
 

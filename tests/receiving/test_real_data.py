@@ -8,18 +8,17 @@ import pytest
 
 import ecc_jax
 from ecc_jax import Code, InputError, channels, classical, codes
-from ecc_jax.files import layouts
-from ecc_jax.receiving import batches
+from ecc_jax.receiving import arrangement, decoding
 from ecc_jax.receiving.reading import Reading
 from tests.helpers import THOROUGH, exactly, few, random_model, transmit
 
 
 def heard(decoder, frames, modulation=None, **reading):
     """The capture as `decode` would take it, and the warnings."""
-    capture = layouts.of_array(frames, batches.frame_widths(decoder.code), modulation, False)
+    capture = arrangement.of_array(frames, decoding.frame_widths(decoder.code), modulation, False)
     with warnings.catch_warnings(record=True) as said:
         warnings.simplefilter("always")
-        found = batches.prepare(decoder, capture, Reading(**reading), force=True)
+        found = decoding.prepare(decoder, capture, Reading(**reading), force=True)
     return found, " ".join(str(each.message) for each in said)
 
 

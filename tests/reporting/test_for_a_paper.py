@@ -19,7 +19,7 @@ import ecc_jax
 from ecc_jax import Code, InputError, bounds, classical, codes, reporting
 from ecc_jax.codes import weights
 from ecc_jax.reporting import crossings
-from ecc_jax.simulation.intervals import Sample, plain_rate
+from ecc_jax.results.intervals import Sample, plain_rate
 from tests.helpers import BCH, BP, THOROUGH, codebook, counts, exactly, frames_of
 from tests.reporting.test_reporting import HOSTILE, result_with, rows_of
 

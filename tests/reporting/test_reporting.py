@@ -11,8 +11,8 @@ import pytest
 import ecc_jax
 from ecc_jax import Result, codes, reporting
 from ecc_jax.reporting import published
-from ecc_jax.simulation.tally import StoppingRule
-from ecc_jax.sweeps.sweep import code_record
+from ecc_jax.results.tally import StoppingRule
+from ecc_jax.simulation.sweep import code_record
 from tests.helpers import ROOT, read_tsv
 
 HOSTILE = r"=A1|[b]_x$\frac{$ & 100% <i>"

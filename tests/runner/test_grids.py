@@ -12,10 +12,13 @@ import scipy.stats
 
 import ecc_jax
 from ecc_jax import DivergedError, InputError, Result, Settings, reporting
+from ecc_jax.config.networks import network_of
 from ecc_jax.runner import variants
 from ecc_jax.runtime import devices
-from ecc_jax.training import metrics, optimizers, step, together
-from ecc_jax.training.workdir import plan
+from ecc_jax.storage import metrics
+from ecc_jax.training import optimizers, step
+from ecc_jax.training.plan import Job
+from ecc_jax.training.train import Hooks, train_together
 from tests.helpers import (
     TINY,
     as_flags,
@@ -45,7 +48,7 @@ def test_each_run_equals_the_same_run_alone_and_loads_alone(grid):
     for run in grid.runs:
         assert_close(run.model, ecc_jax.train("hamming_7_4", **FIXED | run.varied))
         assert_close(run.model, ecc_jax.load(run.workdir))
-        assert [row.step for row in metrics.read(Path(run.workdir))] == [*range(10, 61, 10)]
+        assert [row["step"] for row in metrics.read(Path(run.workdir))] == [*range(10, 61, 10)]
     kernels = {
         run.model.weights["params"]["backbone"]["input"]["kernel"].sum() for run in grid.runs
     }
@@ -92,9 +95,9 @@ def test_more_seeds_and_other_numbers_compile_nothing_new(grid, caplog):
 def test_every_traced_setting_reaches_its_own_run(method, changes):
     usual = TINY | {"method": method, "gradient_clip": 100.0}
     changed = [{}, *({name: value} for name, value in changes.items())]
-    networks = [plan("hamming_7_4", Settings(**usual | each)) for each in changed]
+    networks = [network_of("hamming_7_4", Settings(**usual | each)) for each in changed]
     assert len({network.shape() for network in networks}) == 1
-    base, *others = together.train(list(map(together.Job, networks)), together.Hooks())
+    base, *others = train_together(list(map(Job, networks)), Hooks())
     for other in others:
         with pytest.raises(AssertionError):
             assert_close(base, other)
@@ -103,7 +106,7 @@ def test_every_traced_setting_reaches_its_own_run(method, changes):
 def test_the_schedule_is_optaxs():
     numbers = Settings(
         steps=100, warmup_steps=50, learning_rate=0.1, final_learning_rate=0.01
-    ).numbers()
+    ).hyperparameters()
     theirs = optax.warmup_cosine_decay_schedule(0.1 / 11, 0.1, 10, 100, 0.01)
     steps = np.arange(110, dtype=np.int32)
     np.testing.assert_allclose(
@@ -112,7 +115,9 @@ def test_the_schedule_is_optaxs():
 
 
 def test_runs_are_shared_out_and_go_in_turn_where_they_do_not_fit():
-    small, large = (plan("hamming_7_4", Settings(**TINY, micro_batch=size)) for size in (64, 8))
+    small, large = (
+        network_of("hamming_7_4", Settings(**TINY, micro_batch=size)) for size in (64, 8)
+    )
     assert step.split_work(small, devices.mesh(), 8)[:4] == (2, 32, 32, 2)
     assert step.split_work(small, devices.mesh(), 3)[:4] == (1, 16, 16, 3)
     assert step.split_work(large, devices.mesh(), 8)[:4] == (2, 32, 8, 1)

@@ -1,5 +1,6 @@
 """The runner: its schedule, its devices, and what a failure or a kill leaves."""
 
+import dataclasses
 import json
 import signal
 import sys
@@ -15,35 +16,51 @@ from flax import nnx
 
 import ecc_jax
 from ecc_jax import InputError, Result, Settings
-from ecc_jax.runner import board, cases, dispatch, schedule
+from ecc_jax.config.networks import network_of
+from ecc_jax.config.run import RunConfig
+from ecc_jax.runner import dispatch, execute, schedule
 from ecc_jax.runner.dispatch import Task
+from ecc_jax.runner.expand import expand
 from ecc_jax.runtime import devices
-from ecc_jax.training import checkpoints, estimate, loop, together
-from ecc_jax.training.together import Job
-from ecc_jax.training.workdir import plan
-from tests.helpers import TINY, as_flags, counts, few, finish, same_weights, start, thorough
+from ecc_jax.runtime.progress import Bars
+from ecc_jax.storage import checkpoints
+from ecc_jax.training import estimate
+from ecc_jax.training.plan import Job
+from tests.helpers import (
+    TINY,
+    as_flags,
+    counts,
+    few,
+    finish,
+    planned,
+    same_weights,
+    start,
+    thorough,
+)
 
 SWEEP = {"ebn0_db": [2], "min_frames": 200, "max_frames": 200}
 
 
 def job_of(folder=None, start_from=None, **settings):
-    return Job(plan("hamming_7_4", Settings(**TINY | settings)), folder, start_from, str(settings))
+    return Job(
+        network_of("hamming_7_4", Settings(**TINY | settings)), folder, start_from, str(settings)
+    )
 
 
 def test_long_runs_take_a_device_each_and_a_lone_one_takes_all():
     jobs = [job_of(width=8 + index, steps=10**9 + index) for index in range(16)]
     planned = schedule.plan(jobs, 8, schedule.ACCELERATOR)
-    assert [team.width for team in planned.teams] == [1] * 16
+    assert [group.width for group in planned.groups] == [1] * 16
     assert planned.seconds == sorted(planned.seconds, reverse=True)
     assert max(planned.ends) < 1.05 * sum(planned.seconds) / 8
-    assert schedule.plan(jobs[:1], 8, schedule.ACCELERATOR).teams == [((0,), 8)]
+    assert schedule.plan(jobs[:1], 8, schedule.ACCELERATOR).groups == [((0,), 8)]
     in_turn = schedule.plan(jobs, 8, schedule.ACCELERATOR, in_turn=True)
-    assert {team.width for team in in_turn.teams} == {8}
+    assert {group.width for group in in_turn.groups} == {8}
 
 
 def test_runs_are_ordered_as_the_tpu_compiler_estimates_their_steps():
     milliseconds = {"paper_ddecc": 3.85, "paper_crossmpt": 5.68, "paper_eccfm": 7.97}
-    networks = [loop.planned("bch_63_45", preset, {}) for preset in milliseconds]
+    networks = [planned("bch_63_45", preset, {}) for preset in milliseconds]
     ratios = np.divide(list(map(estimate.work, networks)), list(milliseconds.values()))
     assert ratios.max() < 1.25 * ratios.min()
 
@@ -51,12 +68,12 @@ def test_runs_are_ordered_as_the_tpu_compiler_estimates_their_steps():
 def test_a_run_waits_for_the_one_whose_weights_it_takes():
     jobs = [job_of(Path("second"), Path("first"), steps=10**9), job_of(Path("first"))]
     planned = schedule.plan(jobs, 2, schedule.CPU)
-    assert [team.members for team in planned.teams] == [(1,), (0,)]
+    assert [group.members for group in planned.groups] == [(1,), (0,)]
     assert planned.ends[1] == pytest.approx(sum(planned.seconds))
 
 
 def test_tasks_have_devices_to_themselves_and_one_failure_spoils_no_other():
-    both, seen, shown = threading.Barrier(2, timeout=60), {}, []
+    both, seen, bars = threading.Barrier(2, timeout=60), {}, Bars(False)
 
     def work(task):
         seen[task.title] = {device.id for device in devices.mesh().devices}
@@ -67,16 +84,12 @@ def test_tasks_have_devices_to_themselves_and_one_failure_spoils_no_other():
 
     tasks = [Task("bad", work, 1), Task("good", work, 1)]
     tasks.append(Task("last", work, after=tasks[:]))
-    dispatch.run(tasks, lambda: False, lambda: shown.append(board.rows({"all": tasks})))
+    dispatch.add_bars(bars, "all", tasks)
+    assert not any(bar.visible for bar in bars.tasks[1:])
+    dispatch.run(tasks, lambda: False)
     assert seen == {"bad": {0}, "good": {1}, "last": {0, 1}}
     assert [type(task.error) for task in tasks] == [InputError, type(None), type(None)]
-    assert [row.detail for row in board.rows({"all": tasks})] == [
-        "3 of 3 done",
-        "failed",
-        "done",
-        "done",
-    ]
-    assert "waiting" in shown[0][-1].detail
+    assert [bar.fields["detail"] for bar in bars.tasks] == ["3 of 3 done", "failed", "done", "done"]
 
 
 def test_a_long_sweep_takes_the_devices_that_fall_free(monkeypatch):
@@ -89,7 +102,7 @@ def test_a_long_sweep_takes_the_devices_that_fall_free(monkeypatch):
             time.sleep(0.01)
 
     tasks = [Task("training", lambda task: time.sleep(0.05), 1), Task("sweep", sweep)]
-    dispatch.run(tasks, lambda: False, lambda: None)
+    dispatch.run(tasks, lambda: False)
     assert widths == [1, 2]
 
 
@@ -122,7 +135,7 @@ def test_a_run_with_a_users_dropout_does_not_depend_on_its_company(vary):
 
 def eight_at_once():
     """Each run reports its first steps, and waits there until all eight have."""
-    everyone, places, train = threading.Barrier(8, timeout=250), {}, together.train
+    everyone, places, train = threading.Barrier(8, timeout=250), {}, execute.train_together
 
     def waiting(jobs, hooks):
         def report(now):
@@ -132,13 +145,11 @@ def eight_at_once():
 
         return train(jobs, hooks._replace(on_progress=report))
 
-    together.train = waiting
-    jobs = [job_of(width=4 + index, steps=4) for index in range(8)]
-    planned = [
-        cases.Case(job.name, job.network, [job], ecc_jax.make_decoder, None, "") for job in jobs
-    ]
-    outcomes = cases.run(planned, progress=False)
-    cases.raise_failure(outcomes)
+    execute.train_together = waiting
+    run = RunConfig("hamming_7_4", TINY | {"steps": 4})
+    cases = expand(run, [{"width": 4 + index} for index in range(8)])
+    outcomes = execute.execute([dataclasses.replace(it, sweep={}) for it in cases], progress=False)
+    execute.raise_failure(outcomes)
     print(json.dumps([sorted(places.values()), [outcome.model.step for outcome in outcomes]]))
 
 

@@ -11,8 +11,8 @@ import pytest
 from ecc_jax import InputError, Result, codes, reporting
 from ecc_jax.reporting import estimates
 from ecc_jax.reporting.estimates import Estimate
-from ecc_jax.simulation.tally import StoppingRule
-from ecc_jax.sweeps.sweep import code_record
+from ecc_jax.results.tally import StoppingRule
+from ecc_jax.simulation.sweep import code_record
 from tests.helpers import THOROUGH
 
 CODE, RATE = code_record(codes.get("bch_15_7")), 1e-3
@@ -71,7 +71,9 @@ def test_intervals_over_seeds_cover_the_truth_and_never_have_zero_width(ending, 
 def test_many_errors_and_a_real_spread_leave_students_interval():
     found = estimates.mean([figure(count, 10**7) for count in (10_000, 20_000, 40_000)])
     margin = 4.303 * math.log(2) / math.sqrt(3)
-    assert (found.value - found.low, found.high - found.value) == pytest.approx([margin] * 2, 1e-3)
+    assert (found.estimate - found.low, found.high - found.estimate) == pytest.approx(
+        [margin] * 2, 1e-3
+    )
 
 
 def test_a_seed_without_errors_leaves_only_a_bound():
@@ -97,7 +99,7 @@ def test_a_difference_on_shared_frames_does_not_depend_on_the_order_of_the_seeds
     lone = reporting.over_seeds([result_of({3: 8000}, 10**6, 9)]).points[0]
     ours, others = (1000, 2000, 4000), (2000, 4000, 8000)
     for order in itertools.permutations(range(3)):
-        assert mean(ours, order).estimate("ber", lone).value == pytest.approx(math.log(4))
+        assert mean(ours, order).estimate("ber", lone).estimate == pytest.approx(math.log(4))
         paired = mean(ours, order).estimate("ber", mean(others, range(3)))
-        assert paired.value == pytest.approx(math.log(2))
+        assert paired.estimate == pytest.approx(math.log(2))
         assert paired.high - paired.low < 0.15

@@ -23,9 +23,18 @@ from ecc_jax.methods.calls import BoundNetwork
 from ecc_jax.networks import layers
 from ecc_jax.runtime import devices
 from ecc_jax.simulation import counting
-from ecc_jax.training import loop
 from experiments.support import ahead, cycles, device_checks, forecast
-from tests.helpers import PAPERS, THOROUGH, counts, exactly, few, network_of, random_model, transmit
+from tests.helpers import (
+    PAPERS,
+    THOROUGH,
+    case_of,
+    counts,
+    exactly,
+    few,
+    planned,
+    random_model,
+    transmit,
+)
 
 CLASSICAL = {
     "bp": classical.bp("ldpc_49_24"),
@@ -64,8 +73,8 @@ def test_classical_sweeps_are_exact_and_stay_on_the_device(name, platform):
 
 @pytest.mark.parametrize("preset", PAPERS if THOROUGH else ["paper_ddecc", "paper_eccm"])
 def test_in_paper_presets_only_the_network_may_round(preset):
-    network = network_of(f"--preset={preset}", *([] if THOROUGH else ["--num_layers=2"]))
-    decoder = ecc_jax.Model(network, ecc_jax.model.weight_shapes(network), 0).decoder()
+    network = case_of(f"--preset={preset}", *([] if THOROUGH else ["--num_layers=2"])).network
+    decoder = ecc_jax.Model(network, ecc_jax.models.model.weight_shapes(network), 0).decoder()
     for lowered in (
         ahead.lower_training(network, devices.mesh(), "cuda"),
         ahead.lower_sweep(decoder, Link(), devices.mesh(), "cuda"),
@@ -101,7 +110,7 @@ def test_an_accelerators_forms_give_a_cpus_loss_and_gradient(settings, monkeypat
 
     def loss(weights):
         weights = network.in_training(weights, None, keys)
-        return building.losses(BoundNetwork(network, weights), draw(network.blueprint, keys)).sum()
+        return building.losses(BoundNetwork(network, weights), draw(network.config, keys)).sum()
 
     found = []
     for platform in ("cpu", "tpu", "gpu"):
@@ -197,7 +206,7 @@ def test_a_topology_is_described_once_since_its_programs_are_cached_by_their_chi
 
 
 def test_blocks_that_take_some_lanes_at_a_time_are_charged_for_those(monkeypatch):
-    network = loop.planned("hamming_7_4", None, {"backbone": "eccm"})
+    network = planned("hamming_7_4", None, {"backbone": "eccm"})
     with devices.targeting("tpu"):
         frames = network.lanes
     costs = (1, 10**9), (2, 8 * frames * 3), (3, frames * 40)
@@ -263,7 +272,7 @@ def test_a_tpus_pool_fits_its_fast_memory_and_check_names_a_better_size():
         ("paper_ddecc", "ldpc_121_80"),
         ("paper_eccm", "ldpc_121_80"),
     ]
-    networks = [loop.planned(code, preset, {}) for preset, code in cases]
+    networks = [planned(code, preset, {}) for preset, code in cases]
     with devices.targeting("tpu"):
         assert [network.lanes for network in networks] == [128, 128, 64, 64]
     assert device_checks.advice("lanes", 64, float).endswith("set --lanes=128")

@@ -1,6 +1,7 @@
 """What surrounds a run must not change it: JAX's global settings, quotas and caches."""
 
 import contextlib
+import types
 from pathlib import Path
 
 import jax
@@ -9,7 +10,7 @@ import pytest
 
 import ecc_jax
 from ecc_jax import Settings
-from ecc_jax.runtime import cores, devices, programs
+from ecc_jax.runtime import devices, programs
 from ecc_jax.training import step
 from experiments import evaluate
 from experiments.support import cluster, command, signals
@@ -56,24 +57,15 @@ def test_the_pure_calls_hold_under_them_too():
     assert np.array_equal(bits, ecc_jax.decode(BP, 2 * signal / 0.85**2, kind="llr").bits)
 
 
-@pytest.mark.parametrize(
-    ("files", "expected"),
-    [
-        ({}, 96),
-        ({"cpu.max": "max 100000"}, 96),
-        ({"cpu.max": "250000 100000"}, 2),
-        ({"pod/cpu.max": "50000 100000", "pod/job/cpu.max": "800000 100000"}, 1),
-        ({"cpu/cpu.cfs_quota_us": "400000\n", "cpu/cpu.cfs_period_us": "100000\n"}, 4),
-        ({"cpu/cpu.cfs_quota_us": "-1\n", "cpu/cpu.cfs_period_us": "100000\n"}, 96),
-    ],
-)
-def test_a_cpu_quota_limits_the_devices(tmp_path, monkeypatch, files, expected):
-    monkeypatch.setattr("os.sched_getaffinity", lambda _: range(96), raising=False)
-    files = {f"sys/fs/cgroup/{name}": text for name, text in files.items()}
-    for name, text in (files | {"proc/self/cgroup": "0::/pod/job\n"}).items():
-        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
-        (tmp_path / name).write_text(text)
-    assert cores.usable(tmp_path) == expected
+def test_a_cpu_quota_limits_the_devices(monkeypatch):
+    """joblib reads a container's quota as it does this variable."""
+    chosen = {}
+    monkeypatch.setenv("LOKY_MAX_CPU_COUNT", "1")
+    monkeypatch.delenv("JAX_NUM_CPU_DEVICES", raising=False)
+    unset = types.SimpleNamespace(values={"jax_num_cpu_devices": -1}, update=chosen.__setitem__)
+    monkeypatch.setattr(devices.jax, "config", unset)
+    devices.use_all_cores.__wrapped__()
+    assert chosen == {"jax_num_cpu_devices": 1}
 
 
 def test_a_batch_that_the_cores_do_not_divide_uses_fewer():

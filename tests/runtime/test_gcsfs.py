@@ -7,8 +7,8 @@ import pytest
 from gcsfs.extended_gcsfs import BucketType
 
 import ecc_jax
-from ecc_jax import InputError, Result
-from ecc_jax.runtime import buckets, locks, storage
+from ecc_jax import InputError, Result, storage
+from ecc_jax.storage import buckets, locks
 from tests.helpers import BP, TINY, counts, exactly, same_weights
 from tests.storage_server import Server
 

@@ -13,7 +13,8 @@ import ecc_jax
 from benchmarks import gpu, gpu_row, gpu_stages
 from ecc_jax.networks.dropout import NO_DROPOUT
 from ecc_jax.networks.kernels.narrow_attention import narrow_attention
-from ecc_jax.runtime import devices, saving
+from ecc_jax.runtime import devices
+from ecc_jax.storage import saving
 from ecc_jax.training import soap
 from experiments.support import ahead, cycles
 from tests.helpers import few, finish, start, thorough

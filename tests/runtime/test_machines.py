@@ -14,7 +14,7 @@ import pytest
 
 import ecc_jax
 from ecc_jax import Result
-from ecc_jax.training import checkpoints
+from ecc_jax.storage import checkpoints
 from tests.helpers import (
     THOROUGH,
     TINY,
@@ -161,7 +161,7 @@ def test_a_full_disk_loses_nothing(tmp_path, workdir):
     saved = train(on_progress=seen.append, should_stop=lambda: len(seen) > 2)
     before = snapshot(tmp_path / "checkpoints")
     process = start_on_a_full_disk("train", *TRAIN, f"--workdir={tmp_path}")
-    assert "could not save" in finish(process, status=1)[1].splitlines()[-1]
+    assert "File too large" in finish(process, status=1)[1].splitlines()[-1]
     assert snapshot(tmp_path / "checkpoints").items() >= before.items()
     assert same_weights(ecc_jax.load(tmp_path), saved)
     assert same_weights(train(), ecc_jax.load(workdir))

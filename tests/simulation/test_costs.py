@@ -9,10 +9,10 @@ import pytest
 
 import ecc_jax
 from ecc_jax import InputError, classical, codes, diagnostics
-from ecc_jax.recipes import descriptions
+from ecc_jax.models import descriptions
 from ecc_jax.runtime import arithmetic
 from ecc_jax.simulation import costs
-from ecc_jax.training import metrics
+from ecc_jax.storage import metrics
 from tests.helpers import few, random_model, transmit
 
 HAMMING = codes.get("hamming_7_4")
@@ -87,8 +87,8 @@ def test_ddeccs_step_size_stands_in_for_the_trainings_variance_step():
 
 def test_the_steps_to_a_loss_are_read_from_the_metrics(workdir):
     rows = metrics.read(workdir)
-    assert rows[1].loss < rows[0].loss
-    assert diagnostics.steps_to_loss(workdir, rows[1].loss) == 20
+    assert rows[1]["loss"] < rows[0]["loss"]
+    assert diagnostics.steps_to_loss(workdir, rows[1]["loss"]) == 20
     assert diagnostics.steps_to_loss(workdir, 0) is None
     with pytest.raises(InputError, match="part of the loss"):
         diagnostics.steps_to_loss(workdir, 1, "consistency")

@@ -6,9 +6,9 @@ import scipy.stats
 
 import ecc_jax
 from ecc_jax import InputError, channels, classical
-from ecc_jax.simulation.estimators import Plain, Stratified
-from ecc_jax.simulation.intervals import Sample, plain_rate, stratified_rate
-from ecc_jax.simulation.tally import StoppingRule
+from ecc_jax.results.estimators import Plain, Stratified
+from ecc_jax.results.intervals import Sample, plain_rate, stratified_rate
+from ecc_jax.results.tally import StoppingRule
 from tests.helpers import THOROUGH, few, thorough
 
 

@@ -6,7 +6,7 @@ import pytest
 import scipy.stats
 
 from ecc_jax import InputError
-from ecc_jax.simulation import strata
+from ecc_jax.results import strata
 
 FRAMES = 20_000
 

@@ -12,11 +12,11 @@ import ecc_jax
 from ecc_jax import Code, InputError, Result, channels, classical, codes
 from ecc_jax.channels.link import Link
 from ecc_jax.classical.belief_propagation import Flooding
+from ecc_jax.results.tally import Tally
 from ecc_jax.runtime import devices
 from ecc_jax.runtime.pacing import Pacer
 from ecc_jax.simulation import counting, rounds
 from ecc_jax.simulation.frames import stream_key, stream_label
-from ecc_jax.simulation.tally import Tally
 from tests.helpers import BCH, BP, HARD, TINY, compilations, counts, exactly, few, frames_of
 
 

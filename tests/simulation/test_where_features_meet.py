@@ -9,9 +9,9 @@ import pytest
 
 import ecc_jax
 from ecc_jax import Code, Result, Settings, classical, codes
+from ecc_jax.config.networks import network_of
 from ecc_jax.methods.batches import draw
 from ecc_jax.simulation import pure
-from ecc_jax.training.workdir import plan
 from experiments import evaluate
 from experiments.support import decoders
 from experiments.support.command import parse
@@ -135,10 +135,10 @@ def test_a_wrapper_around_its_like_keeps_both_in_the_record(wrap):
 
 def test_repeated_bits_flip_in_training_as_they_do_on_the_link():
     code = Code(HAMMING.parity_check, sent=np.arange(14) % 7)
-    blueprint = plan(code, Settings(channel="bsc")).blueprint
+    config = network_of(code, Settings(channel="bsc")).config
     sigma = jnp.full(4000, -1 / jax.scipy.special.ndtri(0.05))
     keys = jax.random.split(jax.random.key(0), 4000)
-    signal = jax.jit(lambda keys: draw(blueprint, keys).of_zero_codeword(sigma))(keys)
+    signal = jax.jit(lambda keys: draw(config, keys).of_zero_codeword(sigma))(keys)
     assert (signal < 0).mean() == pytest.approx(0.05, abs=0.005)
 
 

@@ -41,7 +41,7 @@ def test_converted_checkpoints_match_the_authors_programs(reference, run, name):
     sigma = np.full(len(signal), channels.noise_sigma(4, model.code.rate), np.float32)
     outputs = jax.jit(
         lambda y: model.network.apply(
-            model.weights, *method_of(model.network.blueprint).inputs(y, sigma)
+            model.weights, *method_of(model.network.config).inputs(y, sigma)
         )
     )(signal.T).T
     assert np.abs((-outputs if method == "direct" else outputs) - theirs["output"]).max() < 1e-4

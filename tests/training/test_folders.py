@@ -6,16 +6,18 @@ import json
 import shutil
 import signal
 import sys
+import types
 from pathlib import Path
 
+import jax
 import optax
 import orbax.checkpoint
 import pytest
 
 import ecc_jax
 from ecc_jax import InputError
-from ecc_jax.runtime import locks
-from ecc_jax.training import checkpoints, validation
+from ecc_jax.storage import checkpoints, locks
+from ecc_jax.training import validation
 from tests.helpers import BCH, TINY, as_flags, few, same_weights
 
 NAMES = ["snr[2-7] */é 符号?/run{1}", "a#b%20c", "snr[2-7]/x", "tab\there", '-dash\'s "quotes"']
@@ -39,16 +41,21 @@ def test_a_checkpoint_that_format_3_left_unmerged_under_brackets_opens(workdir, 
     assert same_weights(ecc_jax.load(copy), ecc_jax.load(workdir))
 
 
-def test_a_checkpoint_counts_only_once_it_reads_back(workdir, tmp_path, monkeypatch):
+def test_a_checkpoint_counts_only_once_it_reads_back(tmp_path, monkeypatch):
+    monkeypatch.setattr(orbax.checkpoint.Checkpointer, "save", lambda *_: None)
+    with pytest.raises(ecc_jax.EccError, match="could not save"):
+        ecc_jax.train("hamming_7_4", tmp_path, **TINY)
+    assert not checkpoints.saved_steps(tmp_path)
+
+
+def test_a_leader_that_orbax_does_not_serve_saves_plain_bytes(workdir, tmp_path, monkeypatch):
+    as_process_1 = types.SimpleNamespace(**vars(jax) | {"process_index": lambda: 1})
     with monkeypatch.context() as patch:
-        patch.setattr(orbax.checkpoint.Checkpointer, "save", lambda *_: None)
-        with pytest.warns(UserWarning, match="Orbax failed"):
-            ecc_jax.train("hamming_7_4", tmp_path / "a", **TINY)
-        patch.setattr(checkpoints, "_RAW", "")
-        with pytest.raises(ecc_jax.EccError, match="could not save"):
-            ecc_jax.train("hamming_7_4", tmp_path / "b", **TINY)
-    assert same_weights(ecc_jax.load(tmp_path / "a"), ecc_jax.load(workdir))
-    assert not checkpoints.saved_steps(tmp_path / "b")
+        patch.setattr(checkpoints, "jax", as_process_1)
+        ecc_jax.train("hamming_7_4", tmp_path, callback=lambda now, _: now.step == 30, **TINY)
+    assert (tmp_path / "checkpoints/30/state.raw").exists()
+    assert ecc_jax.load(tmp_path).step == 30
+    assert same_weights(ecc_jax.train("hamming_7_4", tmp_path, **TINY), ecc_jax.load(workdir))
 
 
 @pytest.mark.parametrize("number", [errno.ENOLCK, errno.EOPNOTSUPP, errno.ENOSYS])
@@ -127,7 +134,7 @@ def test_a_new_workdir_may_hold_a_log_or_a_hidden_file(tmp_path, left):
 
 
 def test_a_failure_to_write_the_metrics_costs_no_checkpoint(tmp_path, monkeypatch):
-    monkeypatch.setattr("ecc_jax.training.metrics._events", lambda rows: 1 / 0)
+    monkeypatch.setattr("ecc_jax.storage.metrics._events", lambda rows: 1 / 0)
     with pytest.raises(ZeroDivisionError):
         ecc_jax.train("hamming_7_4", tmp_path, **TINY)
     assert ecc_jax.load(tmp_path).step == 20

@@ -16,18 +16,20 @@ from flax import nnx
 
 import ecc_jax
 from ecc_jax import InputError, Result, codes
-from ecc_jax.releases import documents
+from ecc_jax.models import stored
 from ecc_jax.runtime import devices
-from ecc_jax.training import checkpoints, loop, metrics, step, validation, warm_start
+from ecc_jax.storage import checkpoints, metrics
+from ecc_jax.training import step, validation, warm_start
 from examples.nnx_backbone import Residual
 from tests.helpers import (
     ROOT,
     TINY,
     as_flags,
+    case_of,
     exactly,
     few,
     finish,
-    network_of,
+    planned,
     random_model,
     same_weights,
     snapshot,
@@ -60,7 +62,7 @@ def test_an_nnx_module_learns_under_lion_resumes_exactly_and_exports(tmp_path):
     ecc_jax.train(HAMMING, tmp_path / "w", callback=stopping_at(100), **NNX)
     before = snapshot(tmp_path)
     for other in ("adam", optax.adam, functools.partial(optax.lion, b1=0.5)):
-        with pytest.raises(InputError, match=r"another optimizer|optimizer .* has changed"):
+        with pytest.raises(InputError, match=r"made with optimizer=|optimizer .* has changed"):
             ecc_jax.train(HAMMING, tmp_path / "w", **NNX | {"optimizer": other})
     assert snapshot(tmp_path) == before
     ecc_jax.train(HAMMING, tmp_path / "w", **NNX | {"optimizer": "optax:lion"})
@@ -231,7 +233,7 @@ def test_validation_changes_no_weight_and_can_keep_the_best(workdir, tmp_path, m
     options = TINY | {"validate_every": 25, "validation_frames": 500}
     model = ecc_jax.train(HAMMING, tmp_path / "plain", **options)
     assert same_weights(model, ecc_jax.load(workdir))
-    rows = [row for row in metrics.read_rows(tmp_path / "plain") if "validation_ber" in row]
+    rows = [row for row in metrics.read(tmp_path / "plain") if "validation_ber" in row]
     assert [row["step"] for row in rows] == [25, 50, 60]
     [point] = exactly(model.decoder(), 4, 500, seed=validation.SEED).points
     assert rows[-1]["validation_fer"] == pytest.approx(point.fer.estimate)
@@ -264,19 +266,19 @@ def test_the_closing_sweep_takes_a_seed_of_its_own(run, workdir):
 
 
 def test_fine_tuning_takes_the_network_from_its_start(workdir, tmp_path):
-    shipped = ecc_jax.recipes.shipped.read("ldpc_49_24", "ddecc").model
+    shipped = ecc_jax.models.shipped.read("ldpc_49_24", "ddecc")
     codes.write_alist(codes.get("ldpc_49_24").systematic(), tmp_path / "mine.alist")
     flags = "--start_from=pretrained:ddecc", f"--code={tmp_path}/mine.alist", "--channel=rayleigh"
     sources = ecc_jax.pretrained("ldpc_49_24", "ddecc", attempts=2), shipped
     for network in [
-        network_of(*flags),
-        *(loop.planned(None, None, {}, start_from=each) for each in sources),
+        case_of(*flags).network,
+        *(planned(None, None, {}, start_from=each) for each in sources),
     ]:
-        assert (network.blueprint.settings.method, network.blueprint.code) == (
+        assert (network.config.settings.method, network.config.code) == (
             "ddecc",
             shipped.code,
         )
-        assert network.blueprint.settings.variance_step == shipped.settings.variance_step
+        assert network.config.settings.variance_step == shipped.settings.variance_step
     with pytest.raises(InputError, match=r"see its params/\S+; it has width=16 \(not 8\)"):
         ecc_jax.train(start_from=workdir, width=8)
     with pytest.raises(InputError, match="hamming_7_4, which is not the code bch_15_7"):
@@ -293,7 +295,7 @@ def test_fine_tuning_takes_the_network_from_its_start(workdir, tmp_path):
 def test_weights_that_the_start_lacks_are_named(recwarn):
     def inherit(before, after):
         start = random_model(HAMMING, num_layers=1, width=8, num_heads=2, **before)
-        warm_start.inherited(loop.planned(None, None, after, start_from=start), start)
+        warm_start.first_model(planned(None, None, after, start_from=start), start)
 
     inherit({"backbone": "aecct"}, {"ternary": True})
     assert not recwarn.list
@@ -302,8 +304,8 @@ def test_weights_that_the_start_lacks_are_named(recwarn):
 
 
 def test_a_start_never_imports_what_its_workdir_names(tmp_path):
-    network = loop.planned(HAMMING, None, {"backbone": Normalised})
-    documents.write_blueprint(tmp_path, network.blueprint)
+    network = planned(HAMMING, None, {"backbone": Normalised})
+    stored.described(network.config).write_into(tmp_path)
     with pytest.raises(InputError, match="never imported"):
         ecc_jax.train(start_from=tmp_path)
 

@@ -7,18 +7,18 @@ import pytest
 
 import ecc_jax
 from ecc_jax import InputError, channels
+from ecc_jax.config.settings import OF_THE_NETWORK
 from ecc_jax.runtime import devices
-from ecc_jax.settings import OF_THE_NETWORK
 from ecc_jax.training import deadline
 from experiments.reproduction import declarations
-from tests.helpers import TINY, network_of, same_weights
+from tests.helpers import TINY, case_of, same_weights
 
 TIMED = {name: value for name, value in TINY.items() if name != "steps"}
 OF_THE_RECIPE = {"initialization", "stream_scale", "attention_dropout", "variance_step"}
 
 
 def settings_of(code="bch_63_51", **keywords):
-    return ecc_jax.pieces(code, **keywords).network.blueprint.settings
+    return ecc_jax.pieces(code, **keywords).network.config.settings
 
 
 @pytest.mark.parametrize("name", ["ddecc", "eccfm", "sbecc", "eccm", "crossmpt"])
@@ -39,9 +39,9 @@ def test_wider_and_longer_runs_get_a_lower_rate_and_longer_ones_a_larger_batch()
 
 def test_a_given_value_beats_auto_and_the_commands_agree_with_python():
     given = {"learning_rate": 0.5, "steps": 9000}
-    flagged = network_of("--preset=full_sbecc", "--learning_rate=0.5", "--steps=9000")
-    assert flagged.blueprint.settings == settings_of("bch_63_45", preset="full_sbecc", **given)
-    assert flagged.blueprint.settings.learning_rate == 0.5
+    flagged = case_of("--preset=full_sbecc", "--learning_rate=0.5", "--steps=9000").network
+    assert flagged.config.settings == settings_of("bch_63_45", preset="full_sbecc", **given)
+    assert flagged.config.settings.learning_rate == 0.5
 
 
 @pytest.mark.parametrize("name", ["bch_63_51", "polar_64_32", "ldpc_121_60"])

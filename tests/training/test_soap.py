@@ -48,7 +48,7 @@ def test_a_run_under_soap_learns_resumes_exactly_and_is_not_taken_for_adams(tmp_
     ecc_jax.train("hamming_7_4", tmp_path, callback=lambda now, _: now.step == 30, **settings)
     assert same_weights(ecc_jax.train("hamming_7_4", tmp_path, **settings), whole)
     assert same_weights(ecc_jax.load(tmp_path), whole)
-    with pytest.raises(InputError, match=r"another optimizer \(soap\)"):
+    with pytest.raises(InputError, match=r"optimizer=soap \(not adam\)"):
         ecc_jax.train("hamming_7_4", tmp_path, **TINY)
 
 

@@ -15,8 +15,8 @@ import pytest
 
 import ecc_jax
 from ecc_jax import InputError, codes
-from ecc_jax.files import state_dicts
 from ecc_jax.networks.ecct import self_attention_mask
+from ecc_jax.training.convert import state_dicts
 from tests.helpers import THOROUGH, few, finish, same_weights, start
 from tests.torch_writer import Tensor, saved, state_dict, whole_model
 
@@ -161,7 +161,7 @@ def test_what_would_be_another_model_is_refused_by_name(value, options, message)
 def test_a_model_without_a_mask_attends_to_everything():
     unmasked = state_dict(dict(list(ECCT.items())[:-1]))
     model = converted(unmasked, num_heads=2, code="hamming_7_4")
-    mask = np.unpackbits(np.frombuffer(model.network.blueprint.packed_mask, np.uint8), count=100)
+    mask = np.unpackbits(np.frombuffer(model.network.config.packed_mask, np.uint8), count=100)
     assert (mask.all(), model.code.name) == (True, "hamming_7_4")
 
 

@@ -8,10 +8,11 @@ import pytest
 import scipy.stats
 
 import ecc_jax
-from ecc_jax import DivergedError, InputError, Settings, channels
-from ecc_jax.runtime import devices, storage
-from ecc_jax.training import checkpoints, metrics, plateau, step
-from ecc_jax.training.workdir import plan
+from ecc_jax import DivergedError, InputError, Settings, channels, storage
+from ecc_jax.config.networks import network_of
+from ecc_jax.runtime import devices
+from ecc_jax.storage import checkpoints, metrics
+from ecc_jax.training import plateau, step
 from tests.helpers import TINY, random_model, same_weights, snapshot, thorough
 
 
@@ -29,7 +30,7 @@ def train(folder, stop_at=None, **changes):
 def test_a_stopped_run_resumes_to_the_same_weights(tmp_path, workdir):
     assert 25 <= train(tmp_path, stop_at=25).step < 60
     assert same_weights(train(tmp_path, checkpoint_every=7), ecc_jax.load(workdir))
-    steps = [row.step for row in metrics.read(tmp_path)]
+    steps = [row["step"] for row in metrics.read(tmp_path)]
     assert steps == sorted(set(steps))
     assert len(checkpoints.saved_steps(tmp_path)) == 3
 
@@ -43,16 +44,16 @@ def test_a_finished_run_is_left_as_it_is_and_needs_nothing_outside(tmp_path, wor
 
 def test_micro_batches_and_devices_give_the_same_step():
     def losses(count, micro_batch):
-        network = plan("hamming_7_4", Settings(**TINY, micro_batch=micro_batch))
+        network = network_of("hamming_7_4", Settings(**TINY, micro_batch=micro_batch))
         return step.lone_run(network, devices.mesh(count), step.fresh_state(network))(10)[1].sum()
 
     assert losses(1, 32) == pytest.approx(losses(2, 4), rel=1e-5)
 
 
 def test_the_average_follows_its_recurrence(workdir):
-    network = ecc_jax.load(workdir).network
-    mesh = step.training_mesh(network.blueprint.settings)
-    before = checkpoints.restore(workdir, network)._replace(step=np.int32(500))
+    network = (model := ecc_jax.load(workdir)).network
+    mesh = step.training_mesh(network.config.settings)
+    before = step.fresh_state(network)._replace(step=np.int32(500), average=model.weights)
     after, _ = step.lone_run(network, mesh, before)(1)
     jax.tree.map(
         lambda old, weight, new: np.testing.assert_allclose(
@@ -76,7 +77,7 @@ def test_tensorboard_gets_the_rows_of_the_metrics_file(workdir):
             for value in event.summary.value:
                 if value.tag == "loss":
                     losses[event.step] = value.simple_value
-    assert losses == pytest.approx({row.step: row.loss for row in metrics.read(workdir)})
+    assert losses == pytest.approx({row["step"]: row["loss"] for row in metrics.read(workdir)})
     assert sorted(losses) == [10, 20, 30, 40, 50, 60]
 
 
@@ -167,14 +168,14 @@ def test_a_failed_write_keeps_the_old_file(tmp_path):
 
 def test_a_sum_over_blocks_is_the_same_every_time():
     # Under jaxlib 0.10.2's own options, threads race on this sum.
-    network = plan("hamming_7_4", Settings(train_ebn0=[2], block_loss="all"))
+    network = network_of("hamming_7_4", Settings(train_ebn0=[2], block_loss="all"))
     assert len({plateau.constant_loss(network) for _ in range(20)}) == 1
 
 
 def test_the_constant_predictors_loss_has_its_closed_form():
     flips = scipy.stats.norm.sf(1 / channels.noise_sigma(2, 4 / 7))
     direct, blocks, score = (
-        plateau.constant_loss(plan("hamming_7_4", Settings(**settings)))
+        plateau.constant_loss(network_of("hamming_7_4", Settings(**settings)))
         for settings in (
             {"train_ebn0": [2]},
             {"train_ebn0": [2], "block_loss": "all"},
@@ -199,7 +200,7 @@ def test_a_run_that_learns_nothing_says_so_early_and_one_that_learns_does_not(tm
 def test_each_part_of_a_loss_is_logged(tmp_path):
     train(tmp_path, method="eccfm", stop_at=10)
     train(tmp_path, method="eccfm")
-    rows = metrics.read_rows(tmp_path)
+    rows = metrics.read(tmp_path)
     assert rows[-1]["step"] == 60
     for row in rows:
         assert row["loss_regularizer"] > 0

@@ -9,7 +9,7 @@ from jaxtyping import Int
 
 from ecc_jax.codes import gf2
 from ecc_jax.codes.code import Code
-from ecc_jax.codes.cyclic_checks import crc
+from ecc_jax.codes.crc import crc
 from ecc_jax.errors import InputError, check_count
 from ecc_jax.shapes import BitMatrix
 

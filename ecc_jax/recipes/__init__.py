@@ -1,1 +1,0 @@
-"""Runs and decoders by name: presets, descriptions and the pretrained cards."""

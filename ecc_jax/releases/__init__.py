@@ -1,1 +1,0 @@
-"""What earlier releases stored, in today's terms. CHANGELOG.md lists their formats."""

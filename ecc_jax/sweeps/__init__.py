@@ -1,1 +1,0 @@
-"""The sweep that users call, and its result."""

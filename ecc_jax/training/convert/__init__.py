@@ -1,0 +1,1 @@
+"""Importing the authors' PyTorch models, without torch and without running a pickle."""

@@ -3,6 +3,7 @@
 usage: python -m benchmarks [sweeps] [training] [classical] [links] [long] [edges] [memory]
                             [stratified] [store] [release] [near_ml] [tpu] [fixed_point]
                             [retransmissions] [graphs] [fine_tuning] [validation] [tpu_sweeps]
+                            [datasets] [dataset_costs]
        python -m benchmarks gpu --output=FOLDER
        python -m benchmarks gpu_row --preset=NAME --code=NAME --minutes=M --output=FOLDER
 """
@@ -33,6 +34,8 @@ _SUITES = {
     "graphs": ("graphs", "searched"),
     "fine_tuning": ("fine_tuning", "on_impulses"),
     "validation": ("fine_tuning", "validating"),
+    "datasets": ("datasets", "accuracy"),
+    "dataset_costs": ("datasets", "costs"),
     "fixed_point": ("receivers", "fixed_point"),
     "retransmissions": ("receivers", "retransmissions"),
     "tpu": ("tpu", "estimates"),

@@ -45,10 +45,12 @@ def masked_attention(
     values: Float[ArrayLike, "... keys outputs"],
     mask: Bool[ArrayLike, "... queries keys"],
     num_heads: int = 1,
+    bias: Float[ArrayLike, "... heads queries keys"] | None = None,
 ) -> Float[Array, "... queries outputs"]:
     """Scaled dot-product attention over the keys that `mask` allows, without any weights.
 
-    The features are split evenly among the heads. A query that is allowed no key gets 0.
+    The features are split evenly among the heads. A query that is allowed no key gets 0. `bias` is
+    added to the scores, and broadcasts to `[..., heads, queries, keys]`.
 
     >>> tokens = jnp.array([[1.0], [3.0]])
     >>> masked_attention(0 * tokens, tokens, tokens, [[True, True], [False, True]]).tolist()
@@ -75,7 +77,15 @@ def masked_attention(
 
     scaled = arrays[0] * (sizes["f"] // num_heads) ** -0.5
     allowed: Any = jnp.moveaxis(_frames_last(arrays[3] != 0, leading), -1, 0)[:, None]
-    outputs = dense_attention(heads(scaled), heads(arrays[1]), heads(arrays[2]), allowed)
+    shape, added = (*leading, num_heads, sizes["q"], sizes["k"]), None
+    if bias is not None:
+        try:
+            added = jnp.broadcast_to(jnp.asarray(bias, jnp.float32), shape).reshape(-1, *shape[-3:])
+        except ValueError:
+            raise InputError(f"bias must broadcast to {shape}, not {jnp.shape(bias)}") from None
+    outputs = dense_attention(
+        heads(scaled), heads(arrays[1]), heads(arrays[2]), allowed, bias=added
+    )
     outputs = outputs.reshape(sizes["o"], sizes["q"], -1).T.reshape(
         *leading, sizes["q"], sizes["o"]
     )

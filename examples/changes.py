@@ -1,12 +1,13 @@
-"""Seven changes to the papers' models. docs/change-one-thing.md compares each with its parent."""
+"""Eight changes to the papers' models. docs/change-one-thing.md compares each with its parent."""
 
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
+from scipy import sparse
 
 from ecc_jax import solvers
 from ecc_jax.methods import DDECC, ECCFM
-from ecc_jax.networks import ECCM, ECCT, CrossMPT, MambaBlock
+from ecc_jax.networks import ECCM, ECCT, CrossMPT, MambaBlock, TransformerBlock
 
 
 class SigmoidGate(MambaBlock):
@@ -23,6 +24,18 @@ class TwoHops(CrossMPT):
         h = self.code.parity_check.astype(int)
         reached = h @ h.T @ h > 0
         return reached.T, reached
+
+
+class ByDistance(TransformerBlock):
+    def bias(self):
+        h = self.code.parity_check
+        hops = sparse.csgraph.shortest_path(sparse.bmat([[None, h.T], [h, None]]), unweighted=True)
+        table = self.param("by_distance", nn.initializers.zeros, (self.num_heads, 5))
+        return table[:, hops.clip(max=4).astype(int)]
+
+
+class DistanceECCT(ECCT):
+    attention_block = ByDistance
 
 
 class Positions(ECCT):

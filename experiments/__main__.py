@@ -7,6 +7,7 @@ import sys
 COMMANDS = {
     "check": "check a new machine, and print a report",
     "train": "train a decoder, or resume, and then sweep it",
+    "dataset": "write frames and their error patterns, to train on",
     "evaluate": "measure a decoder's error rates",
     "decode": "decode a file of received frames",
     "report": "turn result files into a table and a plot",

@@ -79,6 +79,11 @@ class Settings:
         least=0,
         below=2**24,
     )
+    data: str = setting(
+        "", "An .npz or .mat with frames y and their error patterns e, in place of fresh frames."
+    )
+    augment: bool = setting(False, "Permute each of those by a random automorphism of the code.")
+    skip_codewords: bool = setting(False, "Train only on frames that fail a check.")
     optimizer: str = setting(
         "adam",
         "Adam; SOAP; your own Optax transformation, or a function from our schedule to one.",
@@ -158,6 +163,8 @@ class Settings:
             row = channels.CHANNELS.get(self.channel, channels.AWGN._replace(name=self.channel))
             axes.chosen(row, 1, probability=self.train_probability)
             axes.checked_levels(self.train_probability, axes.PROBABILITY, row)
+        if self.augment and not self.data:
+            raise InputError("augment needs data, since fresh frames gain nothing by a permutation")
         if self.keep_best and not self.validate_every:
             raise InputError("keep_best needs a validate_every above 0")
         if self.validate_every and self.channel == "bec" and not self.train_probability:

@@ -12,7 +12,7 @@ from ecc_jax.errors import InputError
 
 _LONGEST_LINE, _SAMPLE = 2**24, 2**20
 # Left to choose among all encodings, the library takes a typographic minus for Cyrillic, and rows
-# of 1 and . for Chinese in UTF-16. Digits are the same in every code page, and wide ones hold zeros.
+# of 1 and . for Chinese in UTF-16. Digits are the same in every code page.
 _NARROW, _WIDE = (
     ["utf_8", "cp1252", "latin_1"],
     ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32"],

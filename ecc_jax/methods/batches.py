@@ -1,13 +1,13 @@
 """The randomness of a training batch, from which a method's loss makes its frames."""
 
 import zlib
-from typing import Any, NoReturn
+from typing import Any, NamedTuple, NoReturn
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from flax import struct
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from ecc_jax import channels
 from ecc_jax.channels.channel import Output
@@ -19,9 +19,22 @@ from ecc_jax.errors import InputError
 from ecc_jax.networks.config import NetworkConfig
 from ecc_jax.shapes import Bits, Values, Words
 
+MOST_AUTOMORPHISMS = 1024
+
+
+class StoredFrames(NamedTuple):
+    """Frames of a dataset."""
+
+    signal: Float[Any, "... frames n"]
+    flips: Bool[Any, "... frames n"]
+    sigma: Float[Any, "... frames"]
+
 
 class Draw(struct.PyTreeNode):
-    """The randomness of a training batch, before a method picks the noise level."""
+    """The `batch` that a loss is given: random codewords and noise, before a level is chosen.
+
+    `codewords` is `[n, frames]`, as booleans. `level` is `[frames]`, uniform on [0, 1).
+    """
 
     level: Values
     """Uniform on [0, 1)."""
@@ -31,6 +44,8 @@ class Draw(struct.PyTreeNode):
     hyperparameters: dict[str, Any]
     """The run's traced settings, from which the method gets its own."""
     config: NetworkConfig = static()
+    stored: tuple[Words, Values] | None = None
+    """The signal and its sigma, if the frames are a dataset's."""
 
     def key(self, name: str) -> PRNGKeyArray:
         """A key for each frame, `[frames]`, independent of the channel and of every other name."""
@@ -46,8 +61,11 @@ class Draw(struct.PyTreeNode):
 
     def received(self, sigma: Values) -> tuple[Words, Words]:
         """The signal of the random codewords, and what it would be without noise."""
-        signal, _, gain = self._transmit(self.codewords, sigma)
         symbols = channels.modulate(self.codewords)
+        if self.stored:
+            # A stored frame exists at no other level. `datasets.check` looks for this NaN.
+            return jnp.where(sigma == self.stored[1], self.stored[0], jnp.nan), symbols
+        signal, _, gain = self._transmit(self.codewords, sigma)
         return signal.T, symbols if gain is None else gain.T * symbols
 
     def of_zero_codeword(self, sigma: Values) -> Words:
@@ -55,7 +73,8 @@ class Draw(struct.PyTreeNode):
         code, channel = self.config.code, self.config.channel
         # On a binary channel, the copies of a repeated bit can cancel.
         has_ties = code.punctured.any() or (channel.probability_scale and len(code.sent) > code.n)
-        if channel.is_symmetric and not has_ties:
+        is_chosen = self.stored or self.config.settings.skip_codewords
+        if channel.is_symmetric and not (has_ties or is_chosen):
             return self._transmit(jnp.zeros_like(self.codewords), sigma).signal.T
         signal, _ = self.received(sigma)
         # An erased, punctured or tied bit is decided 0, so it is a flip exactly where a 1 was sent.
@@ -66,7 +85,17 @@ class Draw(struct.PyTreeNode):
         level, keys, codewords = (
             jnp.concatenate([leaf, leaf], -1) for leaf in (self.level, self._keys, self.codewords)
         )
-        return self.replace(level=level, _keys=keys, codewords=codewords)
+        stored = jax.tree.map(lambda leaf: jnp.concatenate([leaf, leaf], -1), self.stored)
+        return self.replace(level=level, _keys=keys, codewords=codewords, stored=stored)
+
+    def with_frames(self, frames: StoredFrames) -> "Draw":
+        """This batch on a dataset's frames, which are permuted if the run augments them."""
+        signal, words = frames.signal, (frames.signal < 0) != frames.flips
+        if self.config.settings.augment:
+            table = jnp.asarray(self.config.code.automorphisms(MOST_AUTOMORPHISMS))
+            chosen = jax.vmap(lambda key: jax.random.choice(key, table))(self.key(" augment"))
+            signal, words = (jnp.take_along_axis(it, chosen, axis=1) for it in (signal, words))
+        return self.replace(codewords=words.T, stored=(signal.T, frames.sigma))
 
     def _transmit(self, codewords: Bits, sigma: Values) -> Output:
         link = Link(self.config.channel)

@@ -3,14 +3,15 @@
 import dataclasses
 from typing import Any
 
+import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from ecc_jax import channels, plugins
-from ecc_jax.codes import Code
+from ecc_jax.codes import Code, tanner
 from ecc_jax.errors import InputError, check_choice
 from ecc_jax.methods import METHODS, exits, probing
-from ecc_jax.methods.batches import Draw
+from ecc_jax.methods.batches import Draw, StoredFrames, draw
 from ecc_jax.methods.calls import BoundNetwork
 from ecc_jax.methods.direct import Direct
 from ecc_jax.methods.method import Method
@@ -19,7 +20,10 @@ from ecc_jax.methods.user_method import OwnMethod
 from ecc_jax.networks.config import NetworkConfig
 from ecc_jax.networks.network import Network, backbone_of, weight_shapes
 from ecc_jax.plugins import fields
-from ecc_jax.shapes import Tree, Values
+from ecc_jax.shapes import Flags, Tree, Values
+
+_RETRY = 2**16 + 1
+"""Folded into a frame's key to draw it again; its data and its dropout take smaller numbers."""
 
 
 def method_class(name: str, part: plugins.Part | None) -> type[Method]:
@@ -75,6 +79,38 @@ def moved(network: Network, code: Code) -> Network:
     if part and weight_shapes(other) != weight_shapes(network):
         raise InputError(f"{part} has weights whose shapes depend on the code")
     return other
+
+
+def batch_of(
+    config: NetworkConfig,
+    keys: PRNGKeyArray,
+    hyperparameters: dict[str, Any] | None = None,
+    frames: StoredFrames | None = None,
+) -> Draw:
+    """A training batch: a dataset's frames, or a fresh one for each key."""
+    if frames is not None:
+        return draw(config, keys, hyperparameters).with_frames(frames)
+    if not config.settings.skip_codewords:
+        return draw(config, keys, hyperparameters)
+
+    def again(state: tuple[PRNGKeyArray, Flags]) -> tuple[PRNGKeyArray, Flags]:
+        keys, is_codeword = state
+        # Each frame tries its own keys, so a batch is still the same however it is split.
+        keys = jax.lax.select(
+            is_codeword, jax.vmap(jax.random.fold_in, (0, None))(keys, _RETRY), keys
+        )
+        return keys, are_codewords(draw(config, keys, hyperparameters))
+
+    keys, _ = jax.lax.while_loop(
+        lambda state: jnp.any(state[1]), again, (keys, jnp.ones(keys.shape, bool))
+    )
+    return draw(config, keys, hyperparameters)
+
+
+def are_codewords(batch: Draw) -> Flags:
+    """Which frames pass every check at the noise level that the method chooses."""
+    sigma = method_of(batch.config, **batch.hyperparameters).noise_level(batch)
+    return tanner.is_codeword(batch.config.code, batch.received(sigma)[0] < 0)
 
 
 def loss_terms(network: BoundNetwork, batch: Draw) -> dict[str, Values]:

@@ -62,6 +62,8 @@ class Method:
 
     def noise_level(self, batch: Draw) -> Values:
         """Each training frame's sigma, from `batch.level`, which is uniform on [0, 1)."""
+        if batch.stored:
+            return batch.stored[1]
         rate, link = self.code.rate, batch.config.settings
         levels = [
             axes.PROBABILITY.ebn0(chance, rate, link.channel, link.modulation)

@@ -10,6 +10,7 @@ from ecc_jax.networks.crossmpt import CrossMPT
 from ecc_jax.networks.eccm import ECCM, MambaBlock
 from ecc_jax.networks.ecct import ECCT, TransformerBlock
 from ecc_jax.networks.fecct import FECCT
+from ecc_jax.networks.gru import GRU
 from ecc_jax.networks.hyper_bp import ARBP, HyperBP
 from ecc_jax.networks.message_passing import MessagePassing
 from ecc_jax.networks.mlp import MLP
@@ -25,5 +26,6 @@ BACKBONES: dict[str, type[Backbone]] = {
     "hyper_bp": HyperBP,
     "arbp": ARBP,
     "mlp": MLP,
+    "gru": GRU,
     "message_passing": MessagePassing,
 }

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 
 from ecc_jax.errors import InputError
 from ecc_jax.networks.dropout import Dropout
-from ecc_jax.networks.ecct import ECCT, TransformerBlock
+from ecc_jax.networks.ecct import ECCT, Crossing, TransformerBlock
 from ecc_jax.shapes import Mask, Tokens
 
 
@@ -36,6 +36,6 @@ def across(
     if len(masks) != 2:
         raise InputError("cross-attention takes two masks: the bits' [n, m] and the checks' [m, n]")
     bits, checks = tokens[:, :n], tokens[:, n:]
-    bits = block(bits, masks[:1], dropout.at(0), checks)
-    checks = block(checks, masks[1:], dropout.at(1), bits)
+    bits = block(bits, Crossing(masks[0], slice(n), slice(n, None)), dropout.at(0), checks)
+    checks = block(checks, Crossing(masks[1], slice(n, None), slice(n)), dropout.at(1), bits)
     return jnp.concatenate([bits, checks], axis=1)

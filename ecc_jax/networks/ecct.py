@@ -45,9 +45,18 @@ def code_mask(code: Code, packed: bytes | None) -> Mask:
     return bits.reshape(tokens, tokens).astype(bool)
 
 
+class Crossing(list[Mask]):
+    """The mask of a cross-attention, and which of all tokens its queries and its keys are."""
+
+    def __init__(self, mask: Mask, queries: slice, keys: slice) -> None:
+        super().__init__([mask])
+        self.place = queries, keys
+
+
 class TransformerBlock(Module):
     """Pre-norm masked attention, and then a pre-norm feed-forward network."""
 
+    code: Code = supplied()
     num_heads: int = supplied(8)
     compute_dtype: str = supplied("float32")
     uses_relu: bool = supplied(False)
@@ -64,7 +73,7 @@ class TransformerBlock(Module):
     def attention(
         self, tokens: Tokens, sources: Tokens, masks: Sequence[Mask], dropout: Dropout
     ) -> Tokens:
-        """softmax(Q K / sqrt(d) + mask) V, with the heads shared equally among the masks."""
+        """softmax(Q K / sqrt(d) + bias + mask) V, with the heads shared equally among the masks."""
         width = len(tokens)
         depth = width // self.num_heads
         if self.num_heads % len(masks):
@@ -76,14 +85,23 @@ class TransformerBlock(Module):
 
         queries = project("query", tokens) * depth**-0.5
         keys, values = project("key", sources), project("value", sources)
-        groups = []
+        groups, biases = [], self._biases(masks, (tokens.shape[1], sources.shape[1]))
         for group, given in enumerate(masks):
             heads = queries[group], keys[group], values[group]
             mask = checked_mask(given, (tokens.shape[1], sources.shape[1]))
-            groups.append(platforms.here().attention(*heads, mask, dropout.at(group)))
+            groups.append(
+                platforms.here().attention(*heads, mask, dropout.at(group), biases[group])
+            )
             if self.is_mutable_collection("attention") and not self.is_initializing():
-                self.sow("attention", "maps", attention_weights(*heads[:2], mask))
+                self.sow("attention", "maps", attention_weights(*heads[:2], mask, biases[group]))
         return self.linear(width, "output")(jnp.stack(groups).reshape(tokens.shape))
+
+    def bias(self) -> Float[Array, "heads tokens tokens"] | None:
+        """A constant or learned term for the scores, by query and key; the heads may be left out.
+
+        It is over all n + m tokens, and cross-attention takes its part. The masks still hold.
+        """
+        return None
 
     def feed_forward(self, tokens: Tokens) -> Tokens:
         """The tokens plus a two-layer network of them, which is four times as wide inside."""
@@ -97,6 +115,20 @@ class TransformerBlock(Module):
         """Makes one of the attention's affine maps."""
         return Linear(features, self.compute_dtype, name=name)
 
+    @nn.nowrap
+    def _biases(self, masks: Sequence[Mask], shape: tuple[int, int]) -> Sequence[Any]:
+        """The bias of each mask's share of the heads."""
+        if (given := self.bias()) is None:
+            return [None] * len(masks)
+        bias, size = jnp.asarray(given, jnp.float32), self.code.n + self.code.m
+        if bias.shape not in [(*heads, size, size) for heads in ((), (1,), (self.num_heads,))]:
+            raise InputError(
+                f"bias must return [heads, tokens, tokens] = {self.num_heads, size, size}, or that "
+                f"without the heads, and not {bias.shape}"
+            )
+        bias = bias[..., *masks.place] if isinstance(masks, Crossing) else bias
+        return jnp.split(jnp.broadcast_to(bias, (self.num_heads, *shape)), len(masks))
+
 
 class ECCT(Backbone):
     """A token for each bit and each check, a stack of transformer blocks, and a head."""
@@ -108,9 +140,9 @@ class ECCT(Backbone):
     )
     embedding: str = setting(
         "own",
-        "A vector for each token; or one for each kind and degree, with the per-bit head, so that "
-        "the weights serve any code.",
-        choices=("own", "shared"),
+        "A vector for each token, times its value; one for each kind, times the value, plus one "
+        "for the position; or one for each kind and degree, with the per-bit head, for any code.",
+        choices=("own", "additive", "shared"),
     )
     initialization: str = setting(
         "xavier",
@@ -143,6 +175,14 @@ class ECCT(Backbone):
             facts = np.vstack([np.eye(2)[:, kinds], np.eye(2)[:, kinds] * np.log1p(degrees) / 2])
             table = self.param("embedding", nn.initializers.normal(0.7), (shape[0], 4))
             self.vectors = table @ facts.astype(np.float32)
+        elif self.embedding == "additive":
+            self.vectors = self.param("embedding", nn.initializers.normal(1), (shape[0], 2))[
+                :, kinds
+            ]
+            places = kinds if self.starts_symmetric else np.arange(n + m)
+            self.places = self.param(
+                "places", lambda key: jax.random.normal(key, shape)[:, places] / 2
+            )
         elif self.starts_symmetric:
             # Bits start alike, and so do checks: what one token learns then serves them all.
             self.vectors = self.param(
@@ -167,6 +207,8 @@ class ECCT(Backbone):
         if self.head == "per_bit":
             bits += self.offset[:, None, None]
         parts = bits, self.vectors[:, n:, None] * checks[None]
+        if self.embedding == "additive":
+            parts = bits + self.places[:, :n, None], parts[1] + self.places[:, n:, None]
         return jnp.concatenate([part * scale[:, None] for part in parts], axis=1)
 
     def masks(self) -> Sequence[Mask]:
@@ -239,7 +281,7 @@ class ECCT(Backbone):
 def checked_mask(given: Any, shape: tuple[int, ...]) -> Mask:
     """The mask as NumPy booleans, if it is a constant one of this shape."""
     if isinstance(given, jax.core.Tracer):
-        raise InputError("a mask must be a constant; for a learned one, override the attention")
+        raise InputError("a mask must be a constant; for a learned term, override the block's bias")
     mask = np.asarray(given)
     if mask.shape != shape:
         raise InputError(f"this mask must have shape {shape}, not {mask.shape}")

@@ -14,6 +14,7 @@ from jaxtyping import Array, Float, Int
 
 from ecc_jax.networks.dropout import Dropout
 from ecc_jax.networks.ecct import ECCT, TransformerBlock
+from ecc_jax.networks.kernels.dense_attention import biased
 from ecc_jax.networks.layers import LayerNorm, Linear
 from ecc_jax.shapes import Tokens, Words
 
@@ -37,7 +38,8 @@ class WeighedBlock(TransformerBlock):
             Linear(_HIDDEN, name="paths_in")(jnp.asarray(counts[None], jnp.float32))
         )
         gains = Linear(1, name="paths_out")(hidden)[0, places.reshape(masks[0].shape)]
-        shares = jax.nn.softmax(jnp.einsum("hdqf,hdkf->fhqk", queries, keys) * gains * depth**-0.5)
+        scores = jnp.einsum("hdqf,hdkf->fhqk", queries, keys) * gains * depth**-0.5
+        shares = jax.nn.softmax(biased(scores, self._biases(masks, scores.shape[2:])[0]))  # type: ignore[arg-type]
         if self.is_mutable_collection("attention") and not self.is_initializing():
             self.sow("attention", "maps", shares)
         gathered = jnp.einsum("fhqk,hdkf->hdqf", dropout.of_scores(shares), values)

@@ -45,7 +45,7 @@ def as_the_program_does(
         if not ours and name in _REDRAWN[backbone.initialization] and f"{module}/kernel" in flat:
             original = re.sub(r"blocks_\d+|query|key|value|(?<=/)output", "copy", path)
             flat[path] = _pytorch_default(key_of(original), flat[path], flat[f"{module}/kernel"])
-    if papers_head and isinstance(backbone, CrossMPT):
+    if papers_head and isinstance(backbone, CrossMPT) and backbone.embedding == "own":
         # Bits and checks have a table each, and Xavier's bound depends on a table's size.
         sizes = {"bits": backbone.code.n, "checks": backbone.code.m}
         flat["params/backbone/embedding"] = jnp.hstack(

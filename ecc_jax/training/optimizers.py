@@ -19,7 +19,7 @@ from ecc_jax.shapes import Tree
 from ecc_jax.training.soap import scale_by_soap
 
 _SCHEDULE = {"learning_rate", "final_learning_rate", "warmup_steps"}
-_WRITING = {"embedding", "output", "contract", "middle_norm"}
+_WRITING = {"embedding", "places", "output", "contract", "middle_norm"}
 """The weights that a token is linear in."""
 _DIRECTIONS: dict[str, Callable[..., optax.GradientTransformation]] = {
     "adam": optax.scale_by_adam,

@@ -14,7 +14,7 @@ from ecc_jax.config import presets
 from ecc_jax.config.run import RunConfig
 from ecc_jax.errors import InputError, check_count
 from ecc_jax.methods import building
-from ecc_jax.methods.batches import Draw, draw
+from ecc_jax.methods.batches import Draw
 from ecc_jax.methods.calls import BoundNetwork
 from ecc_jax.models.model import Model
 from ecc_jax.networks import statistics
@@ -49,7 +49,9 @@ class Pieces:
         """
         frames = self.network.config.settings.batch_size if frames is None else frames
         check_count("frames", frames, 1)
-        return draw(self.network.config, jax.random.split(isolation.own_key(key), frames))
+        return building.batch_of(
+            self.network.config, jax.random.split(isolation.own_key(key), frames)
+        )
 
     def loss(self, weights: Tree, batch: Draw, average: Tree | None = None) -> Float[Array, ""]:
         """The method's mean loss, in training mode. ECCFM's moving-average loss takes `average`."""
@@ -81,4 +83,6 @@ def pieces(
     job = plan(RunConfig(code, presets.read(preset), settings))
     if job.network.config.others:
         raise InputError("pieces takes one code; with shared weights, make those of each in turn")
+    if job.dataset:
+        raise InputError("pieces draws fresh frames, so it takes no data; use train")
     return Pieces(job.network, dict(job.options))

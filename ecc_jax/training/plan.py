@@ -11,7 +11,7 @@ from ecc_jax.errors import InputError
 from ecc_jax.networks.backbone import Backbone
 from ecc_jax.networks.network import Network
 from ecc_jax.plugins import Part
-from ecc_jax.training import deadline, optimizers, warm_start
+from ecc_jax.training import datasets, deadline, optimizers, warm_start
 
 
 class Job(NamedTuple):
@@ -27,6 +27,7 @@ class Job(NamedTuple):
     options: Mapping[str, Any] = {}
     """Of its decoder, which the model keeps."""
     accept_changes: bool = False
+    dataset: datasets.Dataset | None = None
 
 
 def plan(run: RunConfig, *, is_alone: bool = False, searches: bool = True) -> Job:
@@ -56,6 +57,9 @@ def plan(run: RunConfig, *, is_alone: bool = False, searches: bool = True) -> Jo
         chosen.pop("minutes", None)
     if chosen.get("minutes") and not is_alone:
         raise InputError("minutes applies only to a run of train on this machine; give steps")
+    dataset = datasets.opened(chosen["data"], codes, given) if chosen.get("data") else None
+    if dataset:
+        chosen |= {"data": dataset.name} | ({} if given.keys() & dataset.link else dataset.link)
     has_own_h = given.keys() & {"parity_form", "num_checks"} or warm_start.are_for_any_code(chosen)
     graph = None if has_own_h else source
 
@@ -67,9 +71,15 @@ def plan(run: RunConfig, *, is_alone: bool = False, searches: bool = True) -> Jo
     is_timed = chosen.get("minutes") and searches
     network = deadline.in_time(build, chosen, run.workdir) if is_timed else build(chosen)
     optimizers.check_schedule_is_used(network.config, given)
+    datasets.check(network, dataset)
     kept = resolver.as_stored(
         resolver.decoder_options(network.config, run.preset) | dict(run.options)
     )
     return Job(
-        network, run.workdir, run.start_from, options=kept, accept_changes=run.accept_changes
+        network,
+        run.workdir,
+        run.start_from,
+        options=kept,
+        accept_changes=run.accept_changes,
+        dataset=dataset,
     )

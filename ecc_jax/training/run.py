@@ -4,6 +4,7 @@ import contextlib
 import dataclasses
 import functools
 import io
+from typing import Any
 
 import jax
 import numpy as np
@@ -35,6 +36,7 @@ class Run:
         network, folder = job.network, job.folder
         self.settings, self._network, self._folder = network.config.settings, network, folder
         self._whose, self._keeps = f"{job.name}: " if job.name else "", job.keeps
+        self._dataset = job.dataset
         self.error: DivergedError | None = None
         saved, self._saver = None, None
         is_begun = folder and processes.from_leader(lambda: checkpoints.saved_steps(folder))
@@ -79,7 +81,7 @@ class Run:
         self._best = processes.from_leader(
             lambda: loading.best_weights(folder, self.model()) if folder else None
         )
-        self._losses, self._watch = np.zeros(1), plateau.Watch(network, self._whose)
+        self._losses, self._watch = np.zeros(1), plateau.Watch(network, self._whose, job.dataset)
 
     @property
     def done(self) -> int:
@@ -108,6 +110,10 @@ class Run:
         left = 0 if self.error else self.settings.steps - self.done
         ahead = [kept - self.done for kept in self._keeps if kept > self.done]
         return min(left, *ahead, *(period - self.done % period for period in periods))
+
+    def next_frames(self, count: int) -> tuple[Any, ...]:
+        """The arrays of its dataset for so many steps; none if it draws fresh frames."""
+        return self._dataset.of_steps(self.settings, self.done, count) if self._dataset else ()
 
     def is_at_a_row(self) -> bool:
         """Whether a row of metrics falls on this step."""

@@ -15,7 +15,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from ecc_jax.config.settings import ANY_HYPERPARAMETERS, Hyperparameters, Settings
 from ecc_jax.errors import InputError
 from ecc_jax.methods import building
-from ecc_jax.methods.batches import draw
+from ecc_jax.methods.batches import StoredFrames, draw
 from ecc_jax.methods.calls import BoundNetwork, StandIn
 from ecc_jax.methods.method import Method
 from ecc_jax.networks import statistics
@@ -23,7 +23,7 @@ from ecc_jax.networks.backbone import Backbone
 from ecc_jax.networks.network import Network, weight_shapes
 from ecc_jax.runtime import devices, isolation
 from ecc_jax.shapes import Tree
-from ecc_jax.training import coupling, optimizers
+from ecc_jax.training import coupling, datasets, optimizers
 
 # Folded into the seed. Sweeps fold in 0, so they never meet a training frame.
 _WEIGHT_STREAM, _DATA_STREAM = 1, 2
@@ -138,26 +138,29 @@ def split_work(network: Network, mesh: Mesh, runs: int = 1) -> Split:
 def compiled_steps(network: Network, mesh: Mesh, runs: int = 1) -> Any:
     """A function of (states, hyperparameters, counts) in which run i takes `counts[i]` steps.
 
-    The network is the runs' `shape`, and each argument has the runs on its first axis. It returns
+    The network is the runs' `shape`, and each argument has the runs on its first axis. Runs on a
+    dataset take their frames as a fourth argument, in the shape of `datasets.blank`. It returns
     the new states, and each part of the loss summed over the steps: NaN if any weight of that run
     is not finite.
     """
     split = split_work(network, mesh, runs)
 
     def one_run(
-        run: tuple[TrainState, Hyperparameters, Int[Array, ""]],
+        run: tuple[Any, ...],
     ) -> tuple[TrainState, _Parts]:
-        state, hyperparameters, count = run
+        state, hyperparameters, count, *stored = run
 
-        def step(_: Array, carry: tuple[TrainState, Array]) -> tuple[TrainState, Array]:
+        def step(turn: Array, carry: tuple[TrainState, Array]) -> tuple[TrainState, Array]:
             state, total = carry
             key = jax.random.fold_in(_key(hyperparameters, _DATA_STREAM), state.step)
             place = jax.lax.axis_index(devices.AXIS) if split.is_shared else 0
             frames = place * split.frames + jnp.arange(split.frames)
             keys = jax.vmap(jax.random.fold_in, (None, 0))(key, frames)
-            share = _accumulate(
-                network, state, hyperparameters, keys.reshape(-1, split.micro_batch)
+            rows = jax.tree.map(
+                lambda it: it.reshape(-1, split.micro_batch, *it.shape[1:]),
+                (keys, *jax.tree.map(lambda it: it[turn][frames], stored)),
             )
+            share = _accumulate(network, state, hyperparameters, *rows)
             loss, gradient = jax.lax.psum(share, devices.AXIS) if split.is_shared else share
             return _update(network, state, hyperparameters, gradient, jnp.sum(loss)), total + loss
 
@@ -193,12 +196,18 @@ def stacked(trees: list[Tree]) -> Tree:
     return jax.tree.map(lambda *leaves: np.stack(leaves), *trees)
 
 
+def blank_frames(network: Network) -> list[StoredFrames]:
+    """A run's last argument, if it has one, for timing and compiling."""
+    return [datasets.blank(network)] if network.config.settings.data else []
+
+
 def lone_run(network: Network, mesh: Mesh, state: TrainState) -> Callable[[int], Tree]:
     """A function that takes so many steps from this state, and returns the state and loss."""
     program = compiled_steps(network.shape(), mesh, 1)
     start = placed([(state, network.config.settings.hyperparameters())], mesh)
+    stored = stacked([blank_frames(network)])
     return lambda count: jax.tree.map(
-        lambda leaf: leaf[0], jax.device_get(program(*start, np.array([count], np.int32)))
+        lambda leaf: leaf[0], jax.device_get(program(*start, np.array([count], np.int32), *stored))
     )
 
 
@@ -219,32 +228,39 @@ def check_loss(network: Network) -> None:
 
 
 def _accumulate(
-    network: Network, state: TrainState, hyperparameters: Hyperparameters, keys: PRNGKeyArray
+    network: Network,
+    state: TrainState,
+    hyperparameters: Hyperparameters,
+    keys: PRNGKeyArray,
+    *stored: StoredFrames,
 ) -> tuple[_Parts, Tree]:
     """This device's share of the batch's mean loss and gradient; a row of keys at a time."""
     first, *others = network.on_each_code()
     frames = network.config.settings.batch_size * (1 + len(others))
 
-    def share(weights: Tree, network: Network, keys: PRNGKeyArray) -> tuple[Array, _Parts]:
+    def share(
+        weights: Tree, network: Network, keys: PRNGKeyArray, *stored: StoredFrames
+    ) -> tuple[Array, _Parts]:
         weights = network.in_training(weights, state.average, keys)
-        batch = draw(network.config, keys, hyperparameters)
+        batch = building.batch_of(network.config, keys, hyperparameters, *stored)
         parts = jnp.sum(building.losses(BoundNetwork(network, weights), batch), axis=1) / frames
         return jnp.sum(parts), parts
 
-    def of_row(keys: PRNGKeyArray) -> tuple[_Parts, Tree]:
+    def of_row(keys: PRNGKeyArray, *stored: StoredFrames) -> tuple[_Parts, Tree]:
         of_code = functools.partial(jax.grad(share, has_aux=True), state.weights)
-        found = of_code(first, keys)
+        found = of_code(first, keys, *stored)
         for number, other in enumerate(others):
             own_keys = jax.vmap(jax.random.fold_in, (0, None))(keys, _CODE_STREAMS + number)
             found = optax.tree.add(found, of_code(other, own_keys))
         return found[1], found[0]
 
+    rows: Tree = keys, *stored
     if len(keys) == 1:
-        return of_row(keys[0])
+        return of_row(*jax.tree.map(lambda it: it[0], rows))
     return jax.lax.scan(
-        lambda total, keys: (optax.tree.add(total, of_row(keys)), None),
+        lambda total, row: (optax.tree.add(total, of_row(*row)), None),
         (_no_loss(network), optax.tree.zeros_like(state.weights)),
-        keys,
+        rows,
     )[0]
 
 

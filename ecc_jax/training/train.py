@@ -156,18 +156,24 @@ def _advance(shape: Network, runs: list[Run], hooks: Hooks) -> None:
         [(run.state, run.settings.hyperparameters()) for run in runs], mesh
     )
     no_steps = np.zeros(len(runs), np.int32)
+    stored = step.stacked([step.blank_frames(shape)] * len(runs))
     if hooks.wait_for_devices:
-        take_steps = take_steps.lower(states, hyperparameters, no_steps).compile()
+        take_steps = take_steps.lower(states, hyperparameters, no_steps, *stored).compile()
         hooks.wait_for_devices()
     # Compiles, outside the clock.
-    jax.block_until_ready(take_steps(states, hyperparameters, no_steps))
-    pacer = Pacer(1, max(run.settings.steps for run in runs))
+    jax.block_until_ready(take_steps(states, hyperparameters, no_steps, *stored))
+    pacer = Pacer(
+        1, stored[0].sigma.shape[1] if stored else max(run.settings.steps for run in runs)
+    )
     # A run's seconds are the whole machine's, so that they compare however many runs share it.
     of_machine = devices.mesh().size / jax.device_count()
     flushed, stop = time.monotonic(), False
     while not stop and any(counts := [min(run.steps_due(), pacer.size) for run in runs]):
         began = time.monotonic()
-        states, losses = take_steps(states, hyperparameters, np.array(counts, np.int32))
+        for index, (run, count) in enumerate(zip(runs, counts, strict=True)):
+            for room, frames in zip(jax.tree.leaves(stored), run.next_frames(count), strict=True):
+                room[index, :count] = frames
+        states, losses = take_steps(states, hyperparameters, np.array(counts, np.int32), *stored)
         losses = np.asarray(losses, float)
         took, stop, overdue = processes.largest_of_all(
             time.monotonic() - began, hooks.should_stop(), began - flushed > _SECONDS_A_FLUSH

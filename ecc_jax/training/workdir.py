@@ -86,9 +86,10 @@ def _holds_run(workdir: storage.Location, network: Network, accept_changes: bool
         return False
     found = documents.read_model(workdir)
     if changes := _differences(stored.config_of(found, workdir), network.config):
-        raise InputError(
-            f"{workdir} was made with {', '.join(changes)}; use those settings or a new workdir"
-        )
+        advice = "use those settings or a new workdir"
+        if any(change.startswith("steps=") for change in changes):
+            advice = f"to train it further, give a new workdir and --start_from={workdir}"
+        raise InputError(f"{workdir} was made with {', '.join(changes)}; {advice}")
     identity.check_kinds(workdir, found.document, plugin_record.own_parts(network))
     if not accept_changes:
         identity.check_training(workdir, found.document, _of_own_parts(network), network.config.own)

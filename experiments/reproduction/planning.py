@@ -190,8 +190,12 @@ def _placed(
     folder, config = home / _folder_name(job.network, start), job.network.config
     keeps = tuple(sorted({config.settings.steps >> halvings for halvings in _HALVINGS} - {0}))
     options = resolver.decoder_options(config, run.preset)
-    return Job(
-        job.network, folder, start, f"{home.name}/{folder.name}", keeps, options, job.accept_changes
+    return job._replace(
+        folder=folder,
+        start_from=start,
+        name=f"{home.name}/{folder.name}",
+        keeps=keeps,
+        options=options,
     )
 
 

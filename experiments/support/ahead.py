@@ -80,7 +80,12 @@ def lower_training(
 ) -> jax.stages.Lowered:
     """The program that `train` runs, or a grid of so many runs."""
     with devices.targeting(platform):
-        run = step.state_shapes(network), ANY_HYPERPARAMETERS, np.int32(1)
+        run = (
+            step.state_shapes(network),
+            ANY_HYPERPARAMETERS,
+            np.int32(1),
+            *step.blank_frames(network),
+        )
         arguments = jax.tree.map(
             lambda leaf: jax.ShapeDtypeStruct((runs, *leaf.shape), leaf.dtype), run
         )

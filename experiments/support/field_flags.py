@@ -15,7 +15,9 @@ from experiments.support.command import Flags, heading
 _MAIN = "method", "backbone", "width", "num_layers", "steps", "minutes", "learning_rate", "seed"
 
 
-class _Parser(flags.ArgumentParser):
+class Parser(flags.ArgumentParser):
+    """Reads a flag's text as the field of this name takes it."""
+
     def __init__(self, name: str) -> None:
         self._name = name
 
@@ -44,7 +46,7 @@ def define(values: Flags, names: Iterable[str], title: str, **defaults: Any) -> 
         if fields.kind_of(field) is bool:
             flags.DEFINE_bool(name, None, summary, values)
         else:
-            flags.DEFINE(_Parser(name), name, None, summary, values, flags.ArgumentSerializer())
+            flags.DEFINE(Parser(name), name, None, summary, values, flags.ArgumentSerializer())
 
 
 def define_settings(values: Flags) -> None:

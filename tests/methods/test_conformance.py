@@ -7,14 +7,15 @@ import pytest
 from ecc_jax import channels, classical, testing
 from ecc_jax.methods import METHODS
 from ecc_jax.networks import BACKBONES
-from tests.helpers import THOROUGH
+from tests.helpers import THOROUGH, few
 
 # The short form has each method, and each backbone that no other test trains or builds on.
 PAIRS = (
     itertools.product(BACKBONES, METHODS)
     if THOROUGH
     else zip(
-        ["ecct", "crossmpt", "eccm", "mlp", "message_passing", "arbp"], itertools.cycle(METHODS)
+        ["ecct", "crossmpt", "eccm", "mlp", "message_passing", "arbp", "gru"],
+        itertools.cycle(METHODS),
     )
 )
 # These start out as BP, which has something to learn only on a graph with many short cycles.
@@ -27,6 +28,11 @@ def test_trains_saves_loads_and_decodes(backbone, method):
     if backbone in ("hyper_bp", "arbp") and method == "direct":
         settings = FROM_BP | {"num_layers": 3}
     testing.check_training(backbone=backbone, method=method, **settings)
+
+
+@pytest.mark.parametrize("method", few(list(METHODS), 0))
+def test_the_recurrent_ecct_conforms(method):
+    testing.check_training(backbone="ecct", embedding="additive", repeats=2, method=method)
 
 
 @pytest.mark.parametrize("name", channels.NAMES)

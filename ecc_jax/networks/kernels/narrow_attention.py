@@ -9,27 +9,28 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ecc_jax.networks.dropout import Dropout
-from ecc_jax.networks.kernels.sparse_attention import Heads
+from ecc_jax.networks.kernels.dense_attention import biased
+from ecc_jax.networks.kernels.sparse_attention import Bias, Heads
 from ecc_jax.shapes import Mask, Tree
 
 _Scores = Float[Array, "frames heads queries keys"]
 
 
 def narrow_attention(
-    queries: Heads, keys: Heads, values: Heads, mask: Mask, dropout: Dropout
+    queries: Heads, keys: Heads, values: Heads, mask: Mask, dropout: Dropout, bias: Bias = None
 ) -> Heads:
     """Equal to dense attention."""
     queries, keys = queries.astype(values.dtype), keys.astype(values.dtype)
     if dropout.rate:
-        return _over_keys(dropout.of_scores(_shares(queries, keys, mask)), values)
+        return _over_keys(dropout.of_scores(_shares(queries, keys, mask, bias)), values)
 
-    def forward(queries: Heads, keys: Heads, values: Heads) -> tuple[Heads, Tree]:
+    def forward(queries: Heads, keys: Heads, values: Heads, bias: Bias) -> tuple[Heads, Tree]:
         # Without the barrier, XLA keeps a float32 copy of the shares for the gradient.
-        shares = jax.lax.optimization_barrier(_shares(queries, keys, mask))
+        shares = jax.lax.optimization_barrier(_shares(queries, keys, mask, bias))
         outputs = _over_keys(shares, values)
         return outputs, (queries, keys, values, shares, outputs)
 
-    def backward(saved: Tree, cotangent: Heads) -> tuple[Heads, ...]:
+    def backward(saved: Tree, cotangent: Heads) -> Tree:
         queries, keys, values, shares, outputs = saved
         # The softmax's gradient needs a mean over the keys, which the few outputs give too.
         mean = jnp.sum(cotangent * outputs, axis=1, dtype=jnp.float32).transpose(2, 0, 1)
@@ -39,18 +40,19 @@ def narrow_attention(
             _over_keys(scores, keys),
             _over_queries(scores, queries),
             _over_queries(shares, cotangent),
+            None if bias is None else jnp.sum(scores, axis=0, dtype=bias.dtype),
         )
 
     attend = jax.custom_vjp(lambda *inputs: forward(*inputs)[0])
     attend.defvjp(forward, backward)
-    return attend(queries, keys, values)
+    return attend(queries, keys, values, bias)
 
 
-def _shares(queries: Heads, keys: Heads, mask: Mask) -> _Scores:
+def _shares(queries: Heads, keys: Heads, mask: Mask, bias: Bias) -> _Scores:
     """Each exponential is worked out twice, which costs less than storing it in float32."""
     # A softmax over no keys is uniform over all of them, and -1e9 would swallow its logarithm.
     filling = np.where(mask.any(axis=1, keepdims=True), -1e9, 0).astype(np.float32)
-    scores = jnp.where(mask, _pairs(queries, keys).astype(jnp.float32), filling)
+    scores = jnp.where(mask, biased(_pairs(queries, keys).astype(jnp.float32), bias), filling)
     return jnp.exp(scores - jax.nn.logsumexp(scores, -1, keepdims=True)).astype(queries.dtype)
 
 

@@ -16,7 +16,12 @@ from ecc_jax.networks.kernels.dense_attention import dense_attention, late_atten
 from ecc_jax.networks.kernels.narrow_attention import narrow_attention
 from ecc_jax.networks.kernels.selective_scan import sequential_scan
 from ecc_jax.networks.kernels.shallow_attention import DEEPEST, shallow_attention
-from ecc_jax.networks.kernels.sparse_attention import Heads, sparse_attention, sparse_is_faster
+from ecc_jax.networks.kernels.sparse_attention import (
+    Bias,
+    Heads,
+    sparse_attention,
+    sparse_is_faster,
+)
 from ecc_jax.runtime import devices
 from ecc_jax.shapes import Mask
 
@@ -30,7 +35,7 @@ class Kernels(NamedTuple):
     """Lays out `[features, ...]` for work that treats each token of each frame alone."""
     standardise: Callable[[Array, Array], Array]
     """LayerNorm over the first axis, times a scale."""
-    attention: Callable[[Heads, Heads, Heads, Mask, Dropout], Heads]
+    attention: Callable[[Heads, Heads, Heads, Mask, Dropout, Bias], Heads]
     scan: Callable[..., Array]
     held_states: int
     """How many arrays of all of a scan's states it keeps in use."""
@@ -46,15 +51,15 @@ def here() -> Kernels:
 
 
 def _attention_on_a_cpu(
-    queries: Heads, keys: Heads, values: Heads, mask: Mask, dropout: Dropout
+    queries: Heads, keys: Heads, values: Heads, mask: Mask, dropout: Dropout, bias: Bias = None
 ) -> Heads:
     # A softmax over no keys is uniform over all of them, whichever form computes it.
     if not dropout.rate and mask.any(axis=1).all():
         if sparse_is_faster(mask, queries.shape[1]):
-            return sparse_attention(queries, keys, values, mask)
+            return sparse_attention(queries, keys, values, mask, bias)
         if queries.shape[1] <= DEEPEST:
-            return shallow_attention(queries, keys, values, mask)
-    return dense_attention(queries, keys, values, mask, dropout)
+            return shallow_attention(queries, keys, values, mask, bias)
+    return dense_attention(queries, keys, values, mask, dropout, bias)
 
 
 def _in_two_passes(inputs: Float[Array, "features ..."], scale: Array) -> Array:

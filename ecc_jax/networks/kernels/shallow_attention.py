@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ecc_jax.networks.kernels.sparse_attention import Heads
+from ecc_jax.networks.kernels.sparse_attention import Bias, Heads
 from ecc_jax.runtime.devices import materialise
 from ecc_jax.shapes import Mask, Tree
 
@@ -22,20 +22,23 @@ _Rows: TypeAlias = Float[Array, "lanes depth tokens"]
 _Pairs: TypeAlias = Float[Array, "lanes keys queries"]
 
 
-def shallow_attention(queries: Heads, keys: Heads, values: Heads, mask: Mask) -> Heads:
+def shallow_attention(
+    queries: Heads, keys: Heads, values: Heads, mask: Mask, bias: Bias = None
+) -> Heads:
     """Equal to dense attention under a mask that leaves every query a key."""
-    bias = np.where(mask.T, 0, -1e9).astype(np.float32)
+    barred = np.where(mask.T, 0, -1e9).astype(np.float32)
 
-    def forward(*inputs: Heads) -> tuple[Heads, Tree]:
+    def forward(added: _Pairs | None, *inputs: Heads) -> tuple[Heads, Tree]:
         queries, keys, values = map(_to_rows, inputs)
+        offset = barred if added is None else barred + added
         # Working the scores out twice is cheaper than storing them; the copy keeps XLA from it.
-        top = materialise(jnp.max(_dot(materialise(keys), queries) + bias, axis=1, keepdims=True))
-        weights = materialise(jnp.exp(_dot(keys, queries) + bias - top))
+        top = materialise(jnp.max(_dot(materialise(keys), queries) + offset, axis=1, keepdims=True))
+        weights = materialise(jnp.exp(_dot(keys, queries) + offset - top))
         scale = materialise(1 / jnp.sum(weights, axis=1, keepdims=True))
         outputs = _over_keys(values, weights) * scale
         return _to_heads(outputs, len(inputs[0])), (queries, keys, values, weights, scale, outputs)
 
-    def backward(saved: Tree, cotangent: Heads) -> tuple[Heads, ...]:
+    def backward(saved: Tree, cotangent: Heads) -> Tree:
         queries, keys, values, weights, scale, outputs = saved
         adjoint = materialise(_to_rows(cotangent) * scale)
         mean_adjoint = materialise(jnp.sum(adjoint * outputs, axis=1, keepdims=True))
@@ -45,11 +48,14 @@ def shallow_attention(queries: Heads, keys: Heads, values: Heads, mask: Mask) ->
             _over_queries(queries, scores),
             _over_queries(adjoint, weights),
         )
-        return tuple(_to_heads(gradient, len(cotangent)) for gradient in gradients)
+        return None if bias is None else scores, *(
+            _to_heads(it, len(cotangent)) for it in gradients
+        )
 
     attend = jax.custom_vjp(lambda *inputs: forward(*inputs)[0])
     attend.defvjp(forward, backward)
-    return attend(queries, keys, values)
+    added = None if bias is None else jnp.tile(bias.swapaxes(1, 2), (queries.shape[-1], 1, 1))
+    return attend(added, queries, keys, values)
 
 
 def _dot(keys: _Rows, queries: _Rows) -> _Pairs:

@@ -12,6 +12,8 @@ from ecc_jax.runtime.devices import materialise
 from ecc_jax.shapes import Mask, Tree
 
 Heads: TypeAlias = Float[Array, "heads depth tokens frames"]
+Bias: TypeAlias = Float[Array, "heads queries keys"] | None
+"""A term that is added to the scores of every frame."""
 _Rows: TypeAlias = Float[Array, "tokens depth lanes"]
 _Edges: TypeAlias = Float[Array, "degree tokens lanes"]
 
@@ -22,7 +24,9 @@ def sparse_is_faster(mask: Mask, depth: int) -> bool:
     return degree <= 64 and degree <= mask.shape[1] * (0.7 if depth <= 4 or degree <= 16 else 0.4)
 
 
-def sparse_attention(queries: Heads, keys: Heads, values: Heads, mask: Mask) -> Heads:
+def sparse_attention(
+    queries: Heads, keys: Heads, values: Heads, mask: Mask, bias: Bias = None
+) -> Heads:
     """Equal to dense attention under a mask that leaves every query a key."""
     graph = graph_of(mask)
     askers = graph.edges % len(mask)
@@ -39,15 +43,16 @@ def sparse_attention(queries: Heads, keys: Heads, values: Heads, mask: Mask) -> 
         gathered = take(edges.reshape(-1, edges.shape[-1]), graph.edges)
         return materialise(jnp.where(graph.has_edge[..., None], gathered, 0))
 
-    def forward(*inputs: Heads) -> tuple[Heads, Tree]:
+    def forward(added: _Edges | None, *inputs: Heads) -> tuple[Heads, Tree]:
         queries, keys, values = map(_to_rows, inputs)
-        scores = materialise(jnp.where(graph.has_column[..., None], dot(queries, keys), -1e9))
+        scores = dot(queries, keys) if added is None else dot(queries, keys) + added
+        scores = materialise(jnp.where(graph.has_column[..., None], scores, -1e9))
         weights = materialise(jax.nn.softmax(scores, axis=0))
         outputs = _to_heads(mix(weights, values, graph.columns), len(inputs[0]))
         return outputs, (queries, keys, values, weights)
 
     # Autodiff would turn every gather into a scatter; the transposed graph keeps them gathers.
-    def backward(saved: Tree, cotangent: Heads) -> tuple[Heads, ...]:
+    def backward(saved: Tree, cotangent: Heads) -> Tree:
         queries, keys, values, weights = saved
         rows = _to_rows(cotangent)
         adjoint = materialise(dot(rows, values))
@@ -57,11 +62,16 @@ def sparse_attention(queries: Heads, keys: Heads, values: Heads, mask: Mask) -> 
             mix(by_key(scores), queries, askers),
             mix(by_key(weights), rows, askers),
         )
-        return tuple(_to_heads(gradient, len(cotangent)) for gradient in gradients)
+        return None if bias is None else scores, *(
+            _to_heads(it, len(cotangent)) for it in gradients
+        )
 
     attend = jax.custom_vjp(lambda *inputs: forward(*inputs)[0])
     attend.defvjp(forward, backward)
-    return attend(queries, keys, values)
+    if bias is None:
+        return attend(None, queries, keys, values)
+    on_edges = jnp.moveaxis(bias[:, np.arange(len(mask)), graph.columns], 0, -1)
+    return attend(jnp.repeat(on_edges, queries.shape[-1], axis=-1), queries, keys, values)
 
 
 def _to_rows(heads: Heads) -> _Rows:

@@ -23,7 +23,7 @@ from experiments.support.command import Flags, command
 
 HELD_OUT = "ldpc_121_60", "ldpc_121_80", "ccsds_128_64", "bch_63_51", "polar_64_48"
 RESULTS = DOCS / "results" / "any_code"
-_PAGE, _LEVEL, _SEEDS = DOCS / "any-code.md", 4, (0, 1, 2)
+_PAGE, _LEVEL, _SEEDS = DOCS / "pretrained.md", 4, (0, 1, 2)
 _MOST_FRAMES = dict.fromkeys(HELD_OUT, 20_000) | {"wifi_648_540": 1000}
 _TUNED_FRAMES = {"ldpc_121_60": 20_000, "ccsds_128_64": 40_000, "bch_63_51": 4000}
 _BATCH: dict[str, Any] = {"batch_size": 32}

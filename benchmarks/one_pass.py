@@ -3,6 +3,7 @@
 usage: python -m benchmarks.one_pass [CODE ...]
 
 The sweeps resume from the files in docs/results/pretrained. Naming codes only runs their sweeps.
+What each decoder costs is printed.
 """
 
 import math
@@ -135,7 +136,7 @@ def plot() -> None:
     ]
     labels = [label for label, _ in decoders.values()]
     ecc_jax.reporting.plot(
-        results, DOCS / f"{_CLOSE_CODE}.png", labels=labels, published=["ECCM", "DDECC"]
+        results, DOCS / "methods/learned-bp.png", labels=labels, published=["ECCM", "DDECC"]
     )
 
 
@@ -152,7 +153,7 @@ def run(_: Flags, *names: str) -> None:
     rewrite(_PAGE, markup.Table(["code", "decoder", "3 dB", "4 dB"], recent, []), "recent")
     header = ["code", "graph", "most iterations", "minutes of training", "mean iterations"]
     header += ["FLOPs a frame", "microseconds a frame", "near_ml's microseconds"]
-    rewrite(_PAGE, markup.Table(header, list(map(costs_of, chosen)), [], 1), "costs")
+    print(markup.markdown(markup.Table(header, list(map(costs_of, chosen)), [], 1)))
 
 
 if __name__ == "__main__":

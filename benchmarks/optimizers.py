@@ -56,7 +56,7 @@ def run(_: Flags) -> None:
         found[optimizer] = [score(**best, seed=seed) for seed in _SEEDS]
         rows.append([*map(str, best.values()), estimates.mean(found[optimizer]).shown()])
     gains = map(Estimate.minus, found["soap"], found["adam"])
-    rows.append(["soap less adam", "", "", "", estimates.mean(list(gains)).shown()])
+    rows.append(["soap minus adam", "", "", "", estimates.mean(list(gains)).shown()])
     header = ["optimizer", "steps", "best learning_rate", "best adam_beta2", "-ln(BER) at 4 dB"]
     grid = markup.Table(header, rows, [], 1)
     print(markup.terminal(grid))

@@ -1,9 +1,8 @@
-"""Measures the shipped decoders of the papers' methods, and rebuilds their tables in the docs.
+"""Measures the shipped decoders of the papers' methods, and rebuilds their table in the docs.
 
-usage: python -m benchmarks.papers [PAPER ...]
+usage: python -m benchmarks.papers
 
-The sweeps resume from their result files in docs/results/papers, so delete those to measure
-afresh.
+The sweeps are kept in docs/results/papers, so delete those to measure afresh.
 """
 
 import math
@@ -27,8 +26,10 @@ _ITERATIONS, _FACTOR = 20, 0.4
 
 
 def measure(code: str, name: str, decoder: ecc_jax.Decoder) -> Result:
-    """Runs whatever the result file lacks."""
+    """The stored sweep, or else a new one."""
     path = DOCS / "results" / "papers" / code / f"{name}.json"
+    if path.exists():
+        return Result.load(path)
     result = ecc_jax.sweep(decoder, _LEVELS, max_frames=_MOST_FRAMES[code], output=path)
     print(code, name, [negative_log(point.ber) for point in result.points], flush=True)
     return result
@@ -53,17 +54,16 @@ def row_of(code: str, paper: str) -> list[str]:
     control = measure(code, f"min_sum_{decoder.code.m}", _min_sum(decoder.code))
     card = shipped.record_of(code, paper)
     facts = decoder.code.m, math.ceil(card["training_seconds"] / 60)
-    size, *figures = theirs(result, paper)
-    return [code, *map(str, facts), *_cells(result), _cells(control)[0], size, " / ".join(figures)]
+    size, figure, _ = theirs(result, paper)
+    printed = f"{figure} ({size})" if size != "-" else size
+    return [f"`{paper}`", code, *map(str, facts), _cells(result)[0], _cells(control)[0], printed]
 
 
-def run(values: Flags, *papers: str) -> None:
-    """Measures, and then rewrites the table on each method's page."""
-    header = ["code", "checks", "minutes", *(f"ours, {level} dB" for level in _LEVELS)]
-    header += ["min-sum, 4 dB", "the paper's size", "the paper (not ours), 4 / 5 dB"]
-    for paper in papers or shipped.PAPERS:
-        rows = [row_of(code, paper) for code in _CODES]
-        rewrite(DOCS / "methods" / f"{paper}.md", markup.Table(header, rows, [], 1))
+def run(_: Flags) -> None:
+    """Measures, and then rewrites the table."""
+    header = ["name", "code", "checks", "minutes", "ours", "min-sum", "the paper's (not ours)"]
+    rows = [row_of(code, paper) for paper in shipped.PAPERS for code in _CODES]
+    rewrite(DOCS / "pretrained.md", markup.Table(header, rows, [], 0), "methods")
 
 
 def _min_sum(code: ecc_jax.Code) -> ecc_jax.Decoder:
@@ -75,4 +75,4 @@ def _cells(result: Result) -> list[str]:
 
 
 if __name__ == "__main__":
-    sys.exit(command(__doc__, lambda _: None, run, takes_arguments=True)())
+    sys.exit(command(__doc__, lambda _: None, run)())

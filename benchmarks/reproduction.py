@@ -1,41 +1,42 @@
-"""Copies the small reproductions from a workdir into the docs, and rebuilds what shows them.
+"""Takes the measurements of small reproductions into the docs, and rebuilds what shows them.
 
-usage: python -m benchmarks.reproduction [WORKDIR]
+usage: python -m benchmarks.reproduction [--reports=FOLDER] [WORKDIR]
 
-Every report in the docs is then judged again, by today's declaration, from its JSON file.
+Every stored experiment is judged again, by today's declaration. The docs keep a report only where
+it has a verdict, or a main table's row at the paper's size. --reports writes them all elsewhere.
 """
 
-import json
+import itertools
 import shutil
 import sys
-from collections import Counter
+import tempfile
 from pathlib import Path
 from typing import Any
+
+from absl import flags
 
 from benchmarks import headline
 from benchmarks.pages import DOCS, rewrite
 from ecc_jax import storage
 from ecc_jax.errors import InputError
 from ecc_jax.reporting import markup
+from ecc_jax.storage import documents
 from experiments.reproduction import declarations, planning, records, reports, verdicts
 from experiments.reproduction.declarations import Experiment
-from experiments.reproduction.findings import SCOPES, Findings
+from experiments.reproduction.findings import FULL, TOY, Findings
 from experiments.support.command import Flags, command
 
-FOLDER = DOCS / "reproduction"
-_VERDICTS = (
-    verdicts.AGREES,
-    verdicts.DISAGREES,
-    verdicts.UNRESOLVED,
-    verdicts.TOO_SHORT,
-    verdicts.NO_VERDICT,
-)
+FOLDER, RESULTS = DOCS / "reproduction", DOCS / "results" / "reproduction"
 
 
 def stored() -> dict[str, dict[str, Any]]:
     """The JSON file of each experiment that has run."""
-    paths = {name: FOLDER / f"{name}.json" for name in declarations.names()}
-    return {name: json.loads(path.read_text()) for name, path in paths.items() if path.exists()}
+    paths = {name: RESULTS / f"{name}.json" for name in declarations.names()}
+    return {
+        name: documents.read_json(path, "reproduction")
+        for name, path in paths.items()
+        if path.exists()
+    }
 
 
 def findings_of(experiment: Experiment, record: dict[str, Any]) -> Findings:
@@ -49,52 +50,54 @@ def findings_of(experiment: Experiment, record: dict[str, Any]) -> Findings:
     return findings
 
 
-def counts() -> markup.Table:
-    """The experiments by what ran and by their verdict."""
-    counted = [record for record in stored().values() if not record["counted_under"]]
-    found = Counter((record["scope"], record["verdict"]) for record in counted)
-    rows = [[scope, *(str(found[scope, verdict]) for verdict in _VERDICTS)] for scope in SCOPES]
-    total = len(declarations.names())
-    others = f"{total - len(stored())} have not run, and {len(stored()) - len(counted)}"
-    note = f"Of the {total} experiments, {others} would count another's measurements again."
-    return markup.Table(["what ran", *_VERDICTS], rows, [note], 1)
+def has_a_report(record: dict[str, Any]) -> bool:
+    """Whether the docs keep it."""
+    is_a_row = record["scope"] == FULL and record["name"] in headline.MAIN_TABLES.values()
+    return is_a_row or record["verdict"] in (verdicts.AGREES, verdicts.DISAGREES)
 
 
 def table() -> markup.Table:
     """A row for each experiment."""
     rows, found = [], stored()
     for name in declarations.names():
-        experiment = declarations.read(name, "small")
-        shown = [f"`{name}`", markup.escaped(experiment.title)]
+        outcome = "not run"
         if record := found.get(name):
-            verdict = f"[{record['verdict']}](reproduction/{name}.md)"
-            picture = f'<img src="reproduction/{name}.png" width="160" alt="Its picture">'
-            rows.append([*shown, record["scope"], verdict, picture])
-        else:
-            why = "not yet run" if experiment.codes else "nothing: it needs the paper size"
-            rows.append([*shown, why, "", ""])
-    header = ["`--experiment`", "what it shows", "what ran", "verdict on the paper", "picture"]
-    return markup.Table(header, rows, [], 0)
+            outcome = "toy" if record["scope"] == TOY else record["verdict"].partition(" at ")[0]
+            outcome = f"[{outcome}](reproduction/{name}.md)" if has_a_report(record) else outcome
+        rows.append([f"`{name}`", markup.escaped(declarations.read(name, "small").title), outcome])
+    return markup.Table(["`--experiment`", "what it shows", "outcome"], rows, [], 0)
+
+
+def define(values: Flags) -> None:
+    """Adds the flag."""
+    flags.DEFINE_string(
+        "reports", None, "A folder for the reports that the docs leave out.", values
+    )
 
 
 def run(values: Flags, *workdirs: str) -> None:
-    """Takes the reports of the bundled experiments, and leaves the runs."""
-    for workdir in workdirs:
-        for paper in declarations.PAPERS:
-            if (made := Path(workdir) / "small" / paper).exists():
-                shutil.copytree(made, FOLDER / paper, dirs_exist_ok=True)
+    """Takes the JSON files of the bundled experiments, and leaves the runs."""
+    for workdir, name in itertools.product(workdirs, declarations.names()):
+        if (made := Path(workdir, "small", f"{name}.json")).exists():
+            shutil.copy(made, RESULTS / f"{name}.json")
     found = {}
-    for name, record in stored().items():
-        experiment = declarations.read(name, "small")
-        found[name] = findings_of(experiment, record)
-        reports.write(str(FOLDER / name), experiment, found[name], None)
-    for drawn in FOLDER.rglob("*.pdf"):  # The pages show the PNG files alone.
-        drawn.unlink()
-    rewrite(DOCS / "reproduction.md", counts(), "counts")
+    with tempfile.TemporaryDirectory() as scratch:
+        for name, record in stored().items():
+            experiment, stem = (
+                declarations.read(name, "small"),
+                Path(values.reports or scratch, name),
+            )
+            found[name] = findings_of(experiment, record)
+            reports.write(str(stem), experiment, found[name], None)
+            shutil.copy(f"{stem}.json", RESULTS / f"{name}.json")
+            if has_a_report(documents.read_json(f"{stem}.json", "reproduction")):
+                (kept := (FOLDER / name).parent).mkdir(exist_ok=True)
+                for path in stem.parent.glob(f"{stem.name}[._]*"):
+                    if path.suffix in (".md", ".png"):
+                        shutil.copy(path, kept)
     rewrite(DOCS / "reproduction.md", table())
-    if found.keys() & set(headline.MAIN_TABLES.values()):
-        headline.write(found)
+    headline.write(found)
 
 
 if __name__ == "__main__":
-    sys.exit(command(__doc__, lambda _: None, run, takes_arguments=True)())
+    sys.exit(command(__doc__, define, run, takes_arguments=True)())

@@ -1,8 +1,8 @@
 """Rewrites the API page from the source: python -m docs.generate."""
 
 import inspect
-import re
-import textwrap
+import types
+import typing
 from collections.abc import Iterator
 from typing import Any
 
@@ -20,21 +20,28 @@ _MEMBERS = {
     "Model": "__call__ decoder for_code save plot",
     "Pieces": "init batch loss with_statistics model",
     "Result": "at required_ebn0 rows plot save load",
+    "Draw": "key received of_zero_codeword",
+    "BoundNetwork": "__call__ every_block",
     "ECCT": "embed masks block read make_block",
     "CrossMPT": "masks",
     "ECCM": "masks mamba_mask",
-    "TransformerBlock": "attention feed_forward activation linear",
+    "TransformerBlock": "attention bias feed_forward activation linear",
     "MambaBlock": "gate convolve step_sizes scan merge project",
     "Direct": "inputs noise_level loss_terms start step",
     "DDECC": "noise_level move predicted_noise step_length",
     "SBECC": "predicted_noise",
     "ECCFM": "loss_terms renoised",
 }
+_OF_HOOKS = tuple(_MEMBERS)[tuple(_MEMBERS).index("Draw") :]
+_OPENING = (
+    "`help(NAME)` in Python describes each argument, and has examples. A hook's arguments are "
+    "shown with their shapes. `python -m docs.generate` makes this page from the source."
+)
 
 
 def api_page() -> str:
     """Every public name, with its signature and docstring."""
-    lines = ["# API", "", "Made from the docstrings by `python -m docs.generate`.", ""]
+    lines = ["# API", "", _OPENING, ""]
     modules = [ecc_jax, *filter(inspect.ismodule, _public(ecc_jax).values())]
     for module in modules:
         lines += [
@@ -45,6 +52,7 @@ def api_page() -> str:
             is_repeat = module is not ecc_jax and getattr(ecc_jax, name, None) is value
             if callable(value) and not is_repeat:
                 lines += _entries(name, value)
+        lines.append("")
     rule = "A setting that does not apply to the chosen parts is an error."
     lines += ["## Every setting", "", f"Each is a flag of `train`, and a keyword. {rule}", ""]
     return "\n".join([*lines, markdown(settings_table())])
@@ -71,34 +79,44 @@ def _public(module: Any) -> dict[str, Any]:
     return {name: getattr(module, name) for name in module.__all__}
 
 
-def _entries(name: str, value: Any) -> Iterator[str]:
-    yield from (f"### `{name}{_signature(value)}`", "", _prose(inspect.getdoc(value) or ""), "")
+def _entries(name: str, value: Any, indent: str = "") -> Iterator[str]:
+    signature = _signature(value, name.partition(".")[0] in _OF_HOOKS)
+    yield f"{indent}- `{name.rpartition('.')[2]}{signature}`: {_prose(inspect.getdoc(value) or '')}"
     for member in _MEMBERS.get(name, "").split():
-        yield from _entries(f"{name}.{member}", getattr(value, member))
+        yield from _entries(f"{name}.{member}", getattr(value, member), "  ")
 
 
-def _signature(value: Any) -> str:
+def _signature(value: Any, with_shapes: bool) -> str:
     if inspect.isclass(value) and value is not ecc_jax.Code:
         return ""
-    shown = []
-    for each in inspect.signature(value).parameters.values():
+    shown, signature = [], inspect.signature(value)
+    for each in (it for it in signature.parameters.values() if it.name != "self"):
         default = ... if inspect.isfunction(each.default) else each.default
-        shown += [each.replace(annotation=each.empty, default=default)] * (each.name != "self")
-    return str(inspect.Signature(shown)).replace("Ellipsis", "...")
+        text = str(each.replace(annotation=each.empty, default=default)).replace("Ellipsis", "...")
+        if each.kind is each.KEYWORD_ONLY and "*" not in shown:
+            shown.append("*")
+        shape = _shape(each.annotation) if with_shapes else ""
+        shown.append(f"{each.name}{shape}" if shape else text)
+    returned = _shape(signature.return_annotation) if with_shapes else ""
+    return f"({', '.join(shown)})" + f" -> {returned}" * bool(returned)
+
+
+def _shape(annotation: Any) -> str:
+    """The axes of an array, or those of each array in a tuple, a list, a dict or a record."""
+    if hasattr(annotation, "dim_str"):
+        return f"[{','.join(annotation.dim_str.split())}]"
+    parts = typing.get_args(annotation) or getattr(annotation, "__annotations__", {}).values()
+    shapes = [shape for part in parts if (shape := _shape(part))]
+    if isinstance(annotation, types.UnionType) or typing.get_origin(annotation) is typing.Union:
+        return shapes[0] if shapes else ""
+    opening, closing = "{}" if typing.get_origin(annotation) is dict else "()"
+    return opening + ", ".join(shapes) + closing if shapes else ""
 
 
 def _prose(text: str) -> str:
-    """Examples become code, and arguments a list."""
-    paragraphs = []
-    for paragraph in text.split("\n\n"):
-        heading, _, items = paragraph.partition(":\n")
-        if paragraph.startswith(">>>"):
-            paragraph = f"```\n{paragraph}\n```"
-        elif heading in ("Args", "Raises"):
-            prefix = "Raises " * (heading == "Raises")
-            paragraph = re.sub(r"(?m)^([*\w]+):", rf"- {prefix}`\1`:", textwrap.dedent(items))
-        paragraphs.append(paragraph)
-    return "\n\n".join(paragraphs)
+    """Without the examples and the list of arguments."""
+    paragraphs = (it for it in text.split("\n\n") if not it.startswith((">>>", "Args:", "Raises:")))
+    return " ".join(" ".join(paragraphs).split())
 
 
 if __name__ == "__main__":

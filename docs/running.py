@@ -4,6 +4,7 @@ usage: python -m docs.running [PAGE ...]
 
 A `bash` or `python` block runs, in a folder that holds the examples and all that the page has made
 so far. A `text` block right after it shows its output. An `sh` block cannot run in a test.
+Of a shell's own commands, only `cat > FILE <<EOF` is known.
 """
 
 import contextlib
@@ -53,6 +54,8 @@ def _printed(language: str, block: str, names: dict[str, Any]) -> str:
     with contextlib.redirect_stdout(output := io.StringIO()):
         if language == "python":
             exec(block, names)
+        for name, text in re.findall(r"(?s)cat > (\S+) <<EOF\n(.*?)EOF", block):
+            Path(name).write_text(text)
         for name, *arguments in commands(block) if language == "bash" else ():
             output.seek(0)
             output.truncate()

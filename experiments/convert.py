@@ -1,4 +1,4 @@
-"""Imports a model of the ECCT, CrossMPT, AECCT, DDECC or SB-ECC programs into a workdir.
+"""Imports a PyTorch model from the authors' code of ECCT, CrossMPT, AECCT, DDECC or SB-ECC.
 
 usage: ecc-jax convert --state_dict=best_model --workdir=runs/imported
 """

@@ -1,4 +1,4 @@
-"""Turns result files into a table and a plot. A folder stands for the results in it.
+"""Turns result files into a table and a plot. Of a folder, it takes the results in it.
 
 usage: ecc-jax report bp.json runs/quickstart theirs.csv --plot=ber.pdf [--published] [--ml_gap]
        ecc-jax report runs/table/*/* --layout=paper --output=table.tex
@@ -54,6 +54,7 @@ def define(values: Flags) -> None:
     """Adds the flags."""
     flags.DEFINE_enum("metric", "ber", METRICS, "What the table, and a plot, shows.", values)
     flags.DEFINE_list("labels", None, "A name for each result, comma-separated.", values)
+    flags.DEFINE_bool("math_labels", False, "Typeset $...$ in them; otherwise it is text.", values)
     summary = "Add published figures, marked as not ours: all, or --published=ECCT,BP-50."
     switch = flags.Flag(
         _SwitchOrNames(), flags.ArgumentSerializer(), "published", False, summary, boolean=True
@@ -90,7 +91,9 @@ def run(values: Flags, *sources: str) -> None:
     files = [(source, _result_files(source, values.over_seeds)) for source in sources]
     paths = [path for _, found in files for path in found]
     if not paths:
-        raise InputError("name at least one result file")
+        raise InputError(
+            "name at least one result file; `ecc-jax evaluate --output=F.json` makes one"
+        )
     _check_flags(values)
     check_outputs(values, [values.output, values.plot], paths)
     found = [(path, each) for path in paths for each in _read(path, values.curve_axis)]
@@ -143,9 +146,10 @@ def _format(values: Flags) -> str:
 
 def _table(values: Flags, shown: list[Any], labels: list[str] | None) -> str:
     form = _format(values)
+    math = given(values, "math_labels")
     if values.gain_at:
-        return reporting.gains(shown, form, labels=labels, **_target(values))
-    options = given(values, *_OF_THE_TABLE, "published")
+        return reporting.gains(shown, form, labels=labels, **_target(values), **math)
+    options = given(values, *_OF_THE_TABLE, "published") | math
     options["labels"] = labels
     parts = [reporting.table(shown, form, metric=values.metric, **options)]
     ours = [(each, place) for place, each in enumerate(shown) if not isinstance(each, Curve)]
@@ -155,12 +159,14 @@ def _table(values: Flags, shown: list[Any], labels: list[str] | None) -> str:
     if values.over_seeds and len({*named}) > 1:
         parts.append(
             reporting.differences(
-                [each for each, _ in ours], form, metric=values.metric, labels=named
+                [each for each, _ in ours], form, metric=values.metric, labels=named, **math
             )
         )
     is_recent = any(each.link == "awgn" and published.recent(each.code) for each, _ in ours)
     if values.published is True and is_recent and values.metric == "ber":
-        parts.append(reporting.table(shown, form, metric="fer", labels=labels, published=True))
+        parts.append(
+            reporting.table(shown, form, metric="fer", labels=labels, published=True, **math)
+        )
     return "\n".join(parts)
 
 
@@ -176,7 +182,7 @@ def _target(values: Flags) -> dict[str, Any]:
 
 
 def _plot(values: Flags, shown: list[Any], labels: list[str] | None) -> Any:
-    options: dict[str, Any] = given(values, "metric") | {
+    options: dict[str, Any] = given(values, "metric", "math_labels") | {
         "labels": labels,
         "columns": int(values.columns or 0) or None,
     }
@@ -263,7 +269,15 @@ def _result_files(source: str, may_lack_one: bool) -> list[str]:
         and not path.name.startswith(".")
     )
     if not found and not (may_lack_one and documents.is_workdir(folder)):
-        raise InputError(f"{source} holds no result file")
+        sweeping = (
+            f"sweep it with `ecc-jax evaluate --decoder={source} --output={source}/result.json`"
+        )
+        advice = (
+            sweeping
+            if documents.is_workdir(folder)
+            else "name result files, or the folders that hold them"
+        )
+        raise InputError(f"{source} holds no result file; {advice}")
     return found
 
 

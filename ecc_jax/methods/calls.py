@@ -28,7 +28,7 @@ class Inputs(NamedTuple):
 
 
 class BoundNetwork:
-    """A network with its `weights`."""
+    """The `network` that a hook is given, with its `weights`."""
 
     def __init__(self, network: Network, weights: Tree) -> None:
         self.network, self.weights = network, weights

@@ -1,7 +1,7 @@
 """DDECC: the channel as forward diffusion, undone step by step.
 
 Y. Choukroun and L. Wolf, "Denoising Diffusion Error Correction Codes", arXiv:2209.13533.
-The numbers are its equations'. Where the authors' program differs, we follow that.
+The numbers are its equations'. Where the authors' code differs, we follow that.
 """
 
 import math

@@ -1,6 +1,6 @@
 """SB-ECC: a noise predictor on the signed signal, integrated as a probability-flow ODE.
 
-"Score-Based Error Correcting Code Decoder", arXiv:2605.28358. We worked from the authors' program
+"Score-Based Error Correcting Code Decoder", arXiv:2605.28358. We worked from the authors' code
 and a summary, which numbers no equations; so they are written out here.
 """
 

@@ -67,7 +67,7 @@ def _load(
         return of_file(network, found, path)
     saved = fetch(lambda: last_checkpoint(path, network))
     if saved is None:
-        raise InputError(f"{workdir} has no checkpoint yet")
+        raise InputError(f"{workdir} has no checkpoint yet; run its training command again")
     model = dataclasses.replace(
         without_weights(network, document, path),
         weights=stored.weights_of(network, saved.average or saved.weights, path),

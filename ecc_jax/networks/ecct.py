@@ -146,7 +146,7 @@ class ECCT(Backbone):
     )
     initialization: str = setting(
         "xavier",
-        "Xavier with zero biases; all bits alike, which learns faster; or an authors' program's.",
+        "Xavier with zero biases; all bits alike, which learns faster; or as in an author's code.",
         choices=("xavier", "symmetric", "ecct_program", "sbecc_program"),
     )
     attention_dropout: float = setting(
@@ -154,7 +154,7 @@ class ECCT(Backbone):
     )
     stream_scale: float = setting(
         1.0,
-        "Scales the start and the steps of the weights that write tokens; 0.003 learns faster.",
+        "Scales the initial values and the updates of the weights that write tokens; try 0.003.",
         least=1e-6,
     )
     packed_mask: bytes | None = supplied()
@@ -260,7 +260,7 @@ class ECCT(Backbone):
 
     @nn.nowrap
     def _halfway(self, tokens: Tokens, index: int) -> Tokens:
-        """The authors' program has one more LayerNorm in the middle of the stack."""
+        """The authors' code has one more LayerNorm in the middle of the stack."""
         return self.middle_norm(tokens) if index + 1 == self.num_layers // 2 else tokens
 
     @nn.nowrap

@@ -1,7 +1,7 @@
 """The first weights as the authors' PyTorch programs draw them.
 
 Both leave biases at PyTorch's default, and build their layers, and a layer's four attention
-maps, as copies of one draw. ECCT's program then redraws every matrix by Xavier's rule. SB-ECC's
+maps, as copies of one draw. ECCT's code then redraws every matrix by Xavier's rule. SB-ECC's
 does not, and at full size it fails to leave the trivial loss for long if they are redrawn.
 """
 

@@ -49,7 +49,7 @@ class Text(str):
 
 @dataclasses.dataclass(frozen=True)
 class Traced:
-    """Stands for a traced setting where several runs share a program, and so has no value."""
+    """Takes a traced setting's place where several runs share a program, and so has no value."""
 
     name: str
     is_on: bool | None = None

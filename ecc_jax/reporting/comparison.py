@@ -3,6 +3,7 @@
 import functools
 import itertools
 import math
+import re
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
@@ -12,13 +13,17 @@ from ecc_jax.channels import AWGN, CHANNELS, MODULATIONS
 from ecc_jax.channels.axes import AXES, EBN0, ESN0, Axis
 from ecc_jax.codes import catalogue
 from ecc_jax.errors import InputError, check_choice
-from ecc_jax.reporting import namesakes, published
+from ecc_jax.reporting import formulas, namesakes, published
 from ecc_jax.reporting.outside import Curve
 from ecc_jax.results.intervals import Rate
 from ecc_jax.results.measurements import Measurements, Point
 
 Wanted: TypeAlias = bool | Collection[str]
 """All of the published figures, none, or those of some decoders."""
+_FAMILIES = {name: name.upper() for name in ("bch", "ldpc", "ccsds", "wran", "rm")}
+_FAMILIES |= {name: name.title() for name in ("polar", "hamming", "golay")}
+_FAMILIES |= {"ebch": "eBCH", "wifi": "WiFi", "mackay": "MacKay", "regular": "Regular LDPC"}
+_FAMILIES |= {"nr_ldpc": "5G LDPC", "nr_polar": "5G Polar"}
 _LEAST_ERRORS = 20
 _NEAR = 1.3
 """About what 0.1 dB does to the FER of a short code."""
@@ -48,6 +53,8 @@ class Series(NamedTuple):
     rates: dict[float, Rate]
     """By level. Those of others have no interval."""
     result: Measurements | None = None
+    lacking: tuple[float, ...] = ()
+    """The points that our copy of its paper lacks."""
 
 
 class Group(NamedTuple):
@@ -57,13 +64,14 @@ class Group(NamedTuple):
     link: str
     results: dict[str, Measurements]
     curves: dict[str, Curve]
+    is_for_print: bool = False
 
     @property
     def title(self) -> str:
         """The code, and the channel unless it is BPSK on AWGN."""
-        return printable(self.code["name"]) + (
-            "" if self.link == "awgn" else f", {printable(self.link)}"
-        )
+        name = printable(self.code["name"])
+        channel = "" if self.link == "awgn" else f", {printable(self.link)}"
+        return (in_print(name) if self.is_for_print else name) + channel
 
     def series(self, axis: Axis, metric: str, wanted: Wanted = False) -> list[Series]:
         """Ours, then the curves from files, and then the published figures that are wanted."""
@@ -77,7 +85,11 @@ class Group(NamedTuple):
             found.append(Series(label, f"not ours: {printable(curve.source)}", exact(placed)))
         for entry in self.published(wanted if axis is EBN0 else False, metric):
             rates = {level: math.exp(-value) for level, value in entry.figures.items()}
-            found.append(Series(entry.decoder, f"not ours: {entry.source}", exact(rates)))
+            found.append(
+                Series(
+                    entry.decoder, f"not ours: {entry.source}", exact(rates), None, entry.lacking
+                )
+            )
         return found
 
     def published(self, wanted: Wanted, metric: str = "ber") -> list[published.Published]:
@@ -86,7 +98,12 @@ class Group(NamedTuple):
         entries = known(self.code) if wanted and self.link == "awgn" and self.results else []
         if isinstance(wanted, Collection):
             names = [wanted] if isinstance(wanted, str) else wanted
-            return [entry for entry in entries if {entry.family, entry.decoder} & {*names}]
+            sizes = [
+                (it.decoder.get("num_layers"), it.decoder.get("width"))
+                for it in self.results.values()
+            ]
+            found = [entry for name in names for entry in published.named(entries, name, sizes)]
+            return [entry for entry in entries if entry in found]
         return entries
 
     def matrices(self, *, beside_the_papers: bool) -> dict[str, str]:
@@ -130,7 +147,12 @@ class Group(NamedTuple):
 
 
 def groups(
-    results: Sequence[Measurements | Curve], labels: Sequence[str] | None, across: bool = False
+    results: Sequence[Measurements | Curve],
+    labels: Sequence[str] | None,
+    across: bool = False,
+    *,
+    for_print: bool = False,
+    math_labels: bool = False,
 ) -> list[Group]:
     """Groups by codewords and channel, in the order given. A curve joins the result before it.
 
@@ -147,18 +169,36 @@ def groups(
         code: dict[str, Any] = host.code if host else {"name": "others' curves"}
         link = host.link if host else "awgn"
         key = str(code.get("codeword_fingerprint")), link, host and host.channel_digest
-        homes.append(found.setdefault(key, Group(code, link, {}, {})))
+        homes.append(found.setdefault(key, Group(code, link, {}, {}, for_print)))
         usual = each.name if isinstance(each, Curve) else each.label
         name = usual if labels is None else labels[index]
         names.append(printable(name + _unlike(each, host) if isinstance(each, Curve) else name))
     if across:
         names = namesakes.told_apart(results, names, list(map(id, homes)), labels is not None)
+    names = list(map(formulas.marked, names)) if math_labels else names
     for each, group, name in zip(results, homes, names, strict=True):
         taken = {*group.results, *group.curves}
         numbered = (f"{name} ({count})" for count in itertools.count(2))
         label = next(it for it in numbered if it not in {*taken, *names}) if name in taken else name
         (group.curves if isinstance(each, Curve) else group.results)[label] = each  # type: ignore[assignment]
     return list(found.values())
+
+
+def style_of(format: str, math_labels: bool, is_for_print: bool = False) -> dict[str, bool]:
+    """The last keywords of `groups` for a table. A CSV keeps the names that one types."""
+    return {
+        "for_print": format == "latex" or (is_for_print and format != "csv"),
+        "math_labels": math_labels and format in ("latex", "markdown"),
+    }
+
+
+def in_print(name: str) -> str:
+    """A code's name as papers write it, such as LDPC(49,24). A name of the user's own stays."""
+    found = re.fullmatch(r"([a-z_]+)_(\d+)_(\d+)(?:_(\w+))?", name)
+    if not found or found[1] not in _FAMILIES:
+        return name
+    rest = re.sub(r"crc(\d+)", r"CRC-\1", found[4] or "").replace("_", " ")
+    return f"{_FAMILIES[found[1]]}({found[2]},{found[3]}) {rest}".strip()
 
 
 def _unlike(curve: Curve, host: Measurements | None) -> str:

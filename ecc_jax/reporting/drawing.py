@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 from ecc_jax import storage
 from ecc_jax.errors import InputError, check_choice
+from ecc_jax.reporting import formulas
 from ecc_jax.runtime import display
 
 if TYPE_CHECKING:
@@ -48,7 +49,12 @@ def styled() -> Iterator[None]:
 
 def wrapped(text: str, inches: float) -> str:
     """Matplotlib's own wrapping would read dollar signs as mathematics."""
-    return "\n".join(textwrap.wrap(text, int(_LETTERS_AN_INCH * inches), max_lines=4))
+    letters, may_cut = int(_LETTERS_AN_INCH * inches), not formulas.has_one(text)
+    return "\n".join(
+        textwrap.wrap(
+            text, letters, max_lines=4, break_long_words=may_cut, break_on_hyphens=may_cut
+        )
+    )
 
 
 def legend_shape(labels: Sequence[str], inches: float) -> tuple[int, float]:
@@ -69,7 +75,9 @@ def add_legend(holder: Any, legend: Legend, inches: float | None) -> None:
     box = holder.legend(handles, ["."] * len(legend), ncols=across, **below)
     # Labels go in afterwards: matplotlib hides one that starts with _ and typesets any $.
     for text, label in zip(box.get_texts(), labels, strict=True):
-        text.set(text=wrapped(label, (inches or 4) - 0.5), parse_math=False)
+        shown, has_math = wrapped(label, (inches or 4) - 0.5), formulas.has_one(label)
+        escaped = formulas.rendered(shown, lambda words: words.replace("$", r"\$"))
+        text.set(text=escaped if has_math else shown, parse_math=has_math)
 
 
 def checked_suffix(path: storage.PathLike) -> str:

@@ -2,8 +2,11 @@
 
 import itertools
 import textwrap
+import unicodedata
 from collections.abc import Collection, Iterator, Sequence
 from typing import NamedTuple
+
+from ecc_jax.reporting import formulas
 
 _ESCAPES = {character: f"\\{character}" for character in "&%$#_{}"} | {
     "\\": r"\textbackslash{}",
@@ -17,6 +20,18 @@ _ESCAPES = {character: f"\\{character}" for character in "&%$#_{}"} | {
     "*": "{*}",
     "±": r"$\pm$",
     "†": r"$^\dagger$",
+    "‡": r"$^\ddagger$",
+    "\u2212": "$-$",
+}
+# pdfLaTeX knows accents, but of these it knows only the names.
+_GREEK = "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi o pi rho"
+_GREEK += " varsigma sigma tau upsilon phi chi psi omega"
+_ESCAPES |= {
+    chr(code): f"$\\{name}$" for code, name in enumerate(_GREEK.split(), 0x3B1) if name != "o"
+}
+_SIGNS = "Gamma Delta Theta Lambda Xi Pi Sigma Phi Psi Omega leq geq approx neq infty"
+_ESCAPES |= {
+    sign: f"$\\{name}$" for sign, name in zip("ΓΔΘΛΞΠΣΦΨΩ≤≥≈≠∞", _SIGNS.split(), strict=True)
 }
 _COLUMN, _PAGE, _LETTER, _GAP = 252, 516, 4.4, 6
 """In points: IEEEtran's two widths, a letter of its footnotes, and the space around a cell."""
@@ -29,8 +44,9 @@ class _Span(NamedTuple):
 
 
 def plain(text: str) -> str:
-    """Text that LaTeX sets as it is."""
-    return "".join(_ESCAPES.get(character, character) for character in text)
+    """Text that LaTeX sets as it is, with an accent and its letter as one character."""
+    composed = unicodedata.normalize("NFC", text)
+    return formulas.rendered(composed, lambda words: "".join(_ESCAPES.get(it, it) for it in words))
 
 
 def tabular(header: list[str], rows: list[list[str]], notes: list[str], text_columns: int) -> str:
@@ -91,7 +107,11 @@ def _parts(spans: Sequence[_Span], room: float) -> Iterator[list[_Span]]:
 
 
 def _spanning(span: _Span) -> str:
-    lines = textwrap.wrap(span.title, max(int((span.width - _GAP) / _LETTER / 1.2), 4))
+    letters, may_cut = (
+        max(int((span.width - _GAP) / _LETTER / 1.2), 4),
+        not formulas.has_one(span.title),
+    )
+    lines = textwrap.wrap(span.title, letters, break_long_words=may_cut, break_on_hyphens=may_cut)
     stacked = r"\\".join(map(plain, lines))
     return rf"\multicolumn{{{len(span.columns)}}}{{|c}}{{\shortstack{{\strut {stacked}}}}}"
 

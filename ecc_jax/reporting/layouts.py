@@ -8,10 +8,11 @@ from ecc_jax.channels import axes
 from ecc_jax.reporting import comparison
 from ecc_jax.reporting.comparison import Group, Series, Wanted
 from ecc_jax.reporting.markup import Table
-from ecc_jax.reporting.seeds import Mean
+from ecc_jax.reporting.seeds import Mean, MeanPoint
 from ecc_jax.results.intervals import Rate
 
 _COSTS = "weights", "FLOPs"
+_FEW_ERRORS = 10
 
 
 class Request(NamedTuple):
@@ -30,7 +31,9 @@ class Request(NamedTuple):
     def series(self, group: Group, levels: Sequence[float]) -> list[Series]:
         """Published figures are left out where none is at one of the levels."""
         found, own = group.series(self.axis, self.metric, self.published), _own(group)
-        return found[:own] + [each for each in found[own:] if each.rates.keys() & {*levels}]
+        return found[:own] + [
+            each for each in found[own:] if {*each.rates, *each.lacking} & {*levels}
+        ]
 
     def levels(self, groups: Sequence[Group]) -> list[float]:
         """Every level of a result or a curve, the noisiest first."""
@@ -49,12 +52,31 @@ class Request(NamedTuple):
 
     def cells(self, series: Series, levels: Sequence[float], is_short: bool = False) -> list[str]:
         """One decoder's, under those headings."""
-        found = [
-            cell for at in levels for cell in self._cell(series, series.rates.get(at), is_short)
-        ]
+        found = [cell for at in levels for cell in self._marked(series, at, is_short)]
         numbers = costs_of(series, levels[0]) if self.costs else ()
         show = "{:.0f}".format if self.is_for_programs else _rounded
         return found + ["" if math.isnan(number) else show(number) for number in numbers]
+
+    def _marked(self, series: Series, level: float, is_short: bool) -> list[str]:
+        cells = self._cell(series, series.rates.get(level), is_short)
+        if self.is_for_programs:
+            return cells
+        return (
+            ["?"]
+            if level in series.lacking
+            else [cells[0] + "‡" * self._has_few_errors(series, level)]
+        )
+
+    def _has_few_errors(self, series: Series, level: float) -> bool:
+        point = comparison.by_level(series.result, self.axis).get(level) if series.result else None
+        if point is None or series.rates[level].is_upper_bound:
+            return False
+        by_seed = point.by_seed.values() if isinstance(point, MeanPoint) else [{0: point}]
+        tallies = [tally for runs in by_seed for run in runs.values() for tally in run.tallies]
+        bursts = (
+            it.message_bursts if self.metric == "message_ber" else it.bursts for it in tallies
+        )
+        return sum(each.total() for each in bursts) < _FEW_ERRORS
 
     def _cell(self, series: Series, rate: Rate | None, is_short: bool) -> list[str]:
         if self.is_for_programs:
@@ -88,10 +110,14 @@ class Request(NamedTuple):
         """What a reader must know of the cells."""
         better, mark = ("lower", "<") if self.rates else ("higher", ">")
         intervals = ", with 95% intervals" * self.intervals
-        yield (
-            f"Cells are {self.quantity}, {better} is better{intervals}; "
-            f"{mark} marks a bound where no error was seen."
-        )
+        cells = [(it, at) for group in groups for it in self.series(group, levels) for at in levels]
+        yield f"Cells are {self.quantity}, {better} is better{intervals}."
+        if any(at in it.rates and it.rates[at].is_upper_bound for it, at in cells):
+            yield f"{mark} marks a bound where no error was seen."
+        if any(self._has_few_errors(*cell) for cell in cells):
+            yield f"‡ marks a cell that rests on fewer than {_FEW_ERRORS} frame errors."
+        if any(at in it.lacking for it, at in cells):
+            yield "? marks a figure that the paper gives, but that is unreadable in our copy of it."
         results = [result for group in groups for result in group.results.values()]
         runs = sorted({result.runs for result in results if isinstance(result, Mean)})
         if runs and runs != [1]:

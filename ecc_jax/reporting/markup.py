@@ -14,7 +14,7 @@ from rich.console import Console
 from rich.text import Text
 
 from ecc_jax.errors import InputError
-from ecc_jax.reporting import latex
+from ecc_jax.reporting import formulas, latex
 from ecc_jax.runtime import display
 
 
@@ -63,7 +63,8 @@ def terminal(table: Table) -> str:
 
 def escaped(text: str) -> str:
     """Text that Markdown shows as it is."""
-    return re.sub(r"([\\`*\[\]<>|~$&!]|(?<!\w)_+|_+(?!\w))", _backslashed, text)
+    special = r"([\\`*\[\]<>|~$&!]|(?<!\w)_+|_+(?!\w))"
+    return formulas.rendered(text, lambda words: re.sub(special, _backslashed, words))
 
 
 def markdown(table: Table) -> str:

@@ -64,7 +64,7 @@ def read_curves(path: storage.PathLike, axis: str | None = None) -> list[Curve]:
         blank = Curve(file.stem, file.name, "", {})
         curves = list(_of_a_log(lines, blank, axis)) or _of_tables(lines, blank, axis)
         for curve in (curve for curve in curves if axis not in (None, curve.axis)):
-            raise InputError(f"its levels are {curve.axis}, and not {axis}")
+            raise InputError(f"its points are {curve.axis}, and not {axis}")
         return [curve._replace(rates=_without_zeros(curve.rates)) for curve in curves]
 
 
@@ -202,7 +202,7 @@ def _columns(heading: list[str], line: int, axis: str | None) -> _Columns:
         kinds = [levels[at].kind for at in near]
         kind = next(it for it in (axis, *AXES, headings.SNR) if it in kinds)
         if kinds.count(kind) > 1:
-            raise InputError(f"line {line} has two columns of levels for {heading[place]!r}")
+            raise InputError(f"line {line} has two columns of SNRs for {heading[place]!r}")
         if kind == headings.SNR and not axis:
             raise InputError(
                 f"{heading[near[kinds.index(kind)]]!r} could be Eb/N0 or Es/N0; say which, with "

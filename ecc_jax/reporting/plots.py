@@ -45,6 +45,7 @@ def plot(
     bounds: Collection[str] = (),
     code: Code | storage.PathLike | None = None,
     ax: "Axes | None" = None,
+    math_labels: bool = False,
 ) -> "Figure":
     """Error rates against the axis swept, with 95% intervals, and a row for each code.
 
@@ -62,6 +63,7 @@ def plot(
         bounds: "normal", "union" or both, for the FER on AWGN.
         code: For the union bound of a code that is not in the catalogue.
         ax: Axes of your own to draw one code and one metric into.
+        math_labels: Typesets $...$ in the labels. Otherwise it is text.
     """
     bounds = [bounds] if isinstance(bounds, str) else bounds
     is_single = metric or columns == 1 or ax is not None
@@ -81,7 +83,8 @@ def plot(
             panel.set_xlabel(axis.plot_label)
         return legend
 
-    return _figure(comparison.groups(results, labels), metrics, draw, path, columns, ax)
+    groups = comparison.groups(results, labels, for_print=True, math_labels=math_labels)
+    return _figure(groups, metrics, draw, path, columns, ax)
 
 
 def plot_costs(
@@ -93,6 +96,7 @@ def plot_costs(
     cost: str = "flops",
     columns: int | None = None,
     ax: "Axes | None" = None,
+    math_labels: bool = False,
 ) -> "Figure":
     """Error rates against "flops" or "weights", at the noisiest point that a code's results share.
 
@@ -118,7 +122,8 @@ def plot_costs(
         panels[metric].set(xscale="log", xlabel=f"{name}, at {axis.title} = {axis.shown(level)}")
         return legend
 
-    return _figure(comparison.groups(results, labels), [metric], draw, path, columns, ax)
+    groups = comparison.groups(results, labels, for_print=True, math_labels=math_labels)
+    return _figure(groups, [metric], draw, path, columns, ax)
 
 
 def _figure(
@@ -186,15 +191,14 @@ def _curves(group: Group, panels: dict[str, "Axes"], axis: Axis, wanted: Wanted)
 
 
 def _chosen(group: Group, axis: Axis, metric: str, wanted: Wanted) -> Iterator[Series]:
-    """A paper may have six sizes of a decoder, and the plot has room for the best."""
+    """A paper may have six sizes of a decoder, and unless some are named, the best are drawn."""
     own = len(group.results) + len(group.curves)
     every = group.series(axis, metric, wanted if metric != "message_ber" else False)
     yield from every[:own]
     best: dict[str, Series] = {}
     for each in sorted(every[own:], key=lambda each: each.rates.get(4, (1,))):
-        is_named = not isinstance(wanted, bool) and each.label in wanted
-        best.setdefault(each.label if is_named else each.label.split(" N=")[0], each)
-    yield from list(best.values())[: _USUAL_PUBLISHED if wanted is True else None]
+        best.setdefault(each.label.split(" N=")[0], each)
+    yield from list(best.values())[:_USUAL_PUBLISHED] if wanted is True else every[own:]
 
 
 def _curve(axes: "Axes", series: Series, colour: str, marker: str) -> Any:

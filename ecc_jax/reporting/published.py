@@ -2,7 +2,9 @@
 
 import functools
 import math
+import re
 import tomllib
+from collections.abc import Collection
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -32,11 +34,19 @@ class Published(NamedTuple):
     source: str
     figures: dict[Any, float]
     quantity: str = BER
+    lacking: tuple[float, ...] = ()
+    """The Eb/N0 of the figures that the paper has, and that our copy of it garbles."""
 
     @property
     def family(self) -> str:
         """The decoder's name without its size."""
         return self.decoder.split(" N=")[0]
+
+    @property
+    def size(self) -> tuple[int, int]:
+        """Its layers and its width; zeros unless its name has them."""
+        found = re.search(r" N=(\d+) d=(\d+)", self.decoder)
+        return (int(found[1]), int(found[2])) if found else (0, 0)
 
 
 # By code: the first Eb/N0, and the FER from there in steps of 0.5 dB; about 100 errors a point.
@@ -75,6 +85,22 @@ def figures(code: dict[str, Any]) -> list[Published]:
     return list(found.values())
 
 
+def named(
+    entries: list[Published], name: str, sizes: Collection[tuple[Any, Any]]
+) -> list[Published]:
+    """A decoder at each of these sizes that is published, or else at its largest.
+
+    Where several papers print it, the first with the most figures stands for all.
+    """
+    own = [entry for entry in entries if name in (entry.family, entry.decoder)]
+    known = dict.fromkeys(entry.size for entry in own)
+    largest = sorted(known, key=lambda size: size[0] * size[1] ** 2)[-1:]
+    return [
+        max((entry for entry in own if entry.size == size), key=lambda entry: len(entry.figures))
+        for size in [size for size in known if size in sizes] or largest
+    ]
+
+
 def recent(code: dict[str, Any]) -> list[Published]:
     """What later work reports for a result's code on AWGN, as -ln(FER)."""
     name = benchmark_name(code)
@@ -102,7 +128,10 @@ def of_table(paper: str, table: str, code: str) -> list[Published]:
             cells = zip(levels, row["codes"][code], strict=True)
             known = {level: value for level, value in cells if not math.isnan(value)}
             source = document["source"].format(table=table)
-            entries.append(Published(row["decoder"], source, known, row.get("quantity", BER)))
+            lacking = tuple(level for level in levels if level not in known)
+            entries.append(
+                Published(row["decoder"], source, known, row.get("quantity", BER), lacking)
+            )
     return entries
 
 

@@ -21,17 +21,18 @@ class MeanPoint(Point):
     by_seed: dict[int, dict[Hashable, Point]] = dataclasses.field(repr=False)
     """By the sweep's seed, and then by what tells apart the runs that share it."""
 
-    def estimate(self, metric: str, less: "MeanPoint | None" = None) -> Estimate | None:
-        """The mean -ln(rate), less another's seed by seed; None if they have no seed in common."""
+    def estimate(self, metric: str, other_point: "MeanPoint | None" = None) -> Estimate | None:
+        """The mean -ln(rate), minus another's seed by seed; None if they have no seed in common."""
 
         def of(point: Point) -> Estimate:
             return Estimate.of_rate(getattr(point, metric))
 
         found = [
             [of(point) for point in runs.values()]
-            if less is None
+            if other_point is None
             else [
-                of(one).minus(of(other)) for one, other in _pairs(runs, less.by_seed.get(seed, {}))
+                of(one).minus(of(other))
+                for one, other in _pairs(runs, other_point.by_seed.get(seed, {}))
             ]
             for seed, runs in self.by_seed.items()
         ]
@@ -113,8 +114,9 @@ def differences(
     *,
     metric: str = "ber",
     labels: Sequence[str] | None = None,
+    math_labels: bool = False,
 ) -> str:
-    """A table of each decoder's -ln(BER) less the first one's on that code, seed by seed.
+    """A table of each decoder's -ln(BER) minus the first one's on that code, seed by seed.
 
     Runs are paired by the seed of their sweep, and so met the same frames. The arguments are
     `table`'s, and `means` are what `over_seeds` returns.
@@ -123,7 +125,7 @@ def differences(
     check_choice("metric", metric, METRICS)
     axis, rows = comparison.shared_axis(means), []
     levels = comparison.levels_of(means, axis)
-    for group in comparison.groups(means, labels):
+    for group in comparison.groups(means, labels, **comparison.style_of(format, math_labels)):
         (base_label, base), *others = group.results.items()
         bases: Any = comparison.by_level(base, axis)
         for label, result in others:
@@ -136,7 +138,7 @@ def differences(
             ]
             cells = [each.shown("+.2f") if each else "-" for each in found]
             rows.append([group.title, label, base_label, *cells])
-    header = ["code", "decoder", "less", *map(axis.shown, levels)]
+    header = ["code", "decoder", "minus", *map(axis.shown, levels)]
     note = (
         f"Cells are differences in -ln({comparison.metric_name(metric)}) between runs of the same "
         "seed on the same frames, with 95% intervals; above 0, the decoder is the better one."

@@ -25,6 +25,7 @@ def table(
     intervals: bool = True,
     rates: bool = False,
     costs: bool = False,
+    math_labels: bool = False,
 ) -> str:
     """-ln(BER) with 95% intervals, for each code, decoder and point.
 
@@ -35,12 +36,14 @@ def table(
         labels: A name for each result, in place of its decoder's.
         published: Adds the papers' rows, cited and marked as not ours; or only those of some
             decoders, such as `["ECCT", "BP-50"]`. For the metric "fer", they are later work's.
+            A decoder comes at the size of a network beside it, or else at its largest.
         ml_gap: Adds the distance in dB from the maximum-likelihood FER curve.
         layout: "long" has a row for each code and decoder. "paper" has a row for each code, with
             the decoders across, and marks the best where its interval is clear of the others.
         intervals: Whether to show them.
         rates: Shows the error rates themselves, and not -ln of them.
         costs: Adds each decoder's weights, and its FLOPs for a frame at the first point.
+        math_labels: Typesets $...$ in the labels, in LaTeX and Markdown. Otherwise it is text.
     """
     check_choice("format", format, FORMATS)
     check_choice("metric", metric, METRICS)
@@ -50,9 +53,9 @@ def table(
         raise InputError("the published figures are for the metrics ber and fer only")
     if ml_gap and layout != "long":
         raise InputError("ml_gap needs the long layout")
-    axis, groups = (
-        comparison.shared_axis(results),
-        comparison.groups(results, labels, layout == "paper"),
+    axis, is_paper = comparison.shared_axis(results), layout == "paper"
+    groups = comparison.groups(
+        results, labels, is_paper, **comparison.style_of(format, math_labels, is_paper)
     )
     request = layouts.Request(
         axis, metric, published, ml_gap, intervals, rates, costs, format == "csv"

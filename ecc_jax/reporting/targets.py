@@ -38,6 +38,7 @@ def gains(
     fer: float | None = None,
     ber: float | None = None,
     labels: Sequence[str] | None = None,
+    math_labels: bool = False,
 ) -> str:
     """A table of the Eb/N0 that each needs for a target, and its gain over its code's first."""
     check_choice("format", format, FORMATS)
@@ -45,7 +46,7 @@ def gains(
     if not all(getattr(each, "has_ebn0", True) for each in results):
         raise InputError("an erasure channel has no Eb/N0, and so no gain in dB")
     rows, notes = [], []
-    for group in comparison.groups(results, labels):
+    for group in comparison.groups(results, labels, **comparison.style_of(format, math_labels)):
         needed: list[Estimate | None] = []
         for series in group.series(EBN0, metric):
             label = series.label + " (not ours)" * bool(series.source)

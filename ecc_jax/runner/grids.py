@@ -56,7 +56,15 @@ class Grid:
         labels, means = self.labels_and_means()
         parts = [reporting.table(means, format, metric=metric, labels=labels, **options)]
         if len(set(labels)) > 1 and format != "csv":
-            parts.append(reporting.differences(means, format, metric=metric, labels=labels))
+            parts.append(
+                reporting.differences(
+                    means,
+                    format,
+                    metric=metric,
+                    labels=labels,
+                    math_labels=options.get("math_labels", False),
+                )
+            )
         if (lost := sum(run.error is not None for run in self.runs)) and format != "csv":
             parts.append(f"{lost} of the {len(self.runs)} runs diverged, and are in no mean.\n")
         return "\n".join(parts)

@@ -15,7 +15,7 @@ from ecc_jax.runtime import devices
 from ecc_jax.training.datasets import Dataset
 
 _FIRST_CHECK = 100, 1000
-"""A fifth of the run, kept within these steps. SB-ECC's own program idles for about 700."""
+"""A fifth of the run, kept within these steps. SB-ECC's own code idles for about 700."""
 _MARGIN = 0.95
 _SAMPLED_BITS = 2**18
 

@@ -28,7 +28,7 @@ FULL = "full"
 PAPERS = "ddecc", "eccfm", "sbecc", "eccm"
 NEED_FILES = {
     "mackay_96_48": "MacKay's (96,48) matrix, 96.33.964",
-    "ldpc_204_102": "the (204,102) matrix of SB-ECC's program",
+    "ldpc_204_102": "the (204,102) matrix of the SB-ECC authors' code",
     "ldpc_408_204": "a (408,204) matrix; the paper does not say which",
 }
 _MOST_DECODERS, _MOST_FRAMES = 1000, 10**7

@@ -137,7 +137,7 @@ def _test(claim: Claim) -> str:
     words = [claim.quantity, f"of {named(claim.of)}" * bool(claim.of)]
     words += [
         f"{name} {named(other)}"
-        for name, other in (("less", claim.minus), ("over", claim.over))
+        for name, other in (("minus", claim.minus), ("over", claim.over))
         if other
     ]
     words += [] if claim.level is None else [f"at {claim.level:g} dB"]

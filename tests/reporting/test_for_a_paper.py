@@ -185,8 +185,12 @@ def test_tables_and_figures_compile_in_ieeetran_without_an_overfull_box(run):
         result.save(name)
     run("report", *names, "--layout=paper", "--published", "--output=wide.tex", "--plot=wide.pdf")
     run("report", names[0], "--layout=paper", "--output=one.tex", "--plot=one.pdf", "--columns=1")
+    labels = "--labels=Größe $\\lambda = 10^{-3}$ à 5%,Nun\u0303ez \u03c3 ≤ 1 & $x_i$"
+    flags = *names[:2], labels, "--math_labels", "--published=DDECC,ECCT"
+    run("report", *flags, "--layout=paper", "--output=math.tex", "--plot=math.pdf", "--metric=ber")
     Path("paper.tex").write_text(
         r"\documentclass[journal]{IEEEtran}\usepackage{graphicx}\begin{document}Text."
+        r"\input{math}\begin{figure}\includegraphics{math}\end{figure}"
         r"\input{wide}\input{one}\begin{figure}\includegraphics{one}\end{figure}"
         r"\begin{figure*}\includegraphics{wide}\end{figure*}\end{document}"
     )
@@ -229,3 +233,86 @@ def test_equal_labels_lose_no_row():
     results = [result_with({4.0: count}) for count in (10, 100, 1000)]
     rows = rows_of(*results, labels=["a", "a", "a (2)"])
     assert [row["4 dB"] for row in rows] == ["13.46", "11.16", "8.85"]
+
+
+@pytest.mark.parametrize(
+    ("name", "printed"),
+    [
+        ("ldpc_49_24", "LDPC(49,24)"),
+        ("polar_64_32_crc16", "Polar(64,32) CRC-16"),
+        ("nr_ldpc_128_64", "5G LDPC(128,64)"),
+        ("mine_7_4", "mine_7_4"),
+    ],
+)
+def test_in_print_a_code_has_the_name_that_papers_give_it(name, printed):
+    result = result_with({4.0: 100})
+    result.code["name"] = name
+    assert printed in reporting.table([result], layout="paper")
+    assert printed.replace("_", r"\_") in reporting.table([result], "latex")
+    assert reporting.plot([result]).axes[0].get_title() == printed
+    assert rows_of(result, layout="paper")[0]["code"] == name
+
+
+def legend_of(result, **options):
+    reporting.plot([result], ax=(panel := Figure().subplots()), **options)
+    return panel.get_legend().get_texts()
+
+
+def test_a_formula_in_a_label_is_typeset_only_when_asked_and_runs_no_macro():
+    result, labels = result_with({4.0: 100}), [r"$\lambda = 2$ for 5$_a"]
+    for layout in ("long", "paper"):
+        text = reporting.table([result], "latex", labels=labels, layout=layout, math_labels=True)
+        assert r"$\lambda = 2$" in text
+        assert r"5\$\_a" in text
+    assert r"\$\textbackslash{}lambda" in reporting.table([result], "latex", labels=labels)
+    assert labels[0] in reporting.table([result], labels=labels, math_labels=True)
+    [plain], [typeset] = (legend_of(result, labels=labels, math_labels=it) for it in (False, True))
+    assert (plain.get_parse_math(), typeset.get_text()) == (False, r"$\lambda = 2$ for 5\$_a")
+    for label in (r"$\input{secret}$", "$a & b$", r"$\frac{$"):
+        with pytest.raises(InputError, match="formula"):
+            reporting.table([result], "latex", labels=[label], math_labels=True)
+
+
+@pytest.mark.parametrize(
+    ("size", "expected"),
+    [
+        ({}, "N=6 d=128"),
+        ({"num_layers": 2, "width": 32}, "N=2 d=32"),
+        ({"num_layers": 3, "width": 8}, "N=6 d=128"),
+    ],
+)
+def test_a_published_decoder_comes_at_the_size_of_the_run_or_else_the_largest(size, expected):
+    result = result_with({4.0: 100})
+    result.decoder |= size
+    assert [row["decoder"] for row in rows_of(result, published=["DDECC"])] == [
+        "mine",
+        f"DDECC {expected}",
+    ]
+    [_, theirs] = legend_of(result, published=["DDECC"])
+    assert theirs.get_text().startswith(f"DDECC {expected} (not ours")
+
+
+def test_a_cell_that_our_copy_of_the_paper_lacks_has_a_note():
+    result = result_with({4.0: 100, 6.0: 100}, "ldpc_49_24")
+    text = reporting.table([result], published=["DDECC"])
+    assert re.search(r"(?s)DDECC N=6 d=128 .* \? +11\.42\n.*unreadable in our copy", text)
+    assert "unreadable" not in reporting.table([result], published=["BP-5"])
+
+
+@pytest.mark.parametrize("layout", ["long", "paper"])
+@pytest.mark.parametrize("intervals", [True, False])
+def test_a_cell_of_fewer_than_ten_errors_is_marked(layout, intervals):
+    def marks(*results):
+        return reporting.table(results, layout=layout, intervals=intervals).count("‡")
+
+    assert marks(result_with({4.0: 10, 5.0: 9, 6.0: 0})) == 2
+    runs = [result_with({4.0: 5}) for _ in range(2)]
+    runs[1].seed = 1
+    assert marks(reporting.over_seeds(runs)) == 0
+
+
+def test_a_report_on_a_run_that_was_never_swept_says_how_to_sweep_it(run, workdir):
+    shutil.copytree(workdir, "w")
+    command = re.search(r"`ecc-jax (.*)`", run("report", "w", status=2))[1]
+    run(*command.split(), "--max_frames=100")
+    assert "direct (mlp)" in run("report", "w")

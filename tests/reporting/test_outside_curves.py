@@ -118,7 +118,7 @@ def test_a_rate_beside_its_logarithm_is_one_curve(tmp_path):
 
 def test_a_log_lies_along_the_axis_that_is_given(tmp_path):
     assert read(tmp_path, FORMS["a log"], axis="esn0_db")[0].axis == "esn0_db"
-    with pytest.raises(InputError, match="its levels are ebn0_db"):
+    with pytest.raises(InputError, match="its points are ebn0_db"):
         read(tmp_path, PLAIN, axis="esn0_db")
 
 

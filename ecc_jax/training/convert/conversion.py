@@ -62,7 +62,7 @@ def convert(
     variance_step: float | None = None,
     key: str | None = None,
 ) -> Model:
-    """Imports a model of the authors' programs into a new workdir. It needs no torch.
+    """Imports a model of the authors' code into a new workdir. It needs no torch.
 
     The method, the sizes and H are read from the weights and masks. An array that the network has
     no use for is refused by name, since the file is then of another network.
@@ -146,7 +146,7 @@ def _recorded(theirs: StateDict, pattern: str, name: str, given: float | None) -
     held = [it for key, it in theirs.attributes.items() if re.fullmatch(pattern, key)]
     values = {float(f"{each:.6g}") for it in held for each in np.unique(it)[:9]}
     if len(values) > 1:
-        raise InputError(f"its {name} is not the same throughout, as it is in the authors' program")
+        raise InputError(f"its {name} is not the same throughout, as it is in the authors' code")
     for value in values:
         if given is not None and not np.isclose(value, given, rtol=1e-5, atol=0):
             raise InputError(f"it was trained with {name}={value:g}, not {given}")
@@ -211,7 +211,7 @@ def _weights(network: Network, theirs: StateDict) -> Tree:
 
 
 def _array(theirs: StateDict, layer: str, name: str) -> np.ndarray:
-    """A layer that AECCT's program has frozen holds its three levels, and their inverse scale."""
+    """A layer that AECCT's code has frozen holds its three levels, and their inverse scale."""
     if f"{layer}.s_w" not in theirs or name.endswith("bias"):
         return theirs[name]
     theirs.get(f"{layer}.delta")  # It is left over from the training.

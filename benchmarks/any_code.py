@@ -100,11 +100,12 @@ _TABLES = {"rates": rates, "fine_tuning": fine_tuning}
 
 
 def run(_: Flags, *names: str) -> None:
-    """Prints each figure as it is measured, and rewrites the tables."""
+    """Prints the tables, and rewrites the one that the manual shows."""
     for name in names:
         check_choice("table", name, _TABLES)
     for name in names or _TABLES:
-        rewrite(_PAGE, _TABLES[name](), name)
+        print(markup.markdown(table := _TABLES[name]()))
+        rewrite(_PAGE, table, name)
 
 
 if __name__ == "__main__":

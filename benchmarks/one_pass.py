@@ -3,7 +3,7 @@
 usage: python -m benchmarks.one_pass [CODE ...]
 
 The sweeps resume from the files in docs/results/pretrained. Naming codes only runs their sweeps.
-What each decoder costs is printed.
+The costs, and the FER beside later work's, are printed.
 """
 
 import math
@@ -68,15 +68,14 @@ def min_sum(name: str) -> Decoder:
 def rates_of(name: str) -> list[str]:
     """Ours beside its controls and the papers."""
     entry = shipped.read(name, "one_pass")
-    _measured(entry.decoder(), "ours", 4)
-    ours, control = _measured(entry.decoder(), "ours", 5, most=_MOST_FRAMES // 2), min_sum(name)
+    ours, control = _measured(entry.decoder(), "ours", 4), min_sum(name)
     weights = jax.tree.map(np.asarray, ecc_jax.Pieces(entry.network).init(jax.random.key(0)))
     untrained = ecc_jax.Model(entry.network, weights, 0, options=entry.options).decoder()
     controls = _measured(untrained, "untrained", 4, most=100_000), _measured(control, "min-sum", 4)
-    points = ours.at(4), ours.at(5), *(result.at(4) for result in controls)
+    points = ours.at(4), *(result.at(4) for result in controls)
     best = best_published(name)
     cells = [negative_log(point.ber) for point in points]
-    return [name, *cells, f"{control.record()['correction']:g}", f"{best[4]:.2f} / {best[5]:.2f}"]
+    return [name, *cells, f"{best[4]:.2f}"]
 
 
 def costs_of(name: str) -> list[str]:
@@ -146,11 +145,10 @@ def run(_: Flags, *names: str) -> None:
     rates, recent = list(map(rates_of, chosen)), [row for name in chosen for row in recent_of(name)]
     if names:
         return
-    header = ["code", "ours, 4 dB", "ours, 5 dB", "before training, 4 dB", "min-sum, 4 dB"]
-    header += ["its factor", "the papers' best (not ours), 4 / 5 dB"]
+    header = ["code", "ours", "before training", "min-sum", "the papers' best (not ours)"]
     rewrite(_PAGE, markup.Table(header, rates, [], 1), "one pass")
     plot()
-    rewrite(_PAGE, markup.Table(["code", "decoder", "3 dB", "4 dB"], recent, []), "recent")
+    print(markup.markdown(markup.Table(["code", "decoder", "FER, 3 dB", "4 dB"], recent, [])))
     header = ["code", "graph", "most iterations", "minutes of training", "mean iterations"]
     header += ["FLOPs a frame", "microseconds a frame", "near_ml's microseconds"]
     print(markup.markdown(markup.Table(header, list(map(costs_of, chosen)), [], 1)))

@@ -11,7 +11,6 @@ import time
 from typing import Any
 
 import ecc_jax
-from benchmarks.pages import DOCS, rewrite
 from ecc_jax.reporting import estimates, markup
 from ecc_jax.reporting.estimates import Estimate
 from experiments.support.command import Flags, command
@@ -44,7 +43,7 @@ def score(**settings: Any) -> Estimate:
 
 
 def run(_: Flags) -> None:
-    """Prints each run, and rewrites the table in the docs."""
+    """Prints each run, and then the table."""
     rows, found = [], {}
     for optimizer in ("soap", "adam"):
         fixed = {"optimizer": optimizer, "steps": steps_in_the_time(optimizer)}
@@ -60,7 +59,7 @@ def run(_: Flags) -> None:
     header = ["optimizer", "steps", "best learning_rate", "best adam_beta2", "-ln(BER) at 4 dB"]
     grid = markup.Table(header, rows, [], 1)
     print(markup.terminal(grid))
-    rewrite(DOCS / "training.md", grid, "optimizers")
+    print(markup.markdown(grid))
 
 
 if __name__ == "__main__":

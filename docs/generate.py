@@ -1,6 +1,7 @@
 """Rewrites the API page from the source: python -m docs.generate."""
 
 import inspect
+import re
 import types
 import typing
 from collections.abc import Iterator
@@ -9,6 +10,7 @@ from typing import Any
 import ecc_jax
 from benchmarks.pages import DOCS
 from ecc_jax.config.settings import FIELDS
+from ecc_jax.methods.calls import Inputs
 from ecc_jax.reporting.markup import Table, markdown
 
 # The methods that are promised to users. The classes' others serve the library itself.
@@ -34,7 +36,7 @@ _MEMBERS = {
 }
 _OF_HOOKS = tuple(_MEMBERS)[tuple(_MEMBERS).index("Draw") :]
 _OPENING = (
-    "`help(NAME)` in Python describes each argument, and has examples. A hook's arguments are "
+    "`help(NAME)` in Python has examples too. A hook's arguments are "
     "shown with their shapes. `python -m docs.generate` makes this page from the source."
 )
 
@@ -80,8 +82,9 @@ def _public(module: Any) -> dict[str, Any]:
 
 
 def _entries(name: str, value: Any, indent: str = "") -> Iterator[str]:
+    prose = _prose(inspect.getdoc(value) or "", indent)
     signature = _signature(value, name.partition(".")[0] in _OF_HOOKS)
-    yield f"{indent}- `{name.rpartition('.')[2]}{signature}`: {_prose(inspect.getdoc(value) or '')}"
+    yield f"{indent}- `{name.rpartition('.')[2]}{signature}`: {prose}"
     for member in _MEMBERS.get(name, "").split():
         yield from _entries(f"{name}.{member}", getattr(value, member), "  ")
 
@@ -102,10 +105,10 @@ def _signature(value: Any, with_shapes: bool) -> str:
 
 
 def _shape(annotation: Any) -> str:
-    """The axes of an array, or those of each array in a tuple, a list, a dict or a record."""
+    """The axes of an array, or those of each array in a tuple, a list, a dict or `Inputs`."""
     if hasattr(annotation, "dim_str"):
-        return f"[{','.join(annotation.dim_str.split())}]"
-    parts = typing.get_args(annotation) or getattr(annotation, "__annotations__", {}).values()
+        return f"[{','.join(annotation.dim_str.split())}]".replace("[]", "")
+    parts = Inputs.__annotations__.values() if annotation is Inputs else typing.get_args(annotation)
     shapes = [shape for part in parts if (shape := _shape(part))]
     if isinstance(annotation, types.UnionType) or typing.get_origin(annotation) is typing.Union:
         return shapes[0] if shapes else ""
@@ -113,10 +116,13 @@ def _shape(annotation: Any) -> str:
     return opening + ", ".join(shapes) + closing if shapes else ""
 
 
-def _prose(text: str) -> str:
-    """Without the examples and the list of arguments."""
-    paragraphs = (it for it in text.split("\n\n") if not it.startswith((">>>", "Args:", "Raises:")))
-    return " ".join(" ".join(paragraphs).split())
+def _prose(text: str, indent: str) -> str:
+    """On one line, with a list of the arguments below it. The examples are left out."""
+    prose, _, listed = text.partition("\n\nArgs:\n")
+    words = " ".join(it for it in prose.split("\n\n") if not it.startswith(">>>")).split()
+    arguments = re.findall(r"(?m)^    ([*\w]+): (.*(?:\n {8}.*)*)", listed.partition("\n\n")[0])
+    items = (f"{indent}  - `{name}`: {' '.join(meaning.split())}" for name, meaning in arguments)
+    return "\n".join([" ".join(words), *items])
 
 
 if __name__ == "__main__":

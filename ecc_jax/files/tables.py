@@ -53,11 +53,11 @@ def rows(stream: IO[bytes], *, dots_are_zeros: bool = False) -> Iterator[Row]:
         if part.strip(";,| \t")
     )
     first_lines = list(itertools.islice(lines, _LOOKAHEAD))
-    is_decimal = _commas_are_decimal(first_lines)
+    separator = _separator_of(first_lines)
     everything = (
         row
         for line in itertools.chain(first_lines, lines)
-        if (row := _row(*line, is_decimal)).fields
+        if (row := _row(*line, separator)).fields
     )
     head = list(itertools.islice(everything, _LOOKAHEAD))
     numeric = [row for row in head if _numbers(row.fields) is not None]
@@ -91,25 +91,25 @@ def rows(stream: IO[bytes], *, dots_are_zeros: bool = False) -> Iterator[Row]:
         yield row._replace(fields=row.fields[skip:])
 
 
-def _commas_are_decimal(lines: list[tuple[int, str]]) -> bool:
-    """Where no other mark parts the values, a comma means one thing in the whole file."""
+def _separator_of(lines: list[tuple[int, str]]) -> str:
+    """The file's one separator, under which most lines are numbers. Any other comma is decimal."""
 
-    def readable(labels: int, is_decimal: bool) -> list[int]:
-        rows = (_row(*line, is_decimal) for line in lines if "," in line[1])
+    def readable(separator: str, labels: int) -> list[int]:
+        marks = "," if separator == " " else separator
+        rows = (_row(*line, separator) for line in lines if marks in line[1].strip(";| "))
         values = ((row.line, row.fields[labels:]) for row in rows)
         return [line for line, found in values if found and _numbers(found) is not None]
 
-    lines = [line for line in lines if not re.search(r'[;|"]', line[1].strip(";| "))]
     for labels in (0, 1):
-        as_points, as_marks = readable(labels, True), readable(labels, False)
-        if labels and as_points and as_points == as_marks:
+        found = {separator: readable(separator, labels) for separator in ";|, "}
+        if labels and found[","] and found[","] == found[" "]:
             raise InputError(
-                f"line {as_points[0]}: its comma could end the label or be a decimal point; part "
+                f"line {found[','][0]}: its comma could end the label or be a decimal point; part "
                 "the label from the values with a semicolon"
             )
-        if as_points or as_marks:
-            return len(as_points) > len(as_marks)
-    return False
+        if any(found.values()):
+            return max(found, key=lambda separator: len(found[separator]))
+    return next((mark for mark in ";|" if mark in lines[-1][1]), ",") if lines else ","
 
 
 def _check_header(above: Row, first: Row, labels: int) -> None:
@@ -178,23 +178,16 @@ def _statements(line: str) -> list[str]:
     return [part.strip("[](), \t") for part in re.split(r"\][\s,]*\[|;", line)]
 
 
-def _row(number: int, line: str, is_decimal: bool) -> Row:
-    """Splits on whichever separator the line uses; commas that do not separate are decimal."""
+def _row(number: int, line: str, separator: str) -> Row:
+    """A line without the separator, such as a title or a size, has spaces between its fields."""
     edges = re.findall(r"^[;,|\s]+|[;,|\s]+$", line)
     line = line.strip(";,| \t")
-    separator = next((mark for mark in ";|" if mark in line), None)
-    if '"' in line:
-        separator = separator or (
-            "\t" if "\t" in line else "," if re.search(r'" *,|, *"', line) else " "
-        )
-        try:
-            fields = next(csv.reader([line], delimiter=separator, skipinitialspace=True))
-        except csv.Error:
-            fields = [line]
-    elif separator:
-        fields = line.split(separator)
-    else:
-        fields = line.split() if is_decimal or "," not in line else line.split(",")
+    if separator == " " or separator not in line:
+        line, separator = " ".join(line.split()), " "
+    try:
+        fields = next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
+    except csv.Error:
+        fields = [line]
     fields = [field.strip(" \t'").replace(",", ".") for field in fields]
     filled = [index for index, field in enumerate(fields) if field]
     kept = fields[filled[0] : filled[-1] + 1] if filled else []

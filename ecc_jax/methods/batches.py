@@ -61,11 +61,12 @@ class Draw(struct.PyTreeNode):
 
     def received(self, sigma: Values) -> tuple[Words, Words]:
         """The signal of the random codewords, and what it would be without noise."""
-        symbols = channels.modulate(self.codewords)
         if self.stored:
             # A stored frame exists at no other level. `datasets.check` looks for this NaN.
-            return jnp.where(sigma == self.stored[1], self.stored[0], jnp.nan), symbols
+            signal = jnp.where(sigma == self.stored[1], self.stored[0], jnp.nan)
+            return signal, channels.modulate(self.codewords)
         signal, _, gain = self._transmit(self.codewords, sigma)
+        symbols = channels.modulate(self.codewords)
         return signal.T, symbols if gain is None else gain.T * symbols
 
     def of_zero_codeword(self, sigma: Values) -> Words:

@@ -107,7 +107,7 @@ class DDECC(Diffusion):
         return share * self.predicted_noise(network, signal)
 
     def predicted_noise(self, network: BoundNetwork, signal: Words) -> Words:
-        """(14): the signal less the predicted codeword."""
+        """(14): the signal minus the predicted codeword."""
         logits = network(*self.inputs(signal, None))
         predicted = channels.modulate((signal < 0) != (logits > 0))
         if not self.early_exit:

@@ -67,6 +67,15 @@ class Dataset:
         self.has_faulty_frames = bool(self._is_faulty.any())
         self._orders: dict[tuple[int, bool], tuple[int, Int[np.ndarray, "frames"]]] = {}
 
+    def settings_over(self, chosen: dict[str, Any], given: Mapping[str, Any]) -> dict[str, Any]:
+        """A run's settings with these frames, and with their channel unless the user named one."""
+        link = (
+            {}
+            if "channel" in given
+            else {it: self.link[it] for it in self.link.keys() - given.keys()}
+        )
+        return {it: chosen[it] for it in chosen if it != "train_ebn0"} | link | {"data": self.name}
+
     def of_steps(self, settings: Settings, first: int, count: int) -> StoredFrames:
         """The batches of some steps. They depend on the seed and on the steps' numbers alone."""
         size = int(self._is_faulty.sum()) if settings.skip_codewords else len(self._signal)
@@ -98,7 +107,11 @@ def opened(path: storage.PathLike, codes: list[Code], given: Mapping[str, Any]) 
     """The dataset of a run, unless the user gave settings that it would leave unused."""
     if codes[1:]:
         raise InputError("data holds the frames of one code, so it cannot train several")
-    for name in given.keys() & {"train_ebn0", "train_probability"}:
+    # Validation on a binary channel takes its point from train_probability.
+    for name in given.keys() & {
+        "train_ebn0",
+        *["train_probability"] * ("validate_every" not in given),
+    }:
         raise InputError(f"{name} does not apply to data, whose frames have their noise already")
     file = storage.resolve(path)
     version = file.stat().st_mtime_ns if hasattr(file, "stat") and file.exists() else None

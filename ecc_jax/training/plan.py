@@ -59,7 +59,7 @@ def plan(run: RunConfig, *, is_alone: bool = False, searches: bool = True) -> Jo
         raise InputError("minutes applies only to a run of train on this machine; give steps")
     dataset = datasets.opened(chosen["data"], codes, given) if chosen.get("data") else None
     if dataset:
-        chosen |= {"data": dataset.name} | ({} if given.keys() & dataset.link else dataset.link)
+        chosen = dataset.settings_over(chosen, given)
     has_own_h = given.keys() & {"parity_form", "num_checks"} or warm_start.are_for_any_code(chosen)
     graph = None if has_own_h else source
 

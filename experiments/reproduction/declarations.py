@@ -50,6 +50,7 @@ class Arm(NamedTuple):
     after: dict[str, Any] | None = None
     """It starts from the weights of a run with these settings changed."""
     trained: bool = True
+    """False measures its first weights."""
     codes: list[str] | None = None
     """Patterns of the codes that it applies to; all of them unless set."""
     theirs: str | None = None
@@ -59,10 +60,14 @@ class Arm(NamedTuple):
     stopping: dict[str, Any] = {}  # noqa: RUF012
     """Entries that replace those of the experiment's stopping rule."""
     learning_curve: bool = False
+    """Whether the run is also measured on its way."""
 
 
 class Layout(NamedTuple):
-    """Which of the findings' dimensions go where, in the table and in the picture."""
+    """Which of the findings' dimensions go where, in the table and in the picture.
+
+    They are code, decoder, variant (what follows " / " in a label), level and step.
+    """
 
     rows: list[str] = ["code", "variant"]  # noqa: RUF012
     picture: str = "curves"

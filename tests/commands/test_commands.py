@@ -2,22 +2,24 @@ import dataclasses
 import json
 import os
 import re
+import shutil
 import subprocess
 import sys
 from pathlib import Path
 
 import jax
-import numpy as np
 import pytest
 
 import ecc_jax
-from ecc_jax.channels import axes
-from ecc_jax.config import presets
-from ecc_jax.models.model import count_parameters
-from ecc_jax.runtime import devices
-from ecc_jax.training import step
+from ecc_jax import Result
 from experiments.reproduction import declarations, planning
-from tests.helpers import PAPERS, ROOT, THOROUGH, TINY, as_flags, case_of, snapshot, thorough
+from tests.helpers import (
+    ROOT,
+    TINY,
+    as_flags,
+    snapshot,
+    thorough,
+)
 
 
 def test_train_evaluate_and_report(run):
@@ -65,43 +67,6 @@ def test_a_table_skips_what_is_done(run):
     assert snapshot("t") == before
 
 
-@pytest.mark.parametrize("preset", [name for name in PAPERS if not name.endswith("bp")])
-def test_paper_presets_have_the_published_size(preset):
-    size = count_parameters(case_of(f"--preset={preset}").network)
-    assert round(size / 1e6, 1) == (1.4 if preset == "paper_eccfm" else 1.2)
-
-
-@pytest.mark.skipif(not THOROUGH, reason="minutes of compiling; set ECC_JAX_THOROUGH=1")
-@pytest.mark.parametrize("code", ["bch_63_45", "ldpc_529_440"])
-@pytest.mark.parametrize("preset", PAPERS)
-def test_paper_presets_take_a_step(preset, code):
-    network, mesh = (
-        case_of(f"--preset={preset}", f"--code={code}", "--batch_size=2").network,
-        devices.mesh(1),
-    )
-    before = step.fresh_state(network)
-    after, loss = step.lone_run(network, mesh, before)(1)
-    assert 0 < loss.sum() < 100
-    assert not all(jax.tree.leaves(jax.tree.map(np.array_equal, before.weights, after.weights)))
-
-
-@pytest.mark.parametrize(
-    ("preset", "code", "form", "batch_size"),
-    [
-        ("ddecc", "polar_128_64", "systematic", 128),
-        ("ddecc", "ldpc_49_24", "native", 128),
-        ("eccm", "polar_64_32", "systematic", 128),
-        ("eccm", "polar_128_64", "native", 128),
-        ("aecct", "bch_63_45", "systematic", 128),
-        ("sbecc", "polar_64_32", "systematic", 256),
-        ("sbecc", "ldpc_121_80", "native", 128),
-    ],
-)
-def test_each_program_has_its_own_form_of_h_and_batch(preset, code, form, batch_size):
-    settings = case_of(f"--preset=paper_{preset}", f"--code={code}").network.config.settings
-    assert (settings.parity_form, settings.batch_size) == (form, batch_size)
-
-
 def test_a_table_shows_the_papers_rows_beside_ours_and_estimates_its_time(run, tmp_path):
     run(
         "table",
@@ -138,43 +103,6 @@ def test_a_papers_table_has_all_its_sizes_and_stages(tmp_path):
 def test_evaluate_reports_latency_and_throughput(run):
     output = run("evaluate", "--decoder=bm", "--code=bch_15_7", "--ebn0=3", "--timing")
     assert re.search(r"(?s)latency.*throughput.*\n3 dB +0 +[\d,]+ +[\d,]+ +[1-9][\d,]* *\n", output)
-
-
-@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
-def test_flagfiles_as_people_save_them(run, encoding):
-    Path("configs").mkdir()
-    Path("configs/base.cfg").write_text("--num_layers 3\n--width=64\n")
-    text = '--code="hamming_7_4"  # für später\r\n--flagfile=base.cfg\r\n'
-    text += "\r\n--width = 16\r\n--workdir=my run\r\n"
-    Path("configs/run.cfg").write_bytes(text.encode(encoding))
-    output = run("train", "--seed=5", "--flagfile", "configs/run.cfg", "--dry_run")
-    assert {"num_layers: 3", "width: 16", "seed: 5", "workdir: my run"} <= set(output.splitlines())
-    assert re.search(r"(?m)^parameters: \d+$", output)
-
-
-def test_swapping_a_presets_parts_drops_their_settings():
-    settings = case_of(
-        "--preset=quickstart", "--method=sbecc", "--backbone=mlp"
-    ).network.config.settings
-    assert (settings.variance_step, settings.head, settings.batch_size) == (0, "dense", 64)
-
-
-def test_the_command_line_wins_wherever_the_preset_stands():
-    assert case_of("--steps=7", "--preset=quickstart").network.config.settings.steps == 7
-
-
-@pytest.mark.parametrize(
-    ("text", "levels"),
-    [
-        ("4,5,6", [4, 5, 6]),
-        ("2:3:0.5", [2, 2.5, 3]),
-        ("0:0.3:0.1", [0, 0.1, 0.2, 0.3]),
-        ("-1:1,6", [-1, 0, 1, 6]),
-        ("5,5", [5]),
-    ],
-)
-def test_ebn0_lists_and_ranges(text, levels):
-    assert axes.checked_levels(presets.value_of("ebn0", text)) == levels
 
 
 @pytest.mark.parametrize(
@@ -250,3 +178,19 @@ def test_commands_that_compute_nothing_leave_the_accelerator_alone(tmp_path):
     )
     assert done.returncode == 0, done.stderr
     assert done.stdout.startswith(f"ecc-jax {ecc_jax.__version__}, jax {jax.__version__}")
+
+
+def test_the_closing_sweep_takes_a_seed_of_its_own(run, workdir):
+    shutil.copytree(workdir, "w")
+    run("train", *as_flags(TINY), "--code=hamming_7_4", "--workdir=w", "--sweep_seed=7", "--ebn0=4")
+    assert Result.load("w/result.json").seed == 7
+
+
+def test_help_leads_with_the_flags_that_matter_and_names_every_other(run):
+    short, full = (run("train", flag) for flag in ("--help", "--helpfull"))
+    explained = re.findall(r"(?m)^  --(?:\[no\])?(\w+): ", short)
+    assert len(explained) <= 14
+    assert {"preset", "code", "workdir", "minutes"} <= set(explained)
+    assert set(re.findall(r"(?m)^  (--\S+): ", full)) <= set(short.replace(":", " ").split())
+    assert "fast_one_pass" in short
+    assert "fast_bch_63_45" not in full

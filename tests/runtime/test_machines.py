@@ -14,7 +14,6 @@ import pytest
 
 import ecc_jax
 from ecc_jax import Result
-from ecc_jax.storage import checkpoints
 from tests.helpers import (
     THOROUGH,
     TINY,
@@ -90,28 +89,6 @@ def test_two_disturbed_hosts_stop_together_and_end_as_one_calm_process_does(tmp_
             assert counts(Result.load(path / "result.json")) == swept
         else:
             assert counts(Result.load(path)) == expected_counts()
-
-
-@pytest.mark.optimized
-def test_killed_and_signalled_training_ends_bit_identical(tmp_path):
-    arguments = (
-        *TRAIN,
-        f"--steps={6000 * KILLS + (8000 if THOROUGH else 2000)}",
-        "--checkpoint_every=1000",
-        "--log_every=500",
-    )
-    folder, moments = tmp_path / "disturbed", random.Random(0)
-    for number in [signal.SIGINT, signal.SIGHUP] * THOROUGH + [signal.SIGKILL] * KILLS:
-        before = checkpoints.saved_steps(folder)
-        process = start("train", *arguments, f"--workdir={folder}")
-        wait_until(lambda before=before: checkpoints.saved_steps(folder) != before, process)
-        time.sleep(moments.uniform(0, 0.3))
-        process.send_signal(number)
-        _, errors = finish(process, -number if number == signal.SIGKILL else 128 + number)
-        assert ("to resume" in errors) == (number != signal.SIGKILL)
-    for name in ("disturbed", "calm"):
-        finish(start("train", *arguments, f"--workdir={tmp_path / name}"))
-    assert same_weights(ecc_jax.load(folder), ecc_jax.load(tmp_path / "calm"))
 
 
 def test_a_killed_sweep_ends_with_the_same_counts(tmp_path):

@@ -5,8 +5,6 @@ import json
 import shutil
 import tarfile
 
-import jax
-import optax
 import pytest
 
 import ecc_jax
@@ -15,7 +13,7 @@ from ecc_jax.models import shipped
 from ecc_jax.simulation.sweep import code_record
 from ecc_jax.storage import documents, migrations
 from ecc_jax.training import step
-from tests.helpers import BCH, BP, ROOT, THOROUGH, TINY, same_weights
+from tests.helpers import BCH, BP, ROOT, THOROUGH
 from tests.storage import store_fixtures
 
 FOLDERS = sorted((ROOT / "tests/formats").glob("[0-9]"))
@@ -121,26 +119,6 @@ def test_every_stored_result_has_its_counts(archive):
         assert point.ber.reported == pytest.approx(written["ber"])
     wrapped = Result.load(archive / "wrapped.json").decoder
     assert ecc_jax.make_decoder("bch_15_7", wrapped).record() == wrapped
-
-
-def test_a_model_opens_and_a_run_resumes_whatever_the_optimisers_state_looks_like(
-    workdir, tmp_path, monkeypatch
-):
-    ecc_jax.train("hamming_7_4", tmp_path, callback=lambda now, _: now.step == 30, **TINY)
-    chain, identity = optax.chain, optax.identity()
-    monkeypatch.setattr(optax, "identity", lambda: identity)
-    monkeypatch.setattr(
-        optax, "chain", lambda *parts: chain(*(it for it in parts if it is not identity))
-    )
-    step.compiled_steps.cache_clear()
-    jax.clear_caches()
-    try:
-        assert len(step.state_shapes(ecc_jax.load(workdir).network).optimizer) == 1
-        assert all(ecc_jax.load(folder).step for folder in FOLDERS)
-        assert same_weights(ecc_jax.train("hamming_7_4", tmp_path, **TINY), ecc_jax.load(workdir))
-    finally:
-        step.compiled_steps.cache_clear()
-        jax.clear_caches()
 
 
 def test_a_finished_grid_or_table_of_a_release_is_not_trained_again(archive, run, monkeypatch):

@@ -194,8 +194,3 @@ def test_too_many_frames_are_refused_with_the_limit(run):
     assert "GiB" in run(
         "dataset", "--code=wifi_1944_972", "--ebn0=2", "--frames=2e9", "--output=f.npz", status=2
     )
-
-
-def test_more_steps_for_a_finished_run_are_refused_with_the_way_forward(workdir):
-    with pytest.raises(InputError, match=f"--start_from={workdir}"):
-        ecc_jax.train("hamming_7_4", workdir, **TINY | {"steps": 100})

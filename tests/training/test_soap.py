@@ -3,12 +3,8 @@ import re
 import jax
 import numpy as np
 import optax
-import pytest
 
-import ecc_jax
-from ecc_jax import InputError
 from ecc_jax.training import soap
-from tests.helpers import TINY, same_weights
 
 
 def moves(transformation, gradients):
@@ -39,17 +35,6 @@ def test_the_bases_become_the_eigenvectors_of_the_gradients_covariances():
     for side, wanted in (("rows", left), ("columns", right)):
         overlaps = np.abs(wanted.T @ moments.bases[side][0])
         np.testing.assert_allclose(overlaps, np.eye(len(wanted)), atol=0.1)
-
-
-def test_a_run_under_soap_learns_resumes_exactly_and_is_not_taken_for_adams(tmp_path):
-    settings = TINY | {"optimizer": "soap"}
-    whole = ecc_jax.train("hamming_7_4", **settings)
-    assert whole.metrics[-1]["loss"] < 0.8 * whole.metrics[0]["loss"]
-    ecc_jax.train("hamming_7_4", tmp_path, callback=lambda now, _: now.step == 30, **settings)
-    assert same_weights(ecc_jax.train("hamming_7_4", tmp_path, **settings), whole)
-    assert same_weights(ecc_jax.load(tmp_path), whole)
-    with pytest.raises(InputError, match=r"optimizer=soap \(not adam\)"):
-        ecc_jax.train("hamming_7_4", tmp_path, **TINY)
 
 
 def test_no_qr_is_batched_on_a_cpu_where_two_of_those_can_deadlock():

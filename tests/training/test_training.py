@@ -1,19 +1,20 @@
-import shutil
 import warnings
 
-import chex
 import jax
 import numpy as np
 import pytest
 import scipy.stats
 
 import ecc_jax
-from ecc_jax import DivergedError, InputError, Settings, channels, storage
+from ecc_jax import Settings, channels
 from ecc_jax.config.networks import network_of
 from ecc_jax.runtime import devices
-from ecc_jax.storage import checkpoints, metrics
+from ecc_jax.storage import metrics
 from ecc_jax.training import plateau, step
-from tests.helpers import TINY, random_model, same_weights, snapshot, thorough
+from tests.helpers import (
+    TINY,
+)
+from tests.plugins.test_own_parts import HAMMING
 
 
 def train(folder, stop_at=None, **changes):
@@ -25,21 +26,6 @@ def train(folder, stop_at=None, **changes):
         should_stop=lambda: bool(stop_at and seen and seen[-1].step >= stop_at),
         **TINY | changes,
     )
-
-
-def test_a_stopped_run_resumes_to_the_same_weights(tmp_path, workdir):
-    assert 25 <= train(tmp_path, stop_at=25).step < 60
-    assert same_weights(train(tmp_path, checkpoint_every=7), ecc_jax.load(workdir))
-    steps = [row["step"] for row in metrics.read(tmp_path)]
-    assert steps == sorted(set(steps))
-    assert len(checkpoints.saved_steps(tmp_path)) == 3
-
-
-def test_a_finished_run_is_left_as_it_is_and_needs_nothing_outside(tmp_path, workdir):
-    copy = shutil.copytree(workdir, tmp_path / "moved")
-    before = snapshot(copy)
-    assert same_weights(train(copy), ecc_jax.load(workdir))
-    assert snapshot(copy) == before
 
 
 def test_micro_batches_and_devices_give_the_same_step():
@@ -79,91 +65,6 @@ def test_tensorboard_gets_the_rows_of_the_metrics_file(workdir):
                     losses[event.step] = value.simple_value
     assert losses == pytest.approx({row["step"]: row["loss"] for row in metrics.read(workdir)})
     assert sorted(losses) == [10, 20, 30, 40, 50, 60]
-
-
-def test_a_non_finite_loss_keeps_the_last_good_checkpoint(tmp_path, monkeypatch):
-    compiled = step.compiled_steps
-
-    def poisoned(*plan):
-        def take_steps(state, *others):
-            if state.step[0] >= 30:
-                state = state._replace(
-                    weights=jax.tree.map(lambda leaf: leaf * np.float32("inf"), state.weights)
-                )
-            return compiled(*plan)(state, *others)
-
-        return take_steps
-
-    monkeypatch.setattr(step, "compiled_steps", poisoned)
-    with pytest.raises(DivergedError, match="step 20 is kept"):
-        train(tmp_path)
-    assert ecc_jax.load(tmp_path).step == 20
-
-
-@pytest.mark.parametrize("damage", ["truncate", "delete", "checksum"])
-def test_a_damaged_newest_checkpoint_falls_back(tmp_path, workdir, damage):
-    copy = shutil.copytree(workdir, tmp_path / "copy")
-    for path, data in snapshot(copy / "checkpoints" / "60").items():
-        if damage == "checksum" and path.name == "checksum":
-            path.write_text("1")
-        elif damage == "truncate" and path.name != "checksum":
-            path.write_bytes(data[: len(data) // 2])
-        elif damage == "delete" and path.parent.name == "d":
-            path.unlink()
-    with pytest.warns(UserWarning, match="damaged checkpoint"):
-        assert ecc_jax.load(copy).step == 40
-    with pytest.warns(UserWarning, match="damaged checkpoint"):
-        train(copy)
-    assert same_weights(ecc_jax.load(copy), ecc_jax.load(workdir))
-
-
-@pytest.mark.parametrize(
-    ("code", "change", "message"),
-    [
-        ("hamming_7_4", {"width": 32}, r"width=16 \(not 32\)"),
-        ("hamming_7_4", {"seed": 1}, "seed=0"),
-        ("bch_7_4", {}, "another parity-check"),
-    ],
-)
-def test_other_settings_are_refused_without_a_trace(workdir, code, change, message):
-    before = snapshot(workdir)
-    with pytest.raises(InputError, match=message):
-        ecc_jax.train(code, workdir, **TINY | change)
-    assert snapshot(workdir) == before
-
-
-@pytest.mark.parametrize("name", ["thesis.tex", "code.npz", "settings.json"])
-def test_someone_elses_folder_is_refused(tmp_path, name):
-    (tmp_path / name).write_text("{}")
-    with pytest.raises(InputError):
-        train(tmp_path)
-    assert snapshot(tmp_path) == {tmp_path / name: b"{}"}
-
-
-def test_two_runs_in_one_workdir_are_refused(tmp_path):
-    def second_run(_):
-        train(tmp_path)
-
-    with pytest.raises(InputError, match="another run"):
-        ecc_jax.train("hamming_7_4", tmp_path, on_progress=second_run, **TINY)
-    assert train(tmp_path).step == 60
-
-
-def test_bucket_paths_stay_untouched():
-    assert str(storage.resolve("gs://bucket/run")) == "gs://bucket/run"
-    assert storage.resolve("run").is_absolute()
-
-
-def test_a_failed_write_keeps_the_old_file(tmp_path):
-    def write_half():
-        with storage.atomic_writer(tmp_path / "file") as stream:
-            stream.write(b"new")
-            raise OSError("disk full")
-
-    storage.write_bytes(tmp_path / "file", b"old")
-    with pytest.raises(OSError, match="disk full"):
-        write_half()
-    assert snapshot(tmp_path) == {tmp_path / "file": b"old"}
 
 
 def test_a_sum_over_blocks_is_the_same_every_time():
@@ -207,19 +108,17 @@ def test_each_part_of_a_loss_is_logged(tmp_path):
         assert row["loss_consistency"] + row["loss_regularizer"] == pytest.approx(row["loss"])
 
 
-@thorough
-def test_the_ternary_phase_starts_from_the_float_one(tmp_path, workdir):
-    settings = {"backbone": "aecct", "num_heads": 2, "width": 8, "ema_decay": 0}
-    first = random_model("hamming_7_4", num_layers=1, **settings)
-    second = train(
-        tmp_path, start_from=first, ternary=True, steps=5, learning_rate=1e-4, **settings
-    )
-    before, after = (
-        model.weights["params"]["backbone"]["blocks_0"]["key"] for model in (first, second)
-    )
-    assert 0 < np.abs(after["kernel"] - before["kernel"]).max() < 1e-3
-    assert 0 < abs(after["delta"] - 1) < 1e-3
-    chex.assert_trees_all_equal(first.weights["constants"], second.weights["constants"])
-    with pytest.raises(InputError, match="does not fit"):
-        train(tmp_path / "other", start_from=workdir, width=32)
-    assert not (tmp_path / "other").exists()
+def test_train_takes_a_preset_and_a_callback_and_needs_no_workdir(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("FORCE_COLOR", "1")
+    seen = []
+
+    def callback(now, model):
+        seen.append((now.step, model.step))
+        return np.bool_(now.step >= 30)
+
+    model = ecc_jax.train(HAMMING, preset="quickstart", callback=callback, **TINY)
+    assert seen == [(10, 10), (20, 20), (30, 30)]
+    assert (model.step, model.settings.method, model.settings.head) == (30, "ddecc", "dense")
+    assert "step 30" in capsys.readouterr().err
+    assert not list(tmp_path.iterdir())

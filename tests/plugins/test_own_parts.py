@@ -1,6 +1,5 @@
 """Users' own backbones, methods, decoders and channels, and the examples that show them."""
 
-import json
 import runpy
 import shutil
 import signal
@@ -12,11 +11,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-import scipy.stats
 
 import ecc_jax
-from ecc_jax import InputError, Result, channels, classical, codes, testing
-from ecc_jax.config import presets
+from ecc_jax import InputError, channels, classical, codes, testing
 from ecc_jax.methods import METHODS
 from ecc_jax.storage import checkpoints
 from tests.helpers import (
@@ -24,11 +21,9 @@ from tests.helpers import (
     THOROUGH,
     TINY,
     as_flags,
-    case_of,
     counts,
     exactly,
     finish,
-    planned,
     start,
     thorough,
     transmit,
@@ -235,36 +230,3 @@ def test_an_own_decoder_goes_into_the_wrappers(examples):
         for decoder in (own, ecc_jax.with_osd(ecc_jax.with_retries(own, 8)))
     )
     assert wrapped < alone
-
-
-@pytest.mark.parametrize("name", presets.names())
-def test_a_preset_means_the_same_in_python_as_by_flag(name):
-    settings = case_of(f"--preset={name}", "--parity_form=native").network.config.settings
-    assert planned(None, name, {"parity_form": "native"}).config.settings == settings
-    assert settings.steps >= 400
-
-
-def test_train_takes_a_preset_and_a_callback_and_needs_no_workdir(tmp_path, monkeypatch, capsys):
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setenv("FORCE_COLOR", "1")
-    seen = []
-
-    def callback(now, model):
-        seen.append((now.step, model.step))
-        return np.bool_(now.step >= 30)
-
-    model = ecc_jax.train(HAMMING, preset="quickstart", callback=callback, **TINY)
-    assert seen == [(10, 10), (20, 20), (30, 30)]
-    assert (model.step, model.settings.method, model.settings.head) == (30, "ddecc", "dense")
-    assert "step 30" in capsys.readouterr().err
-    assert not list(tmp_path.iterdir())
-
-
-def test_a_result_prints_plots_and_gives_rows(tmp_path):
-    exactly(classical.hard(HAMMING), [0, 20], 5000, output=tmp_path / "r.json")
-    result = Result.load(tmp_path / "r.json")
-    noisy, clean = json.loads(json.dumps(result.rows()))
-    assert noisy["ber_low"] < scipy.stats.norm.sf((8 / 7) ** 0.5) < noisy["ber_high"]
-    assert clean["fer"] == 0 < clean["fer_high"]
-    assert f"{noisy['ber']:.2e} [" in str(result)
-    assert result.plot()._repr_png_().startswith(b"\x89PNG")

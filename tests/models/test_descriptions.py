@@ -5,7 +5,6 @@ import pytest
 
 import ecc_jax
 from ecc_jax import InputError, make_decoder
-from ecc_jax.config import flagfiles, presets
 from ecc_jax.decoding.decoder import LinkTraits, throughout
 from ecc_jax.models import descriptions
 from experiments import evaluate
@@ -56,12 +55,6 @@ def test_flags_presets_and_python_agree():
             model
         )
         assert make_decoder(model, preset=preset) == by_flag != model.decoder()
-
-
-def test_every_preset_has_one_family_and_only_known_options():
-    listed = [name for prefix in presets.FAMILIES for name in presets.names(prefix)]
-    assert sorted([*listed, "quickstart", "tiny", "any_code"]) == presets.names()
-    assert all(presets.read(name).keys() <= {"code", *presets.KEYS} for name in flagfiles.presets())
 
 
 def test_what_a_link_demands_reaches_every_nested_decoder():

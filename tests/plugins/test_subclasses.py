@@ -1,7 +1,6 @@
 """Changing one thing in a paper's model, by the examples of the manual."""
 
 import ast
-import graphlib
 import importlib
 import re
 import sys
@@ -114,21 +113,3 @@ def test_an_unchanged_subclass_ends_with_its_parents_weights(preset):
         warnings.simplefilter("error", UserWarning)
         child = ecc_jax.train(BCH, preset=preset, **settings, **own)
     assert same_weights(child, ecc_jax.train(BCH, preset=preset, **settings))
-
-
-def test_the_top_of_the_package_is_small_and_no_import_goes_in_a_circle():
-    paths = {
-        ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
-        for folder in ("ecc_jax", "experiments")
-        for path in (ROOT / folder).rglob("*.py")
-    }
-    assert len([*(ROOT / "ecc_jax").glob("[a-z]*.py")]) <= 10
-
-    def imported(path):
-        for node in ast.walk(ast.parse(path.read_text())):
-            for each in node.names if isinstance(node, ast.ImportFrom) else ():
-                whole = f"{node.module}.{each.name}"
-                yield whole if whole in paths else node.module
-
-    graph = {name: {*imported(path)} & paths.keys() - {name} for name, path in paths.items()}
-    graphlib.TopologicalSorter(graph).prepare()

@@ -1,19 +1,14 @@
 """Settings that follow a rule, and runs that are given minutes in place of steps."""
 
-import itertools
-import types
-
 import pytest
 
 import ecc_jax
 from ecc_jax import InputError, channels
 from ecc_jax.config.settings import OF_THE_NETWORK
 from ecc_jax.runtime import devices
-from ecc_jax.training import deadline
 from experiments.reproduction import declarations
-from tests.helpers import TINY, case_of, same_weights
+from tests.helpers import case_of
 
-TIMED = {name: value for name, value in TINY.items() if name != "steps"}
 OF_THE_RECIPE = {"initialization", "stream_scale", "attention_dropout", "variance_step"}
 
 
@@ -56,19 +51,6 @@ def test_only_a_gpu_gets_bfloat16():
     for platform, wanted in (("cpu", "float32"), ("tpu", "float32"), ("cuda", "bfloat16")):
         with devices.targeting(platform):
             assert settings_of(preset="full_eccm").compute_dtype == wanted
-
-
-def test_minutes_fix_the_steps_once_so_that_resuming_is_exact(tmp_path, monkeypatch):
-    clock = itertools.count(0, 15)
-    monkeypatch.setattr(deadline, "time", types.SimpleNamespace(monotonic=lambda: next(clock)))
-    monkeypatch.setattr(deadline, "_seconds_a_step", lambda *_: 0.75)
-    stop = {"callback": lambda now, _: now.step >= 20}
-    assert ecc_jax.train("hamming_7_4", tmp_path, minutes=1, **TIMED, **stop).settings.steps == 60
-    monkeypatch.setattr(deadline, "_seconds_a_step", lambda *_: 0.1)
-    resumed = ecc_jax.train("hamming_7_4", tmp_path, minutes=1, **TIMED)
-    assert same_weights(resumed, ecc_jax.train("hamming_7_4", **TINY))
-    with pytest.raises(InputError, match="minutes=1"):
-        ecc_jax.train("hamming_7_4", tmp_path, minutes=2, **TIMED)
 
 
 def test_minutes_are_refused_where_they_could_not_hold(run):

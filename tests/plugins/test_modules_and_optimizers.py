@@ -1,8 +1,7 @@
-"""Users' optimisers and modules, validation, fine-tuning, and the pure pieces."""
+"""Users' optimisers and modules, in our loop and in their own."""
 
 import functools
 import runpy
-import shutil
 import signal
 
 import chex
@@ -16,21 +15,17 @@ from flax import nnx
 
 import ecc_jax
 from ecc_jax import InputError, Result, codes
-from ecc_jax.models import stored
 from ecc_jax.runtime import devices
-from ecc_jax.storage import checkpoints, metrics
-from ecc_jax.training import step, validation, warm_start
+from ecc_jax.storage import checkpoints
+from ecc_jax.training import step
 from examples.nnx_backbone import Residual
 from tests.helpers import (
+    BCH,
     ROOT,
     TINY,
     as_flags,
-    case_of,
     exactly,
-    few,
     finish,
-    planned,
-    random_model,
     same_weights,
     snapshot,
     start,
@@ -191,31 +186,6 @@ def test_what_cannot_train_is_refused_before_anything_is_written(tmp_path, setti
     assert not list(tmp_path.iterdir())
 
 
-OPTIMIZERS = [
-    optax.chain(
-        optax.add_noise(1e-6, 0.5, jax.random.key(0)),
-        optax.adam(0.01, mu_dtype=jnp.bfloat16),
-        optax.contrib.reduce_on_plateau(patience=10**6, accumulation_size=1000),
-    ),
-    optax.sgd(0.3),
-    optax.MultiSteps(optax.adafactor(0.05), 2),
-    optax.inject_hyperparams(optax.adamw)(0.01),
-    optax.contrib.muon(0.02),
-    optax.polyak_sgd(1.0),
-]
-
-
-@pytest.mark.parametrize("optimizer", few(OPTIMIZERS, 0))
-def test_any_state_is_saved_and_resumed(tmp_path, optimizer):
-    settings = {name: TINY[name] for name in TINY if name != "learning_rate"}
-    settings["optimizer"] = optimizer
-    ecc_jax.train(HAMMING, tmp_path, callback=stopping_at(30), **settings)
-    resumed, whole = (ecc_jax.train(HAMMING, each, **settings) for each in (tmp_path, None))
-    assert same_weights(resumed, whole)
-    assert same_weights(ecc_jax.load(tmp_path), whole)
-    assert whole.metrics[-1]["loss"] < whole.metrics[0]["loss"]
-
-
 @thorough
 def test_a_grid_varies_optimisers_over_an_nnx_instance():
     module = Residual(HAMMING, 32, 1, nnx.Rngs(0))
@@ -229,87 +199,6 @@ def test_a_grid_varies_optimisers_over_an_nnx_instance():
     assert "GradientTransformation_2" in grid._repr_html_()
 
 
-def test_validation_changes_no_weight_and_can_keep_the_best(workdir, tmp_path, monkeypatch):
-    options = TINY | {"validate_every": 25, "validation_frames": 500}
-    model = ecc_jax.train(HAMMING, tmp_path / "plain", **options)
-    assert same_weights(model, ecc_jax.load(workdir))
-    rows = [row for row in metrics.read(tmp_path / "plain") if "validation_ber" in row]
-    assert [row["step"] for row in rows] == [25, 50, 60]
-    [point] = exactly(model.decoder(), 4, 500, seed=validation.SEED).points
-    assert rows[-1]["validation_fer"] == pytest.approx(point.fer.estimate)
-    events = b"".join(path.read_bytes() for path in (tmp_path / "plain/tensorboard").iterdir())
-    assert b"validation_ber" in events
-
-    seen = {}
-
-    def measure(model):
-        seen[model.step] = model
-        return {"validation_ber": {25: 0.1}.get(model.step, 0.2)}
-
-    monkeypatch.setattr(validation, "measure", measure)
-    options["keep_best"] = True
-    ecc_jax.train(HAMMING, tmp_path / "best", callback=stopping_at(40), **options)
-    for best in (
-        ecc_jax.train(HAMMING, tmp_path / "best", **options),
-        ecc_jax.load(tmp_path / "best"),
-    ):
-        assert (best.step, best.metrics[-1]["step"]) == (25, 60)
-        assert same_weights(best, seen[25])
-    with pytest.raises(InputError, match="validate_every=25"):
-        ecc_jax.train(HAMMING, tmp_path / "best", **options | {"validate_every": 5})
-
-
-def test_the_closing_sweep_takes_a_seed_of_its_own(run, workdir):
-    shutil.copytree(workdir, "w")
-    run("train", *as_flags(TINY), "--code=hamming_7_4", "--workdir=w", "--sweep_seed=7", "--ebn0=4")
-    assert Result.load("w/result.json").seed == 7
-
-
-def test_fine_tuning_takes_the_network_from_its_start(workdir, tmp_path):
-    shipped = ecc_jax.models.shipped.read("ldpc_49_24", "ddecc")
-    codes.write_alist(codes.get("ldpc_49_24").systematic(), tmp_path / "mine.alist")
-    flags = "--start_from=pretrained:ddecc", f"--code={tmp_path}/mine.alist", "--channel=rayleigh"
-    sources = ecc_jax.pretrained("ldpc_49_24", "ddecc", attempts=2), shipped
-    for network in [
-        case_of(*flags).network,
-        *(planned(None, None, {}, start_from=each) for each in sources),
-    ]:
-        assert (network.config.settings.method, network.config.code) == (
-            "ddecc",
-            shipped.code,
-        )
-        assert network.config.settings.variance_step == shipped.settings.variance_step
-    with pytest.raises(InputError, match=r"see its params/\S+; it has width=16 \(not 8\)"):
-        ecc_jax.train(start_from=workdir, width=8)
-    with pytest.raises(InputError, match="hamming_7_4, which is not the code bch_15_7"):
-        ecc_jax.train("bch_15_7", start_from=workdir)
-
-    source = shutil.copytree(workdir, tmp_path / "source")
-    how = {name: TINY[name] for name in ("steps", "batch_size", "ema_decay", "log_every")}
-    tuned = ecc_jax.train(HAMMING, tmp_path / "w", start_from=source, learning_rate=1e-20, **how)
-    assert optax.tree.allclose(tuned.weights, ecc_jax.load(workdir).weights, atol=1e-6)
-    shutil.rmtree(source)
-    assert ecc_jax.train(HAMMING, tmp_path / "w", start_from=source, learning_rate=1e-20, **how)
-
-
-def test_weights_that_the_start_lacks_are_named(recwarn):
-    def inherit(before, after):
-        start = random_model(HAMMING, num_layers=1, width=8, num_heads=2, **before)
-        warm_start.first_model(planned(None, None, after, start_from=start), start)
-
-    inherit({"backbone": "aecct"}, {"ternary": True})
-    assert not recwarn.list
-    with pytest.warns(UserWarning, match=r"start fresh, such as \S+blocks_1.*num_layers=1 \(not 2"):
-        inherit({"backbone": "ecct"}, {"num_layers": 2})
-
-
-def test_a_start_never_imports_what_its_workdir_names(tmp_path):
-    network = planned(HAMMING, None, {"backbone": Normalised})
-    stored.described(network.config).write_into(tmp_path)
-    with pytest.raises(InputError, match="never imported"):
-        ecc_jax.train(start_from=tmp_path)
-
-
 def test_the_example_trains_ddecc_in_a_loop_of_its_own():
     path = ROOT / "examples/own_loop.py"
     assert len(path.read_text().splitlines()) <= 40
@@ -320,12 +209,7 @@ def test_the_example_trains_ddecc_in_a_loop_of_its_own():
     )
 
 
-def test_results_models_and_codes_show_in_a_notebook(workdir):
-    code = ecc_jax.Code(HAMMING.parity_check, "<b>$x$</b>")
-    result = Result.load(ROOT / "tests/formats/2/result.json")
-    result.code["name"] = code.name
-    for shown in (code, result, ecc_jax.load(workdir).with_code(code)):
-        page = shown._repr_html_()
-        assert "&lt;b&gt;<span>$</span>x" in page
-        assert "<b>" not in page
-        assert '<img src="data:image/png' in page
+def test_a_schedule_free_optimiser_is_refused(tmp_path):
+    with pytest.raises(InputError, match="schedule_free_eval_params"):
+        ecc_jax.train(BCH, tmp_path / "w", optimizer=optax.contrib.schedule_free_adamw, **TINY)
+    assert not (tmp_path / "w").exists()

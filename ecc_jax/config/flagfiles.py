@@ -50,7 +50,9 @@ def _arguments_in(path: str) -> Iterator[str]:
     with arrays.opened(path) as stream:
         for number, line in text.lines(stream):
             line = re.sub(r"^\s*(#|//).*|\s\\$", "", line.replace("\xa0", " "))
-            line = re.sub(r"^(\s*--[\w-]+)\s*=\s*", r"\1=", line).strip()
+            line = re.sub(
+                r"^(\s*--[\w-]+)\s*=\s*", lambda flag: f"{flag[1].lower()}=", line
+            ).strip()
             if line and not line.startswith("-"):
                 raise InputError(f"line {number} is not a flag: {line[:60]!r}")
             # As absl has it, a lone flag's value is the rest of the line, spaces included.

@@ -51,7 +51,7 @@ def typed(line: str) -> str:
 def plain(line: str) -> str:
     """A line of data, `typed` and without its comment."""
     line = typed(line)
-    return re.split(rf"(?<!#)(?!{_ERROR})#|(?<![\d.])%|//", line, maxsplit=1)[0].strip()
+    return re.split(rf"(?<!#)(?!{_ERROR})#|(?<![\d.])%|//|^```", line, maxsplit=1)[0].strip()
 
 
 def is_failed_number(field: str) -> bool:

@@ -62,7 +62,7 @@ def test_flagfiles_as_people_save_them(run, encoding):
     Path("configs").mkdir()
     Path("configs/base.cfg").write_text("--num_layers 3\n--width=64\n")
     text = '--code="hamming_7_4"  # für später\r\n--flagfile=base.cfg\r\n'
-    text += "\r\n--width = 16\r\n--workdir=my run\r\n"
+    text += "\r\n--Width = 16\r\n--workdir=my run\r\n"
     Path("configs/run.cfg").write_bytes(text.encode(encoding))
     output = run("train", "--seed=5", "--flagfile", "configs/run.cfg", "--dry_run")
     assert {"num_layers: 3", "width: 16", "seed: 5", "workdir: my run"} <= set(output.splitlines())

@@ -1,6 +1,7 @@
 import importlib
 import json
 import re
+import shutil
 import subprocess
 import sys
 import zipfile
@@ -54,15 +55,17 @@ def test_every_block_of_a_page_runs(run_page, page):
     assert run_page(page) is not None
 
 
-def test_every_command_in_the_manual_has_the_flags_that_it_is_given(monkeypatch):
-    monkeypatch.chdir(ROOT / "examples")
+def test_every_command_in_the_manual_has_the_flags_that_it_is_given(monkeypatch, tmp_path):
+    shutil.copytree(ROOT / "examples", tmp_path, dirs_exist_ok=True)
+    (tmp_path / "experiments").symlink_to(ROOT / "experiments")
+    monkeypatch.chdir(tmp_path)
     found = [block for page in running.PAGES for block in blocks(page, "(?:ba)?sh")]
     for name, *arguments in (command for block in found for command in running.commands(block)):
         parse(importlib.import_module(f"experiments.{name}").define, arguments)
     assert len(found) > 15
 
 
-@pytest.mark.optimized
+@thorough
 def test_the_notebook_runs_and_shows_its_outputs():
     cells = json.loads((ROOT / "docs/tour.ipynb").read_text())["cells"]
     cells, names = [cell for cell in cells if cell["cell_type"] == "code"], {}

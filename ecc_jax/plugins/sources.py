@@ -24,14 +24,19 @@ def is_users(value: Any) -> bool:
 
 
 def reached(*values: Any) -> Iterator[Any]:
-    """The values, and all that their code and their attributes lead to, each once."""
+    """The values, and all that their code and their attributes lead to, each once.
+
+    It does not follow them into another installed package, such as a plotting library.
+    """
     waiting, seen = list(values[::-1]), {}
+    homes = {_package(getattr(value, "func", value)) for value in values}
     while waiting:
         value = _unwrapped(waiting.pop())
         if _is_plain(value) or id(value) not in seen:
             seen[id(value)] = value  # Kept, so that its id is not used again.
             yield value
-            waiting += list(_inside(value))[::-1]
+            if _package(value) in homes or not _is_installed(_package(value)):
+                waiting += list(_inside(value))[::-1]
 
 
 def text_of(*values: Any) -> str:
@@ -47,6 +52,17 @@ def names_in(code: types.CodeType) -> Iterator[str]:
             yield from names_in(constant)
         elif isinstance(constant, str):
             yield constant
+
+
+def _package(value: Any) -> str:
+    is_code = inspect.isfunction(value) or inspect.isclass(value)
+    return str((value if is_code else type(value)).__module__).partition(".")[0]
+
+
+def _is_installed(package: str) -> bool:
+    """Our libraries' containers, such as Flax's FrozenDict, may hold the user's values."""
+    file = getattr(sys.modules.get(package), "__file__", None) or ""
+    return package not in _LIBRARIES and "-packages" in file
 
 
 def _unwrapped(value: Any) -> Any:

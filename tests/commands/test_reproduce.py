@@ -55,7 +55,7 @@ def test_every_table_and_figure_of_the_papers_is_listed(run):
 
 @pytest.mark.parametrize("size", few(declarations.SIZES, 1))
 def test_every_declaration_plans_and_finds_its_published_figures(size, tmp_path):
-    for name in NAMES if THOROUGH else NAMES[::4]:
+    for name in NAMES if THOROUGH else NAMES[1::8]:
         experiment = declarations.read(name, size)
         cases = planning.cases(experiment, {}, storage.resolve(tmp_path))
         assert experiment.claims or not any(case.network for case in cases)

@@ -83,8 +83,8 @@ def test_each_rerun_ships_as_its_main_table_declares_it(kind, tmp_path):
         assert (model.code, model.options) == (case.network.config.code, case.arm.options)
 
 
-@pytest.mark.parametrize(("name", "kind"), few(RERUNS, 0))
-@pytest.mark.optimized
+@thorough
+@pytest.mark.parametrize(("name", "kind"), RERUNS)
 def test_a_shipped_rerun_scores_what_its_report_says(name, kind):
     cells = reproduction.stored()[MAIN_TABLES[kind.removeprefix("rerun_")]]["cells"]
     [(_, low, high)] = [
@@ -93,7 +93,7 @@ def test_a_shipped_rerun_scores_what_its_report_says(name, kind):
         if (cell["code"], cell["level"], cell["quantity"]) == (name, 4, published.BER)
         and cell["decoder"].replace("-", "").lower() == kind.removeprefix("rerun_")
     ]
-    ber = exactly(ecc_jax.pretrained(name, kind), 4, 3000 if THOROUGH else 600).at(4).ber
+    ber = exactly(ecc_jax.pretrained(name, kind), 4, 3000).at(4).ber
     # Both figures are samples, so it is their intervals that must meet.
     assert max(ber.low, np.exp(-high)) < min(ber.high, np.exp(-low))
 

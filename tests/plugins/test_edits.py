@@ -1,5 +1,6 @@
 """Stored work goes on only where a user's part is known to be the same."""
 
+import itertools
 import json
 import shutil
 
@@ -11,6 +12,7 @@ import pytest
 import ecc_jax
 from ecc_jax import InputError, channels
 from ecc_jax.methods import DDECC, Direct
+from ecc_jax.plugins import sources
 from tests.helpers import exactly, same_weights, snapshot
 
 SHORT = {"steps": 2, "batch_size": 4}
@@ -138,3 +140,15 @@ def test_decoding_needs_no_loss(tmp_path):
 def test_a_hook_that_nothing_calls_is_refused(parent, kind, hook, meant):
     with pytest.raises(InputError, match=f"{hook}.*{meant}"):
         ecc_jax.pieces("hamming_7_4", **{kind: type("Mine", (parent,), {hook: lambda self: 0})})
+
+
+def test_the_source_of_a_part_leaves_out_the_installed_libraries_that_it_calls():
+    def helper(values):
+        return 2 * values
+
+    def part(values, check=pytest.approx):
+        return helper(values) == check(values)
+
+    assert helper in (found := list(sources.reached(part)))
+    assert len(found) < 10
+    assert len(list(itertools.islice(sources.reached(pytest.approx), 50))) == 50

@@ -40,7 +40,7 @@ def changes(monkeypatch):
 def test_each_example_is_short_and_the_page_shows_it_as_it_is():
     source = (ROOT / "examples/changes.py").read_text()
     parts = [node for node in ast.parse(source).body if hasattr(node, "name")]
-    assert len(parts) == 8
+    assert len(parts) == 10
     assert all(node.end_lineno - node.lineno < 15 for node in parts)
     page = (ROOT / "docs/change-one-thing.md").read_text()
     for block in re.findall(r"(?s)```python\n(.*?)```", page):
@@ -100,7 +100,7 @@ def test_a_subclass_starts_from_its_parent_and_never_loads_as_it(changes, tmp_pa
     assert not np.allclose(ours(signal).belief, theirs(signal).belief, atol=0.1)
 
 
-@pytest.mark.parametrize("preset", few(PAPERS, PAPERS.index("paper_eccm")))
+@pytest.mark.parametrize("preset", few(PAPERS, PAPERS.index("paper_ecct")))
 def test_an_unchanged_subclass_ends_with_its_parents_weights(preset):
     usual = presets.read(preset)
     own = {

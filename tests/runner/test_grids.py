@@ -238,6 +238,7 @@ def test_a_table_names_the_run_that_it_lacks(run):
 
 def test_rows_that_share_a_code_are_a_row_each(run):
     shared = "--decoders=tiny,hard", "--embedding=shared", "--width=4", "--num_heads=1"
+    shared += "--backbone=ecct", "--optimizer=adam"
     short = "--num_layers=1", "--steps=1", "--batch_size=2", "--ebn0=4", "--max_frames=10"
     rows = "--codes=hamming_7_4,hamming_7_4+bch_15_11"
     output = run("table", rows, *shared, *short, "--workdir=t")

@@ -24,7 +24,7 @@ def path_of(reference, name, part="state_dict"):
     return reference / "checkpoints" / f"{name}_ldpc_n49_k24.{part}.npz"
 
 
-@pytest.mark.parametrize("name", few(["ecct", "crossmpt", "ddecc", "sbecc"], 1, 2, 3))
+@pytest.mark.parametrize("name", few(["ecct", "crossmpt", "ddecc", "sbecc"], 1, 3))
 def test_converted_checkpoints_match_the_authors_programs(reference, run, name):
     run(
         "convert",

@@ -192,7 +192,7 @@ def test_the_shipped_model_is_its_preset_and_never_saw_the_codes_of_its_table():
         assert record["trained_on_this_code"] is False
 
 
-@pytest.mark.optimized
+@thorough
 def test_the_shipped_model_finds_light_checks_for_a_dense_file_and_beats_bp_on_that_file(run):
     code, random = codes.get("bch_31_21"), np.random.default_rng(0)
     mixing = np.tril(random.integers(0, 2, (code.m, code.m)), -1) + np.eye(code.m, dtype=int)

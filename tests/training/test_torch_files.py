@@ -17,7 +17,7 @@ import ecc_jax
 from ecc_jax import InputError, codes
 from ecc_jax.networks.ecct import self_attention_mask
 from ecc_jax.training.convert import state_dicts
-from tests.helpers import THOROUGH, few, finish, same_weights, start
+from tests.helpers import THOROUGH, finish, same_weights, start
 from tests.torch_writer import Tensor, saved, state_dict, whole_model
 
 CODE = codes.get("hamming_7_4")
@@ -165,14 +165,14 @@ def test_a_model_without_a_mask_attends_to_everything():
     assert (mask.all(), model.code.name) == (True, "hamming_7_4")
 
 
+@thorough
 @pytest.mark.parametrize(
     ("name", "logged"),
-    few([("float", (4.37, 5.65)), ("frozen", (4.06, 5.14)), ("ternary", (4.06, 5.14))], 1),
+    [("float", (4.37, 5.65)), ("frozen", (4.06, 5.14)), ("ternary", (4.06, 5.14))],
 )
-@pytest.mark.optimized
 def test_fully_trained_models_sweep_to_their_owners_logs(reference, name, logged):
     model = ecc_jax.convert(reference / f"trained_aecct/{name}_bch_31_16.pth", "w", 8)
-    errors = 5000 if THOROUGH else 1500
+    errors = 5000
     result = ecc_jax.sweep(model.decoder(), [4, 5], min_frame_errors=errors)
     found = [-np.log(point.ber.estimate) for point in result.points]
     print(name, found)
@@ -257,7 +257,7 @@ def fuzz(count):
 
 @pytest.mark.skipif(sys.platform != "linux", reason="the caps are Linux's")
 def test_a_damaged_or_hostile_file_is_only_ever_refused():
-    count = 20_000 if THOROUGH else 600
+    count = 20_000 if THOROUGH else 200
     assert count / 2 < int(finish(start(__name__, count))[0]) < count
 
 

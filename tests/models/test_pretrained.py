@@ -12,7 +12,7 @@ from ecc_jax.config import presets
 from ecc_jax.models import shipped
 from ecc_jax.reporting import published
 from experiments.reproduction import declarations, planning, scopes
-from tests.helpers import ROOT, THOROUGH, case_of, exactly, few, transmit
+from tests.helpers import ROOT, THOROUGH, case_of, exactly, few, thorough, transmit
 
 CODES = [
     *("bch_31_16", "bch_63_36", "bch_63_45", "bch_63_51", "ccsds_128_64"),

@@ -17,7 +17,7 @@ import ecc_jax
 from ecc_jax import InputError, codes
 from ecc_jax.networks.ecct import self_attention_mask
 from ecc_jax.training.convert import state_dicts
-from tests.helpers import THOROUGH, finish, same_weights, start
+from tests.helpers import THOROUGH, finish, same_weights, start, thorough
 from tests.torch_writer import Tensor, saved, state_dict, whole_model
 
 CODE = codes.get("hamming_7_4")

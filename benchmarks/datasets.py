@@ -11,15 +11,16 @@ from typing import Any
 import ecc_jax
 from benchmarks import timing
 from ecc_jax.reporting.layouts import negative_log
+from ecc_jax.training import datasets
 from experiments import dataset
 
 _LEVEL, _STEPS = 3, 3000
-_PEAK = """
-import resource, sys, numpy as np, ecc_jax
-noise = {"data": sys.argv[1]} if sys.argv[1:] else {}
-model = ecc_jax.train("bch_63_45", steps=400, log_every=50, batch_size=128, width=16, **noise)
-seconds = np.diff([row["seconds"] for row in model.metrics]).min() / 50
-print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024, seconds)
+_CODE, _SMALL, _ROUNDS = "bch_63_45", {"batch_size": 128, "width": 16, "steps": 20}, 15
+# Not getrusage, whose peak a child inherits from its parent.
+_PEAK = f"""
+import pathlib, re, sys, ecc_jax
+ecc_jax.train({_CODE!r}, **{_SMALL!r}, **({{"data": sys.argv[1]}} if sys.argv[1:] else {{}}))
+print(re.search("VmHWM:(.*)kB", pathlib.Path("/proc/self/status").read_text())[1])
 """
 
 
@@ -52,18 +53,23 @@ def accuracy() -> Iterator[list[str]]:
 
 
 def costs() -> Iterator[list[str]]:
-    """Peak memory, and the time of a step of a small CrossMPT on bch_63_45, in three rounds."""
+    """Peak memory on Linux, and the time of a step of a small CrossMPT on bch_63_45, by turns."""
     yield ["frames", "file in MB", "added MB", "time of a step, over that on fresh frames"]
 
-    def measured(*path: str) -> list[float]:
-        output = subprocess.check_output([sys.executable, "-c", _PEAK, *path], text=True)
-        return [float(word) for word in output.split()]
+    def peak(*path: str) -> int:
+        return 1024 * int(subprocess.check_output([sys.executable, "-c", _PEAK, *path]))
+
+    def seconds(**noise: Any) -> float:
+        return ecc_jax.train(_CODE, **_SMALL | noise).metrics[-1]["seconds"]
 
     with tempfile.TemporaryDirectory() as folder:
         for frames in (400_000, 4_000_000):
-            path = _written(Path(folder, f"{frames}.npz"), "bch_63_45", frames)
-            rounds = [(measured(), measured(path)) for _ in range(3)]
-            added = statistics.median(stored[0] - fresh[0] for fresh, stored in rounds)
-            ratio = statistics.median(stored[1] / fresh[1] for fresh, stored in rounds)
-            sizes = (f"{size / 1e6:,.0f}" for size in (Path(path).stat().st_size, added))
-            yield [f"{frames:,}", *sizes, f"{ratio:.2f}"]
+            path = _written(Path(folder, f"{frames}.npz"), _CODE, frames)
+            sizes = Path(path).stat().st_size, peak(path) - peak()
+            # While it is held, the runs share it and do not read the file again.
+            held = datasets.opened(path, [ecc_jax.codes.get(_CODE)], {})
+            ratios = [seconds(data=path) / seconds() for _ in range(_ROUNDS)]
+            del held
+            low, median, high = statistics.quantiles(ratios)
+            spread = f"{median:.2f} (quartiles {low:.2f} and {high:.2f})"
+            yield [f"{frames:,}", *(f"{size / 1e6:,.0f}" for size in sizes), spread]

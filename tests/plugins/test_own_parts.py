@@ -104,7 +104,7 @@ def test_own_parts_survive_a_kill_and_are_never_imported_from_a_file(examples, r
 
     source = Path("backbone.py")
     source.write_text(source.read_text().replace("nn.gelu", "jnp.tanh"))
-    with pytest.warns(UserWarning, match="has changed"):
+    with pytest.raises(InputError, match=r"has changed.*--accept_changes"):
         ecc_jax.load("w", backbone="backbone:Attender")
 
 

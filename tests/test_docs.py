@@ -33,6 +33,7 @@ def run_page(tmp_path, monkeypatch):
         sys.modules.pop(path.stem, None)
 
 
+@pytest.mark.optimized
 def test_the_readmes_example_trains_a_decoder_that_beats_no_decoder(run_page, tmp_path):
     assert (ROOT / "examples/mine.cfg").read_text() in (ROOT / "README.md").read_text()
     uncoded = np.array([0.089, 0.045, 0.016])

@@ -53,10 +53,16 @@ def test_every_table_and_figure_of_the_papers_is_listed(run):
     assert set(re.findall(r"(?m)^(\w+/\w+) ", run("reproduce", "--list"))) == expected
 
 
+def declared_as(name, size):
+    """In the short form, on its first code alone."""
+    experiment = declarations.read(name, size)
+    return dataclasses.replace(experiment, codes=experiment.codes[: None if THOROUGH else 1])
+
+
 @pytest.mark.parametrize("size", few(declarations.SIZES, 1))
 def test_every_declaration_plans_and_finds_its_published_figures(size, tmp_path):
     for name in NAMES if THOROUGH else NAMES[1::8]:
-        experiment = declarations.read(name, size)
+        experiment = declared_as(name, size)
         cases = planning.cases(experiment, {}, storage.resolve(tmp_path))
         assert experiment.claims or not any(case.network for case in cases)
         running.check(experiment, cases, ())
@@ -81,14 +87,14 @@ def test_a_code_is_known_by_its_own_name_and_by_the_papers():
 
 
 def test_the_paper_size_has_the_papers_own_settings(tmp_path):
-    cases = planning.cases(declarations.read("ddecc/table_1", "paper"), {}, tmp_path)
+    cases = planning.cases(declared_as("ddecc/table_1", "paper"), {}, tmp_path)
     sizes = {
         (settings.num_layers, settings.width, settings.steps, settings.learning_rate)
         for settings in (case.network.config.settings for case in cases if case.network)
         if settings.method == "ddecc"
     }
     assert sizes == {(n, d, 2_000_000, 1e-4) for n in (2, 6) for d in (32, 64, 128)}
-    cases = planning.cases(declarations.read("eccm/table_1", "paper"), {}, tmp_path)
+    cases = planning.cases(declared_as("eccm/table_1", "paper"), {}, tmp_path)
     first, second = next(case.jobs for case in cases if case.arm.label.startswith("AECCT"))
     assert [job.network.config.settings.ternary for job in (first, second)] == [False, True]
     assert second.start_from == first.folder
@@ -261,7 +267,7 @@ def test_those_kinds_are_all_that_there_are():
     assert {picture for *_, picture in KINDS} == pictures.PICTURES.keys()
 
 
-@pytest.mark.parametrize(("method", "measure", "picture"), few(KINDS, 0, 4, 5))
+@pytest.mark.parametrize(("method", "measure", "picture"), few(KINDS, 0, 5))
 def test_each_kind_of_experiment_runs(run, method, measure, picture):
     settings = TINY | {"method": method, "parity_form": "native"}
     if picture == "attention":

@@ -9,14 +9,11 @@ from ecc_jax.methods import METHODS
 from ecc_jax.networks import BACKBONES
 from tests.helpers import THOROUGH, few
 
-# The short form has each method, and each backbone that no other test trains or builds on.
+# The short form has each method, and each family of backbones that no other test trains.
 PAIRS = (
     itertools.product(BACKBONES, METHODS)
     if THOROUGH
-    else zip(
-        ["ecct", "crossmpt", "eccm", "mlp", "message_passing", "arbp", "gru"],
-        itertools.cycle(METHODS),
-    )
+    else zip(["message_passing", "crossmpt", "eccm", "mlp", "gru"], itertools.cycle(METHODS))
 )
 # These start out as BP, which has something to learn only on a graph with many short cycles.
 FROM_BP = {"code": "bch_63_51", "train_ebn0": [5], "learning_rate": 1e-3, "gain_pace": 20}

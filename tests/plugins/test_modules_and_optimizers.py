@@ -199,6 +199,7 @@ def test_a_grid_varies_optimisers_over_an_nnx_instance():
     assert "GradientTransformation_2" in grid._repr_html_()
 
 
+@thorough
 def test_the_example_trains_ddecc_in_a_loop_of_its_own():
     path = ROOT / "examples/own_loop.py"
     assert len(path.read_text().splitlines()) <= 40

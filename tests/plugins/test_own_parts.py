@@ -53,7 +53,8 @@ class Dense(nn.Module):
         return nn.Dense(values.shape[1] + self.extra)(inner)
 
 
-@pytest.mark.parametrize("method", METHODS if THOROUGH else ["ddecc"])
+@thorough
+@pytest.mark.parametrize("method", METHODS)
 def test_the_example_backbone_trains_under_each_method(examples, method):
     assert len(Path("backbone.py").read_text().splitlines()) <= 30
     testing.check_training(backbone="backbone:Attender", method=method)

@@ -27,6 +27,7 @@ from ecc_jax.storage import checkpoints
 from ecc_jax.training import estimate
 from ecc_jax.training.plan import Job
 from tests.helpers import (
+    THOROUGH,
     TINY,
     as_flags,
     counts,
@@ -133,9 +134,13 @@ def test_a_run_with_a_users_dropout_does_not_depend_on_its_company(vary):
     chex.assert_trees_all_close(grid.runs[1].model.weights, alone.weights, atol=1e-5)
 
 
-def eight_at_once():
-    """Each run reports its first steps, and waits there until all eight have."""
-    everyone, places, train = threading.Barrier(8, timeout=250), {}, execute.train_together
+def all_at_once():
+    """Each run reports its first steps, and waits there until all have."""
+    everyone, places, train = (
+        threading.Barrier(jax.device_count(), timeout=250),
+        {},
+        execute.train_together,
+    )
 
     def waiting(jobs, hooks):
         def report(now):
@@ -147,15 +152,16 @@ def eight_at_once():
 
     execute.train_together = waiting
     run = RunConfig("hamming_7_4", TINY | {"steps": 4})
-    cases = expand(run, [{"width": 4 + index} for index in range(8)])
+    cases = expand(run, [{"width": 4 + index} for index in range(jax.device_count())])
     outcomes = execute.execute([dataclasses.replace(it, sweep={}) for it in cases], progress=False)
     execute.raise_failure(outcomes)
     print(json.dumps([sorted(places.values()), [outcome.model.step for outcome in outcomes]]))
 
 
-def test_eight_runs_of_different_shapes_are_in_flight_on_eight_devices():
-    output, _ = finish(start(__name__, devices=8))
-    assert json.loads(output) == [[[device] for device in range(8)], [4] * 8]
+def test_runs_of_different_shapes_are_in_flight_on_a_device_each():
+    count = 8 if THOROUGH else 3
+    output, _ = finish(start(__name__, devices=count))
+    assert json.loads(output) == [[[device] for device in range(count)], [4] * count]
 
 
 @thorough
@@ -195,5 +201,4 @@ def test_a_table_that_is_killed_at_seeded_moments_ends_as_an_undisturbed_one(tmp
 
 
 if __name__ == "__main__":
-    assert jax.device_count() == 8
-    sys.exit(eight_at_once())
+    sys.exit(all_at_once())

@@ -58,7 +58,7 @@ def test_the_number_of_devices_does_not_matter(tmp_path, workdir, devices):
 def test_two_disturbed_hosts_stop_together_and_end_as_one_calm_process_does(tmp_path, workdir):
     with socket.create_server(("127.0.0.1", 0)) as free:
         address = f"127.0.0.1:{free.getsockname()[1]}"
-    folders, rounds = [tmp_path / "leader", tmp_path / "other"], 30 if THOROUGH else 2
+    folders, rounds = [tmp_path / "leader", tmp_path / "other"], 30 if THOROUGH else 1
     for folder in folders:
         folder.mkdir()
     pair = [

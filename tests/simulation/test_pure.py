@@ -9,12 +9,13 @@ import pytest
 
 import ecc_jax
 from ecc_jax import Code, InputError, channels, classical, codes, nn
-from tests.helpers import ROOT, compilations, few, random_model, transmit
+from tests.helpers import ROOT, compilations, few, random_model, thorough, transmit
 
 BCH = codes.get("bch_15_7")
 BP = classical.bp(BCH, 5)
 
 
+@thorough
 def test_the_example_runs_and_its_two_ways_agree():
     names = runpy.run_path(str(ROOT / "examples/pure_functions.py"))
     # Sigma 0.7 is 3.2 dB.

@@ -20,6 +20,7 @@ from ecc_jax.simulation.frames import stream_key, stream_label
 from tests.helpers import BCH, BP, HARD, TINY, compilations, counts, exactly, few, frames_of
 
 
+@pytest.mark.optimized
 @pytest.mark.parametrize("channel", ["awgn", "rayleigh"])
 def test_the_uncoded_sweep_matches_the_closed_form(channel):
     for point in exactly(HARD, [0, 4, 8], 200_000, channel=channel).points:

@@ -21,11 +21,11 @@ from tests.helpers import (
     THOROUGH,
     TINY,
     as_flags,
-    few,
     finish,
     same_weights,
     snapshot,
     start,
+    thorough,
     wait_until,
 )
 from tests.plugins.test_modules_and_optimizers import HAMMING, stopping_at
@@ -151,7 +151,7 @@ def test_minutes_fix_the_steps_once_so_that_resuming_is_exact(tmp_path, monkeypa
 
 
 @pytest.mark.optimized
-def test_killed_and_signalled_training_ends_bit_identical(tmp_path):
+def test_killed_and_signalled_training_ends_bit_identical(tmp_path, run):
     arguments = (
         *TRAIN,
         f"--steps={6000 * KILLS + (8000 if THOROUGH else 2000)}",
@@ -161,14 +161,14 @@ def test_killed_and_signalled_training_ends_bit_identical(tmp_path):
     folder, moments = tmp_path / "disturbed", random.Random(0)
     for number in [signal.SIGINT, signal.SIGHUP] * THOROUGH + [signal.SIGKILL] * KILLS:
         before = checkpoints.saved_steps(folder)
-        process = start("train", *arguments, f"--workdir={folder}")
+        process = start("train", *arguments, f"--workdir={folder}", devices=2)
         wait_until(lambda before=before: checkpoints.saved_steps(folder) != before, process)
         time.sleep(moments.uniform(0, 0.3))
         process.send_signal(number)
         _, errors = finish(process, -number if number == signal.SIGKILL else 128 + number)
         assert ("to resume" in errors) == (number != signal.SIGKILL)
     for name in ("disturbed", "calm"):
-        finish(start("train", *arguments, f"--workdir={tmp_path / name}"))
+        run("train", *arguments, f"--workdir={tmp_path / name}")
     assert same_weights(ecc_jax.load(folder), ecc_jax.load(tmp_path / "calm"))
 
 
@@ -186,7 +186,8 @@ OPTIMIZERS = [
 ]
 
 
-@pytest.mark.parametrize("optimizer", few(OPTIMIZERS, 0))
+@thorough
+@pytest.mark.parametrize("optimizer", OPTIMIZERS)
 def test_any_state_is_saved_and_resumed(tmp_path, optimizer):
     settings = {name: TINY[name] for name in TINY if name != "learning_rate"}
     settings["optimizer"] = optimizer

@@ -14,7 +14,10 @@ $(VENV)/.installed: pyproject.toml constraints.txt
 run: install
 	$(BIN)/python -m experiments.train --preset=quickstart --workdir=runs/quickstart
 
+# Many tests start a command, and each would otherwise compile the source again where Python is
+# told not to write bytecode.
 test: install
+	$(BIN)/python -m compileall -q ecc_jax experiments
 	$(BIN)/python -m pytest --numprocesses=2 --dist=worksteal
 
 lint: install

@@ -9,7 +9,7 @@ from scipy.stats import binom
 
 import ecc_jax
 from ecc_jax import InputError, Result, channels, classical, codes, reporting
-from tests.helpers import TINY, codebook, few
+from tests.helpers import TINY, codebook, few, thorough
 
 HAMMING = codes.get("hamming_7_4")
 EXACTLY = {"min_frames": 20_000, "max_frames": 20_000}
@@ -144,16 +144,14 @@ def test_refusals(options, cause):
         ecc_jax.sweep(classical.hard("nr_ldpc_128_64"), **options)
 
 
+@thorough
 @pytest.mark.parametrize(
     ("link", "training", "point"),
-    few(
-        [
-            ({"channel": "bsc"}, {"train_probability": [0.05]}, {"probability": 0.02}),
-            ({"channel": "bec"}, {"train_probability": [0.2]}, {"probability": 0.1}),
-            ({"modulation": "qam16"}, {"train_ebn0": [7]}, {"ebn0_db": 9}),
-        ],
-        1,
-    ),
+    [
+        ({"channel": "bsc"}, {"train_probability": [0.05]}, {"probability": 0.02}),
+        ({"channel": "bec"}, {"train_probability": [0.2]}, {"probability": 0.1}),
+        ({"modulation": "qam16"}, {"train_ebn0": [7]}, {"ebn0_db": 9}),
+    ],
 )
 def test_networks_learn_each_link(link, training, point):
     model = ecc_jax.train(HAMMING, **TINY | {"steps": 600, "width": 32} | link | training)

@@ -33,6 +33,7 @@ def test_what_a_list_proves_is_brute_force_ml():
     assert (~is_ml).sum() > 5
 
 
+@thorough
 def test_the_search_mends_what_a_list_cannot_prove():
     decoder = classical.near_ml("rm_32_16")
     _, signal = transmit(decoder.code, 1, 300)

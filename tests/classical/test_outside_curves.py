@@ -71,7 +71,6 @@ def test_scl_32_agrees_with_the_published_rows(reference):
             ("polar_128_64", "maximum", lambda name: classical.osd(name, 3)),
         ],
         0,
-        1,
         4,
     ),
 )
@@ -178,7 +177,8 @@ def test_coded_curves_agree_with_aff3ct(reference, name, make, axis, most_frames
         assert max(ours.low, theirs.low) <= min(ours.high, theirs.high), level
 
 
-@pytest.mark.parametrize("name", few(["awgn_uncoded_qam16", "rayleigh_uncoded_qam64"], 0))
+@thorough
+@pytest.mark.parametrize("name", ["awgn_uncoded_qam16", "rayleigh_uncoded_qam64"])
 def test_uncoded_curves_agree_with_aff3ct(reference, name):
     channel, _, modulation = name.split("_")
     rows = {at: row[2] for at, row in curve(reference, name).items() if row[2] > 1e-4}

@@ -8,7 +8,7 @@ import ecc_jax
 from ecc_jax import InputError, classical, codes
 from ecc_jax.codes import tanner
 from ecc_jax.codes.nr import polar
-from tests.helpers import THOROUGH, few, thorough
+from tests.helpers import few, thorough
 
 
 def test_ldpc_vectors(reference):
@@ -79,9 +79,10 @@ def test_short_payloads_have_three_parity_check_bits(n):
         assert np.array_equal(inputs[:, position], inputs[:, earlier].sum(axis=1) % 2)
 
 
+@thorough
 def test_random_sizes_give_codes_that_decode_without_noise():
     random = np.random.default_rng(0)
-    for _ in range(200 if THOROUGH else 25):
+    for _ in range(200):
         k = int(random.integers(12, 200))
         n = int(k + 11 + random.integers(1, 6 * k))
         for code in (codes.nr_polar(n, k), codes.nr_ldpc(n, k)):

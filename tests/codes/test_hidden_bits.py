@@ -95,6 +95,7 @@ def test_the_untrained_network_is_bp_on_the_graph(schedule):
     assert ours.steps.max() == 7
 
 
+@thorough
 def test_a_frames_memory_does_not_depend_on_when_it_got_its_lane():
     settings = {"backbone": "message_passing", "repeats": 2, "memory_spread": 0.5}
     decoder = random_model(HIDDEN, **settings).decoder(iterations=9)

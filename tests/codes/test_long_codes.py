@@ -71,6 +71,7 @@ def test_the_longest_codes_make_no_dense_matrix(run, tmp_path):
     assert "crossmpt backbone" in run("train", "--code=long.qc", "--dry_run", status=2)
 
 
+@thorough
 def test_a_long_code_survives_each_sparse_file(tmp_path):
     code = codes.quasi_cyclic(staircase(2800).tolist(), 2800)
     codes.write_alist(code, tmp_path / "long.alist")

@@ -67,6 +67,7 @@ def test_a_table_skips_what_is_done(run):
     assert snapshot("t") == before
 
 
+@thorough
 def test_a_table_shows_the_papers_rows_beside_ours_and_estimates_its_time(run, tmp_path):
     run(
         "table",
@@ -100,6 +101,7 @@ def test_a_papers_table_has_all_its_sizes_and_stages(tmp_path):
     assert second.start_from == first.folder
 
 
+@thorough
 def test_evaluate_reports_latency_and_throughput(run):
     output = run("evaluate", "--decoder=bm", "--code=bch_15_7", "--ebn0=3", "--timing")
     assert re.search(r"(?s)latency.*throughput.*\n3 dB +0 +[\d,]+ +[\d,]+ +[1-9][\d,]* *\n", output)

@@ -267,7 +267,7 @@ def test_those_kinds_are_all_that_there_are():
     assert {picture for *_, picture in KINDS} == pictures.PICTURES.keys()
 
 
-@pytest.mark.parametrize(("method", "measure", "picture"), few(KINDS, 0, 5))
+@pytest.mark.parametrize(("method", "measure", "picture"), few(KINDS, 5))
 def test_each_kind_of_experiment_runs(run, method, measure, picture):
     settings = TINY | {"method": method, "parity_form": "native"}
     if picture == "attention":

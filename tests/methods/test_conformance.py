@@ -7,7 +7,7 @@ import pytest
 from ecc_jax import channels, classical, testing
 from ecc_jax.methods import METHODS
 from ecc_jax.networks import BACKBONES
-from tests.helpers import THOROUGH, few
+from tests.helpers import THOROUGH, thorough
 
 # The short form has each method, and each family of backbones that no other test trains.
 PAIRS = (
@@ -27,7 +27,8 @@ def test_trains_saves_loads_and_decodes(backbone, method):
     testing.check_training(backbone=backbone, method=method, **settings)
 
 
-@pytest.mark.parametrize("method", few(list(METHODS), 0))
+@thorough
+@pytest.mark.parametrize("method", list(METHODS))
 def test_the_recurrent_ecct_conforms(method):
     testing.check_training(backbone="ecct", embedding="additive", repeats=2, method=method)
 

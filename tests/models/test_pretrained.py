@@ -12,7 +12,7 @@ from ecc_jax.config import presets
 from ecc_jax.models import shipped
 from ecc_jax.reporting import published
 from experiments.reproduction import declarations, planning, scopes
-from tests.helpers import ROOT, THOROUGH, case_of, exactly, few, thorough, transmit
+from tests.helpers import ROOT, case_of, exactly, few, thorough, transmit
 
 CODES = [
     *("bch_31_16", "bch_63_36", "bch_63_45", "bch_63_51", "ccsds_128_64"),
@@ -34,7 +34,8 @@ def test_each_card_names_the_preset_that_made_it(name, paper):
     assert 0 < card["training_seconds"] < (1800 if paper else 3600)
 
 
-@pytest.mark.parametrize("name", few(CODES, 0, 4))
+@thorough
+@pytest.mark.parametrize("name", CODES)
 def test_the_search_still_finds_each_one_pass_decoders_graph(name):
     entry, config = (
         shipped.read(name, "one_pass"),
@@ -98,7 +99,8 @@ def test_a_shipped_rerun_scores_what_its_report_says(name, kind):
     assert max(ber.low, np.exp(-high)) < min(ber.high, np.exp(-low))
 
 
-@pytest.mark.parametrize("name", CODES if THOROUGH else ["bch_63_45"])
+@thorough
+@pytest.mark.parametrize("name", CODES)
 @pytest.mark.optimized
 def test_each_beats_converged_bp_on_independent_frames(name):
     sent, signal = transmit(codes.get(name), 2.5, 256, seed=77)

@@ -15,7 +15,7 @@ from ecc_jax.networks.kernels.narrow_attention import narrow_attention
 from ecc_jax.networks.kernels.shallow_attention import shallow_attention
 from ecc_jax.networks.kernels.sparse_attention import sparse_attention
 from examples import changes
-from tests.helpers import BCH, few
+from tests.helpers import BCH, few, thorough
 
 RANDOM = np.random.default_rng(0)
 MASK = (RANDOM.random((5, 7)) < 0.4) | np.eye(5, 7, dtype=bool)
@@ -85,7 +85,8 @@ def test_a_bias_of_another_shape_is_refused():
         ecc_jax.pieces(BCH, backbone=with_bias("ecct", np.ones((15, 15))))
 
 
-@pytest.mark.parametrize("dropout", few([0, 0.1], 1))
+@thorough
+@pytest.mark.parametrize("dropout", [0, 0.1])
 def test_the_bias_by_distance_learns_from_zero(dropout):
     settings = {
         "num_layers": 1,

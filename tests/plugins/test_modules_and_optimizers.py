@@ -52,6 +52,7 @@ def stopping_at(last):
     return lambda now, _: now.step >= last
 
 
+@thorough
 def test_an_nnx_module_learns_under_lion_resumes_exactly_and_exports(tmp_path):
     whole = ecc_jax.train(HAMMING, **NNX)
     ecc_jax.train(HAMMING, tmp_path / "w", callback=stopping_at(100), **NNX)

@@ -60,6 +60,7 @@ def test_the_example_backbone_trains_under_each_method(examples, method):
     testing.check_training(backbone="backbone:Attender", method=method)
 
 
+@thorough
 def test_the_other_examples_conform(examples):
     testing.check_decoder("decoder:BitFlipping", "ldpc_49_24")
     testing.check_channel("channel:impulsive")

@@ -15,7 +15,16 @@ from ecc_jax import InputError, solvers
 from ecc_jax.config import presets
 from ecc_jax.methods import METHODS
 from ecc_jax.networks import BACKBONES
-from tests.helpers import BCH, PAPERS, ROOT, exactly, few, random_model, same_weights, transmit
+from tests.helpers import (
+    BCH,
+    PAPERS,
+    ROOT,
+    exactly,
+    random_model,
+    same_weights,
+    thorough,
+    transmit,
+)
 
 SMALL = {"num_layers": 2, "width": 8, "num_heads": 2, "steps": 4, "batch_size": 8}
 COMPARISONS = [
@@ -47,7 +56,8 @@ def test_each_example_is_short_and_the_page_shows_it_as_it_is():
         assert block.split("\n\n\n", 1)[1] in source
 
 
-@pytest.mark.parametrize(("preset", "flags", "rows"), few(COMPARISONS, 7))
+@thorough
+@pytest.mark.parametrize(("preset", "flags", "rows"), COMPARISONS)
 def test_one_command_compares_a_change_with_its_parent(changes, run, preset, flags, rows):
     flags = [*flags, *(f"--{name}={value}" for name, value in SMALL.items()), "--steps=30"]
     flags += "--seeds=0,1,2", "--ebn0=2", "--max_frames=500", "--workdir=w"
@@ -100,7 +110,8 @@ def test_a_subclass_starts_from_its_parent_and_never_loads_as_it(changes, tmp_pa
     assert not np.allclose(ours(signal).belief, theirs(signal).belief, atol=0.1)
 
 
-@pytest.mark.parametrize("preset", few(PAPERS, PAPERS.index("paper_ecct")))
+@thorough
+@pytest.mark.parametrize("preset", PAPERS)
 def test_an_unchanged_subclass_ends_with_its_parents_weights(preset):
     usual = presets.read(preset)
     own = {

@@ -10,7 +10,7 @@ import ecc_jax
 from ecc_jax import Code, InputError, channels, classical, codes
 from ecc_jax.receiving import arrangement, decoding
 from ecc_jax.receiving.reading import Reading
-from tests.helpers import THOROUGH, exactly, few, random_model, transmit
+from tests.helpers import THOROUGH, exactly, few, random_model, thorough, transmit
 
 
 def heard(decoder, frames, modulation=None, **reading):
@@ -45,6 +45,7 @@ def test_frames_of_another_5g_code_draw_its_name(given, true, modulation, advice
     assert not heard(classical.bp(code), llr, modulation, kind="llr")[1]
 
 
+@thorough
 def test_each_path_of_the_list_sets_its_parity_check_bits():
     decoder, frames = classical.scl("nr_polar_54_16"), 40_000 if THOROUGH else 10_000
     link = {"esn0_db": 1.95, "modulation": "qpsk"}

@@ -20,7 +20,7 @@ from ecc_jax import Code, InputError, bounds, classical, codes, reporting
 from ecc_jax.codes import weights
 from ecc_jax.reporting import crossings
 from ecc_jax.results.intervals import Sample, plain_rate
-from tests.helpers import BCH, BP, THOROUGH, codebook, counts, exactly, frames_of
+from tests.helpers import BCH, BP, THOROUGH, codebook, counts, exactly, frames_of, thorough
 from tests.reporting.test_reporting import HOSTILE, result_with, rows_of
 
 
@@ -200,6 +200,7 @@ def test_tables_and_figures_compile_in_ieeetran_without_an_overfull_box(run):
     assert "Overfull" not in log.stdout
 
 
+@thorough
 def test_a_wrong_ebn0_reaches_the_noise_level_and_the_llrs_alike():
     told = exactly(BP, 3, 2000, assumed_ebn0_offset=-6)
     sent, received = frames_of(BCH, 3, 0, 2000)

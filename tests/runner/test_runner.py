@@ -31,7 +31,6 @@ from tests.helpers import (
     TINY,
     as_flags,
     counts,
-    few,
     finish,
     planned,
     same_weights,
@@ -125,7 +124,8 @@ class Dropping(nnx.Module):
         return self.last(self.dropout(values))
 
 
-@pytest.mark.parametrize("vary", few([{}, {"steps": [4], "log_every": [1, 2]}], 0))
+@thorough
+@pytest.mark.parametrize("vary", [{}, {"steps": [4], "log_every": [1, 2]}])
 def test_a_run_with_a_users_dropout_does_not_depend_on_its_company(vary):
     settings = {"backbone": Dropping, "batch_size": 32, "learning_rate": 0.01}
     settings |= {} if vary else {"steps": 4}
@@ -136,11 +136,8 @@ def test_a_run_with_a_users_dropout_does_not_depend_on_its_company(vary):
 
 def all_at_once():
     """Each run reports its first steps, and waits there until all have."""
-    everyone, places, train = (
-        threading.Barrier(jax.device_count(), timeout=250),
-        {},
-        execute.train_together,
-    )
+    everyone = threading.Barrier(jax.device_count(), timeout=250)
+    places, train = {}, execute.train_together
 
     def waiting(jobs, hooks):
         def report(now):

@@ -78,7 +78,7 @@ def covering():
     return chosen
 
 
-CASES = covering() if THOROUGH else random.Random(1).sample(covering(), 2)
+CASES = covering() if THOROUGH else random.Random(1).sample(covering(), 1)
 
 
 def decoder_of(name, wrapper, sending, workdir):

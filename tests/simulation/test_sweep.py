@@ -17,7 +17,18 @@ from ecc_jax.runtime import devices
 from ecc_jax.runtime.pacing import Pacer
 from ecc_jax.simulation import counting, rounds
 from ecc_jax.simulation.frames import stream_key, stream_label
-from tests.helpers import BCH, BP, HARD, TINY, compilations, counts, exactly, few, frames_of
+from tests.helpers import (
+    BCH,
+    BP,
+    HARD,
+    TINY,
+    compilations,
+    counts,
+    exactly,
+    few,
+    frames_of,
+    thorough,
+)
 
 
 @pytest.mark.optimized
@@ -89,7 +100,8 @@ MIN_SUM = classical.bp(BCH, 6, schedule="layered", check_rule="offset_min_sum")
 LANE_CASES = [(MIN_SUM, 3, "awgn"), (MIN_SUM, 64, "bec"), (ecc_jax.with_osd(MIN_SUM, 0), 96, "bec")]
 
 
-@pytest.mark.parametrize(("decoder", "lanes", "channel"), few(LANE_CASES, 0))
+@thorough
+@pytest.mark.parametrize(("decoder", "lanes", "channel"), LANE_CASES)
 def test_lanes_that_draw_for_themselves_count_as_the_queue_does(
     monkeypatch, decoder, lanes, channel
 ):

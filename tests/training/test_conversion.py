@@ -9,7 +9,7 @@ import ecc_jax
 from ecc_jax import InputError, channels, diagnostics
 from ecc_jax.methods.building import method_of
 from ecc_jax.methods.method import magnitude_inputs
-from tests.helpers import few
+from tests.helpers import few, thorough
 
 OPTIONS = {
     "decoded": {},
@@ -54,7 +54,8 @@ def test_converted_checkpoints_match_the_authors_programs(reference, run, name):
         np.testing.assert_allclose(first, theirs["first_iterate_line_search"], atol=1e-4)
 
 
-@pytest.mark.parametrize("name", few(["aecct", "aecct_ternary"], 1))
+@thorough
+@pytest.mark.parametrize("name", ["aecct", "aecct_ternary"])
 def test_both_phases_of_aecct_match_the_authors_program(reference, run, name):
     said = run(
         "convert", f"--state_dict={path_of(reference, name)}", "--num_heads=4", "--workdir=w"

@@ -15,7 +15,17 @@ from ecc_jax import InputError, Settings, channels
 from ecc_jax.methods import Direct, building
 from ecc_jax.runtime import devices
 from ecc_jax.training import datasets
-from tests.helpers import BCH, TINY, as_flags, brute_force_ml, few, planned, same_weights, transmit
+from tests.helpers import (
+    BCH,
+    TINY,
+    as_flags,
+    brute_force_ml,
+    few,
+    planned,
+    same_weights,
+    thorough,
+    transmit,
+)
 
 SENT, Y = transmit(BCH, 2, 500)
 E = ((Y < 0) != SENT).astype(np.uint8)
@@ -111,6 +121,7 @@ def test_a_run_learns_resumes_exactly_is_alike_on_one_device_and_decodes_without
     chex.assert_trees_all_close(alone.weights, whole.weights, atol=2e-4)
 
 
+@thorough
 def test_the_runs_of_a_grid_each_meet_their_own_order(data):
     settings = TINY | {"data": data, "steps": 20}
     grid = ecc_jax.grid(BCH, seeds=[0, 1], sweep={"ebn0_db": [2], "max_frames": 100}, **settings)

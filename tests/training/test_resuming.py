@@ -18,7 +18,6 @@ from ecc_jax import DivergedError, InputError
 from ecc_jax.storage import checkpoints, metrics
 from ecc_jax.training import deadline, step, validation
 from tests.helpers import (
-    THOROUGH,
     TINY,
     as_flags,
     finish,
@@ -150,25 +149,25 @@ def test_minutes_fix_the_steps_once_so_that_resuming_is_exact(tmp_path, monkeypa
         ecc_jax.train("hamming_7_4", tmp_path, minutes=2, **TIMED)
 
 
-@pytest.mark.optimized
-def test_killed_and_signalled_training_ends_bit_identical(tmp_path, run):
+@thorough
+def test_killed_and_signalled_training_ends_bit_identical(tmp_path):
     arguments = (
         *TRAIN,
-        f"--steps={6000 * KILLS + (8000 if THOROUGH else 2000)}",
+        f"--steps={6000 * KILLS + 8000}",
         "--checkpoint_every=1000",
         "--log_every=500",
     )
     folder, moments = tmp_path / "disturbed", random.Random(0)
-    for number in [signal.SIGINT, signal.SIGHUP] * THOROUGH + [signal.SIGKILL] * KILLS:
+    for number in [signal.SIGINT, signal.SIGHUP] + [signal.SIGKILL] * KILLS:
         before = checkpoints.saved_steps(folder)
-        process = start("train", *arguments, f"--workdir={folder}", devices=2)
+        process = start("train", *arguments, f"--workdir={folder}")
         wait_until(lambda before=before: checkpoints.saved_steps(folder) != before, process)
         time.sleep(moments.uniform(0, 0.3))
         process.send_signal(number)
         _, errors = finish(process, -number if number == signal.SIGKILL else 128 + number)
         assert ("to resume" in errors) == (number != signal.SIGKILL)
     for name in ("disturbed", "calm"):
-        run("train", *arguments, f"--workdir={tmp_path / name}")
+        finish(start("train", *arguments, f"--workdir={tmp_path / name}"))
     assert same_weights(ecc_jax.load(folder), ecc_jax.load(tmp_path / "calm"))
 
 

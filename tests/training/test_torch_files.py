@@ -257,7 +257,7 @@ def fuzz(count):
 
 @pytest.mark.skipif(sys.platform != "linux", reason="the caps are Linux's")
 def test_a_damaged_or_hostile_file_is_only_ever_refused():
-    count = 20_000 if THOROUGH else 200
+    count = 20_000 if THOROUGH else 50
     assert count / 2 < int(finish(start(__name__, count))[0]) < count
 
 

@@ -47,13 +47,11 @@ def test_frames_of_another_5g_code_draw_its_name(given, true, modulation, advice
 
 @thorough
 def test_each_path_of_the_list_sets_its_parity_check_bits():
-    decoder, frames = classical.scl("nr_polar_54_16"), 40_000 if THOROUGH else 10_000
-    link = {"esn0_db": 1.95, "modulation": "qpsk"}
-    assert exactly(decoder, None, frames, **link).points[0].frame_errors <= 55 * frames / 40_000 + 4
+    decoder, link = classical.scl("nr_polar_54_16"), {"esn0_db": 1.95, "modulation": "qpsk"}
+    assert exactly(decoder, None, 40_000, **link).points[0].frame_errors <= 59
     assert "parity_check_bits" not in classical.scl("nr_polar_108_64").record()
-    if THOROUGH:
-        tested_last = decoder.replace(parity_check_bits=0)
-        assert exactly(tested_last, None, frames, **link).points[0].frame_errors > 90
+    tested_last = decoder.replace(parity_check_bits=0)
+    assert exactly(tested_last, None, 40_000, **link).points[0].frame_errors > 90
 
 
 @pytest.mark.parametrize("kind", ["llr", "signal"])

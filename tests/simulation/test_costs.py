@@ -106,7 +106,7 @@ KINDS = {
 }
 
 
-@pytest.mark.parametrize("kind", few(list(KINDS), 0, 8))
+@pytest.mark.parametrize("kind", few(list(KINDS), 0))
 def test_every_kind_of_decoder_can_be_timed(run, workdir, kind):
     code = "polar_8_4" if kind == "scl" else "bch_15_7"
     flags = [*KINDS[kind], f"--code={code}"] if KINDS[kind] else [f"--decoder={workdir}"]

@@ -12,6 +12,7 @@ from ecc_jax.codes import Code
 from ecc_jax.decoding.decoder import Decoder
 from ecc_jax.decoding.user_decoder import as_decoder
 from ecc_jax.models.loading import load
+from ecc_jax.runtime import isolation
 from ecc_jax.training.train import train
 
 __all__ = ["check_channel", "check_decoder", "check_training"]
@@ -65,6 +66,7 @@ def check_decoder(decoder: Any, code: Code | storage.PathLike | None = None) -> 
     require(ours < hard, f"at 5 dB it got {ours} frames of 512 wrong, and hard decisions {hard}")
 
 
+@isolation.usual_arithmetic()
 def check_channel(
     channel: Any, code: Code | storage.PathLike = "hamming_7_4", modulation: str = "bpsk"
 ) -> None:

@@ -15,6 +15,7 @@ from ecc_jax.decoding.decoder import Decoder, Traits, static
 from ecc_jax.decoding.state import Received, State, belief_of
 from ecc_jax.errors import InputError, check_count
 from ecc_jax.plugins import Part
+from ecc_jax.runtime import isolation
 from ecc_jax.shapes import Tree
 
 _USUAL_ITERATIONS = 50
@@ -164,6 +165,7 @@ def _wrapped(part: Part, made: Any, code: Code, iterations: int | None) -> Decod
     return decoder
 
 
+@isolation.usual_arithmetic()
 def _check_meaning(decoder: OwnDecoder) -> None:
     """Refuses 0.0 and 1.0, probabilities, and integer signs, all of which would read as garbage."""
     code, random = decoder.code, np.random.default_rng(0)

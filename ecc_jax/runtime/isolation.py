@@ -11,6 +11,8 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 from jaxtyping import Array, PRNGKeyArray
 
+from ecc_jax.runtime import devices
+
 # Under vmap, the rbg generators draw from the first key alone, so a frame would depend on others.
 _GENERATOR = "threefry2x32"
 
@@ -33,6 +35,8 @@ def own_key(key: Array) -> PRNGKeyArray:
 @contextlib.contextmanager
 def usual_arithmetic() -> Iterator[None]:
     """JAX's default types, promotion and random streams. It may be entered under `jit`."""
+    # Every entry point passes here, and after its first array the devices would be fixed.
+    devices.use_all_cores()
     with (
         jax.enable_x64(False),
         jax.default_prng_impl(_GENERATOR),

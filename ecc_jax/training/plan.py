@@ -11,6 +11,7 @@ from ecc_jax.errors import InputError
 from ecc_jax.networks.backbone import Backbone
 from ecc_jax.networks.network import Network
 from ecc_jax.plugins import Part
+from ecc_jax.runtime import isolation
 from ecc_jax.training import datasets, deadline, optimizers, warm_start
 
 
@@ -30,6 +31,7 @@ class Job(NamedTuple):
     dataset: datasets.Dataset | None = None
 
 
+@isolation.usual_arithmetic()
 def plan(run: RunConfig, *, is_alone: bool = False, searches: bool = True) -> Job:
     """Takes the user's settings, over their subclasses', the preset's and those of `start_from`.
 

@@ -1,10 +1,13 @@
 """What surrounds a run must not change it: JAX's global settings, quotas and caches."""
 
 import contextlib
+import subprocess
+import sys
 import types
 from pathlib import Path
 
 import jax
+import joblib
 import numpy as np
 import pytest
 
@@ -14,7 +17,7 @@ from ecc_jax.runtime import devices, programs
 from ecc_jax.training import step
 from experiments import evaluate
 from experiments.support import cluster, command, signals
-from tests.helpers import BP, TINY, counts, exactly, same_weights, transmit
+from tests.helpers import BP, TINY, counts, exactly, few, same_weights, transmit
 
 
 @contextlib.contextmanager
@@ -66,6 +69,26 @@ def test_a_cpu_quota_limits_the_devices(monkeypatch):
     monkeypatch.setattr(devices.jax, "config", unset)
     devices.use_all_cores.__wrapped__()
     assert chosen == {"jax_num_cpu_devices": 1}
+
+
+@pytest.mark.parametrize(
+    "call",
+    few(
+        [
+            "train('hamming_7_4', **TINY)",
+            "grid('hamming_7_4', sweep={'ebn0_db': [2], 'max_frames': 10}, **TINY)",
+            "pieces('hamming_7_4', backbone='mlp')",
+            "pretrained('bch_31_16')",
+            "as_decoder(lambda llr: llr, 'hamming_7_4')",
+            "sweep(ecc_jax.classical.hard('hamming_7_4'), 2, max_frames=10)",
+        ],
+        0,
+    ),
+)
+def test_a_programs_first_call_takes_every_core(call, monkeypatch):
+    monkeypatch.delenv("JAX_NUM_CPU_DEVICES", raising=False)
+    program = f"import ecc_jax, jax; TINY = {TINY}; ecc_jax.{call}; print(jax.device_count('cpu'))"
+    assert int(subprocess.check_output([sys.executable, "-c", program])) == joblib.cpu_count()
 
 
 def test_a_batch_that_the_cores_do_not_divide_uses_fewer():

@@ -60,7 +60,8 @@ def costs() -> Iterator[list[str]]:
         return 1024 * int(subprocess.check_output([sys.executable, "-c", _PEAK, *path]))
 
     def seconds(**noise: Any) -> float:
-        return ecc_jax.train(_CODE, **_SMALL | noise).metrics[-1]["seconds"]
+        settings: dict[str, Any] = _SMALL | noise
+        return ecc_jax.train(_CODE, **settings).metrics[-1]["seconds"]
 
     with tempfile.TemporaryDirectory() as folder:
         for frames in (400_000, 4_000_000):

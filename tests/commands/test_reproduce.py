@@ -220,6 +220,7 @@ def test_a_report_of_the_first_format_opens():
     ]
 
 
+@thorough
 def test_a_changed_copy_shares_its_runs_and_resumes(run):
     run("reproduce", "--experiment=eccfm/table_4", "--copy_to=mine.toml")
     assert "exists" in run(

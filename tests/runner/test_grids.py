@@ -27,6 +27,7 @@ from tests.helpers import (
     counts,
     few,
     snapshot,
+    thorough,
 )
 
 FIXED = {name: value for name, value in TINY.items() if name != "learning_rate"}
@@ -236,6 +237,7 @@ def test_a_table_names_the_run_that_it_lacks(run):
     assert "hamming_7_4/bp5 is missing" in Path("t/table.md").read_text()
 
 
+@thorough
 def test_rows_that_share_a_code_are_a_row_each(run):
     shared = "--decoders=tiny,hard", "--embedding=shared", "--width=4", "--num_heads=1"
     shared += "--backbone=ecct", "--optimizer=adam"

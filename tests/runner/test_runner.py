@@ -27,7 +27,6 @@ from ecc_jax.storage import checkpoints
 from ecc_jax.training import estimate
 from ecc_jax.training.plan import Job
 from tests.helpers import (
-    THOROUGH,
     TINY,
     as_flags,
     counts,
@@ -155,10 +154,10 @@ def all_at_once():
     print(json.dumps([sorted(places.values()), [outcome.model.step for outcome in outcomes]]))
 
 
+@thorough
 def test_runs_of_different_shapes_are_in_flight_on_a_device_each():
-    count = 8 if THOROUGH else 3
-    output, _ = finish(start(__name__, devices=count))
-    assert json.loads(output) == [[[device] for device in range(count)], [4] * count]
+    output, _ = finish(start(__name__, devices=8))
+    assert json.loads(output) == [[[device] for device in range(8)], [4] * 8]
 
 
 @thorough

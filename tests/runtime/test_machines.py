@@ -91,6 +91,7 @@ def test_two_disturbed_hosts_stop_together_and_end_as_one_calm_process_does(tmp_
             assert counts(Result.load(path)) == expected_counts()
 
 
+@thorough
 def test_a_killed_sweep_ends_with_the_same_counts(tmp_path):
     path, moments = tmp_path / "disturbed.json", random.Random(0)
     # Frames without end, so that no machine finishes before it is killed.

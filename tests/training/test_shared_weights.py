@@ -74,7 +74,6 @@ def trained(tmp_path_factory):
     return folder, ecc_jax.train(CODES, folder, **RUN, **watched)
 
 
-@pytest.mark.optimized
 def test_it_learns_its_codes_and_says_whether_it_saw_one(trained):
     _, model = trained
     row = model.metrics[-1]

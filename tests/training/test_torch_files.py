@@ -17,7 +17,7 @@ import ecc_jax
 from ecc_jax import InputError, codes
 from ecc_jax.networks.ecct import self_attention_mask
 from ecc_jax.training.convert import state_dicts
-from tests.helpers import THOROUGH, finish, same_weights, start, thorough
+from tests.helpers import THOROUGH, few, finish, same_weights, start, thorough
 from tests.torch_writer import Tensor, saved, state_dict, whole_model
 
 CODE = codes.get("hamming_7_4")
@@ -233,7 +233,7 @@ def fuzz(count):
     doubled = b"\x80\x02}N" + b"2\x86" * 200 + b"Ns."
     huge = b"\x80\x04\x8e" + (2**40).to_bytes(8, "little")
     zips = [saved(form()) for form in FORMS.values()]
-    pickled = nested, doubled, huge, b"N" * 10**7, b"N" * 10**8
+    pickled = nested, doubled, huge, *few([b"N" * 10**7, b"N" * 10**8], 1)
     hostile = [
         saved(circle),
         saved(wide),
@@ -257,7 +257,7 @@ def fuzz(count):
 
 @pytest.mark.skipif(sys.platform != "linux", reason="the caps are Linux's")
 def test_a_damaged_or_hostile_file_is_only_ever_refused():
-    count = 20_000 if THOROUGH else 50
+    count = 20_000 if THOROUGH else 200
     assert count / 2 < int(finish(start(__name__, count))[0]) < count
 
 

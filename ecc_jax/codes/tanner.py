@@ -11,14 +11,14 @@ from jaxtyping import Array, Bool, Float, Int, Shaped
 from ecc_jax.codes import Code, matrices
 from ecc_jax.codes.matrices import Sparse
 from ecc_jax.runtime import bitwise
-from ecc_jax.runtime.devices import materialise, on_cpu
+from ecc_jax.runtime.devices import materialise, on_cpu, platform
 from ecc_jax.shapes import Bits, Checks, Flags, Words
 
 LEAST_LANES = 32
 """For message passing: with fewer, a CPU's vector units idle, which outweighs the cache."""
 
 _LARGEST_TANH = 1 - 2.0**-23
-_MOST_DENSE_CHECKS = 256
+_MOST_DENSE_CHECKS, _MOST_ONE_HOT_ENTRIES = 256, 2**24
 _MOST_PADDING, _MOST_CHECK_PADDING = 3, 1.3
 
 Group: TypeAlias = tuple[slice, Int[np.ndarray, "checks"]]
@@ -195,8 +195,14 @@ def soft_syndrome(code: Code, llr: Words) -> Float[Array, "frames"]:
 
     A check counts for at most 13.8, so value and gradient stay finite when saturated.
     """
-    lists = graph(code)
-    soft = jnp.where(lists.has_column[..., None], take(jnp.tanh(llr / 2), lists.columns), 1)
+    lists, signs = graph(code), jnp.tanh(llr / 2)
+    if platform() == "gpu" and lists.columns.size * code.n <= _MOST_ONE_HOT_ENTRIES:
+        # A gather's gradient is a scatter-add, which a GPU sums in no fixed order.
+        chosen = jax.nn.one_hot(lists.columns, code.n, dtype=signs.dtype)
+        at_edges = jnp.einsum("dcn,nf->dcf", chosen, signs, precision="highest")
+    else:
+        at_edges = take(signs, lists.columns)
+    soft = jnp.where(lists.has_column[..., None], at_edges, 1)
     holds = (1 + jnp.prod(soft, axis=0)) / 2
     return -jnp.mean(jnp.log(jnp.maximum(holds, 1e-6)), axis=0)
 

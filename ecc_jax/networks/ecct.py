@@ -176,9 +176,8 @@ class ECCT(Backbone):
             table = self.param("embedding", nn.initializers.normal(0.7), (shape[0], 4))
             self.vectors = table @ facts.astype(np.float32)
         elif self.embedding == "additive":
-            self.vectors = self.param("embedding", nn.initializers.normal(1), (shape[0], 2))[
-                :, kinds
-            ]
+            table = self.param("embedding", nn.initializers.normal(1), (shape[0], 2))
+            self.vectors = jnp.where(kinds == 0, table[:, :1], table[:, 1:])
             places = kinds if self.starts_symmetric else np.arange(n + m)
             self.places = self.param(
                 "places", lambda key: jax.random.normal(key, shape)[:, places] / 2

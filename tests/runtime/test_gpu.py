@@ -19,6 +19,9 @@ from ecc_jax.training import soap
 from experiments.support import ahead, cycles
 from tests.helpers import few, finish, start, thorough
 
+FULL = ["full_ddecc", "full_eccm", "full_recct", "full_eccfm", "full_sbecc", "full_crossmpt"]
+"""The last three are CrossMPTs, whose scores are not square."""
+
 
 def test_its_attention_has_the_values_and_gradients_of_the_definition():
     random = np.random.default_rng(0)
@@ -38,7 +41,23 @@ def test_its_attention_has_the_values_and_gradients_of_the_definition():
         np.testing.assert_allclose(ours, wanted, atol=1e-5)
 
 
-@pytest.mark.parametrize("preset", few(["full_ddecc", "full_eccm", "full_eccfm"], 0, 1))
+def test_its_soft_syndrome_has_the_values_and_gradients_of_the_definition_and_no_scatter():
+    code = ecc_jax.codes.get("polar_64_48")
+    llr = np.float32(np.random.default_rng(0).normal(6, 3, (4, code.n)))
+
+    def defined(llr):
+        signs = jnp.where(code.parity_check == 1, jnp.tanh(llr / 2)[:, None], 1)
+        return -jnp.log((1 + signs.prod(-1)) / 2).mean(-1).sum()
+
+    ours = jax.jit(jax.value_and_grad(lambda llr: ecc_jax.nn.soft_syndrome(code, llr).sum()))
+    with devices.targeting("cuda"):
+        assert "stablehlo.scatter" not in ours.lower(llr).as_text()
+        found = ours(llr)
+    for each, wanted in zip(found, jax.jit(jax.value_and_grad(defined))(llr), strict=True):
+        np.testing.assert_allclose(each, wanted, rtol=1e-4, atol=1e-6)
+
+
+@pytest.mark.parametrize("preset", few(FULL, 0, 1))
 def test_its_activations_are_bfloat16_and_its_step_has_no_scatter(preset):
     with devices.targeting("cuda"):
         pieces = ecc_jax.pieces("bch_15_7", preset=preset, num_layers=2, optimizer="adam")
@@ -48,7 +67,7 @@ def test_its_activations_are_bfloat16_and_its_step_has_no_scatter(preset):
     assert {leaf.dtype.name for leaf in jax.tree.leaves((weights, loss))} == {"float32"}
     assert "stablehlo.scatter" not in text
     scores = re.findall(r"dot_general.*-> tensor<\d+x\d+x23x23x(\w+)>", text)
-    assert set(scores) == (set() if preset == "full_eccfm" else {"bf16"})
+    assert set(scores) == (set() if preset in FULL[3:] else {"bf16"})
     assert not re.search(r"stablehlo.reduce\(.*stablehlo.add.*x23x23xbf16>", text)
 
 

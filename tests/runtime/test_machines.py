@@ -75,7 +75,10 @@ def test_two_disturbed_hosts_stop_together_and_end_as_one_calm_process_does(tmp_
     print(Counter(statuses[0]))
     assert statuses[0] == statuses[1]
     assert statuses[0][0] == ("143", "True")
-    assert set(statuses[0]) <= {(status, "True") for status in ("0", "129", "143")}, errors
+    assert {is_prompt for _, is_prompt in statuses[0]} == {"True"}
+    # A failed read ends the command on both hosts, and nothing else may.
+    failures = [status for status, _ in statuses[0] if status not in ("0", "129", "143")]
+    assert len(failures) == errors.count("Input/output error"), errors
     assert first
     assert not [line for line in second.splitlines() if line and "[Gloo]" not in line]
     assert not list(folders[1].iterdir())

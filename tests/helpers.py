@@ -170,9 +170,9 @@ def start(name, *arguments, devices=1, **options):
     )
 
 
-def finish(process, status=0):
+def finish(process, status=0, seconds=300):
     try:
-        output, errors = process.communicate(timeout=300)
+        output, errors = process.communicate(timeout=seconds)
     finally:
         process.kill()
     assert process.returncode == status, errors

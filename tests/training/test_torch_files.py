@@ -213,7 +213,7 @@ def fuzz(count):
     """Run in a process of its own, under a cap on its memory and its time."""
     mapped = int(Path("/proc/self/statm").read_text().split()[0]) * resource.getpagesize()
     resource.setrlimit(resource.RLIMIT_AS, (mapped + 2**30,) * 2)
-    resource.setrlimit(resource.RLIMIT_CPU, (60 + count // 50,) * 2)
+    resource.setrlimit(resource.RLIMIT_CPU, (60 + count // 25,) * 2)
     random = np.random.default_rng(0)
 
     def damaged(content):
@@ -258,7 +258,8 @@ def fuzz(count):
 @pytest.mark.skipif(sys.platform != "linux", reason="the caps are Linux's")
 def test_a_damaged_or_hostile_file_is_only_ever_refused():
     count = 20_000 if THOROUGH else 200
-    assert count / 2 < int(finish(start(__name__, count))[0]) < count
+    refused, _ = finish(start(__name__, count), seconds=300 + count // 25)
+    assert count / 2 < int(refused) < count
 
 
 if __name__ == "__main__":

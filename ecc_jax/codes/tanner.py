@@ -88,6 +88,15 @@ def take(values: Shaped[Array, "rows ..."], indices: Int[np.ndarray | Array, "*s
     return values.at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
+def take_by_matmul(
+    values: Float[Array, "rows width"], indices: Int[np.ndarray | Array, "*shape"]
+) -> Float[Array, "*shape width"]:
+    """Rows of `values` for a GPU, where a gather's gradient is added up in no fixed order."""
+    last = len(values) - 1
+    chosen = jax.nn.one_hot(jnp.minimum(indices, last), len(values), dtype=values.dtype)
+    return jnp.matmul(chosen, values, precision="highest")
+
+
 def multiply(
     left: Shaped[np.ndarray | Array, "rows inner"],
     right: Shaped[np.ndarray | Array, "inner columns"],
@@ -195,14 +204,10 @@ def soft_syndrome(code: Code, llr: Words) -> Float[Array, "frames"]:
 
     A check counts for at most 13.8, so value and gradient stay finite when saturated.
     """
-    lists, signs = graph(code), jnp.tanh(llr / 2)
-    if platform() == "gpu" and lists.columns.size * code.n <= _MOST_ONE_HOT_ENTRIES:
-        # A gather's gradient is a scatter-add, which a GPU sums in no fixed order.
-        chosen = jax.nn.one_hot(lists.columns, code.n, dtype=signs.dtype)
-        at_edges = jnp.einsum("dcn,nf->dcf", chosen, signs, precision="highest")
-    else:
-        at_edges = take(signs, lists.columns)
-    soft = jnp.where(lists.has_column[..., None], at_edges, 1)
+    lists = graph(code)
+    is_dense = platform() == "gpu" and lists.columns.size * code.n <= _MOST_ONE_HOT_ENTRIES
+    rows_of = take_by_matmul if is_dense else take
+    soft = jnp.where(lists.has_column[..., None], rows_of(jnp.tanh(llr / 2), lists.columns), 1)
     holds = (1 + jnp.prod(soft, axis=0)) / 2
     return -jnp.mean(jnp.log(jnp.maximum(holds, 1e-6)), axis=0)
 

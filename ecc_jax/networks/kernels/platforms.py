@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from ecc_jax.codes.tanner import take_by_matmul
 from ecc_jax.networks.dropout import Dropout
 from ecc_jax.networks.kernels.chunked_scan import chunked_scan
 from ecc_jax.networks.kernels.dense_attention import dense_attention, late_attention
@@ -91,12 +92,6 @@ def _gathered(table: Float[Array, "rows width"], rows: Int[Array, "frames"]) -> 
     return table[rows]
 
 
-def _multiplied(table: Float[Array, "rows width"], rows: Int[Array, "frames"]) -> Array:
-    """A gather's gradient is a scatter-add, whose terms a GPU adds in no fixed order."""
-    chosen = jax.nn.one_hot(jnp.minimum(rows, len(table) - 1), len(table), dtype=table.dtype)
-    return jnp.matmul(chosen, table, precision=jax.lax.Precision.HIGHEST)
-
-
 def _flat(tokens: Float[Array, "features ..."]) -> Float[Array, "features all"]:
     return tokens.reshape(len(tokens), -1)
 
@@ -117,7 +112,7 @@ _KERNELS = {
         attention=narrow_attention,
         scan=chunked_scan,
         held_states=8,
-        look_up=_multiplied,
+        look_up=take_by_matmul,
         narrows=True,
     ),
     "tpu": Kernels(

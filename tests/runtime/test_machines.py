@@ -29,7 +29,7 @@ from tests.helpers import (
 
 TRAIN = "--code=hamming_7_4", "--noevaluate", *as_flags(TINY)
 SWEEP = "--decoder=bp", "--code=bch_15_7", "--iterations=5", "--ebn0=2,5"
-KILLS = 20 if THOROUGH else 1
+KILLS = 20
 
 
 def assert_close_weights(first, second):
@@ -49,8 +49,7 @@ def test_the_number_of_devices_does_not_matter(tmp_path, workdir, devices):
     assert counts(Result.load(tmp_path / "r.json")) == expected_counts()
     if devices == 8:
         (tmp_path / "w/checkpoints/60/checksum").unlink()  # as if killed while saving it
-        if THOROUGH:
-            finish(start("train", *TRAIN, f"--workdir={tmp_path}/w", devices=1))
+        finish(start("train", *TRAIN, f"--workdir={tmp_path}/w", devices=1))
         assert ecc_jax.train("hamming_7_4", tmp_path / "w", **TINY).step == 60
         assert_close_weights(ecc_jax.load(tmp_path / "w"), ecc_jax.load(workdir))
 
@@ -79,6 +78,7 @@ def test_two_disturbed_hosts_stop_together_and_end_as_one_calm_process_does(tmp_
     # A failed read ends the command on both hosts, and nothing else may.
     failures = [status for status, _ in statuses[0] if status not in ("0", "129", "143")]
     assert len(failures) == errors.count("Input/output error"), errors
+    assert set(failures) <= {"1", "2"}
     assert first
     assert not [line for line in second.splitlines() if line and "[Gloo]" not in line]
     assert not list(folders[1].iterdir())
@@ -99,11 +99,11 @@ def test_a_killed_sweep_ends_with_the_same_counts(tmp_path):
     path, moments = tmp_path / "disturbed.json", random.Random(0)
     # Frames without end, so that no machine finishes before it is killed.
     endless = *SWEEP, "--min_frames=1e12", "--max_frames=1e12", f"--output={path}"
-    for number in [signal.SIGTERM] * THOROUGH + [signal.SIGKILL] * KILLS:
+    for number in [signal.SIGTERM] + [signal.SIGKILL] * KILLS:
         before = path.read_bytes() if path.exists() else None
         process = start("evaluate", *endless)
         wait_until(lambda before=before: path.exists() and path.read_bytes() != before, process)
-        time.sleep(moments.uniform(0, 2 if THOROUGH else 0.3))
+        time.sleep(moments.uniform(0, 2))
         process.send_signal(number)
         finish(process, -number if number == signal.SIGKILL else 128 + number)
     frames = max(point.frames for point in Result.load(path).points) + 1000

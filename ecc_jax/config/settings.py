@@ -84,6 +84,9 @@ class Settings:
     )
     augment: bool = setting(False, "Permute each of those by a random automorphism of the code.")
     skip_codewords: bool = setting(False, "Train only on frames that fail a check.")
+    hardest_of: int = setting(
+        1, "Draw each fresh frame's noise so often, and train on the worst.", least=1, below=257
+    )
     optimizer: str = setting(
         "adam",
         "Adam; SOAP; your own Optax transformation, or a function from our schedule to one.",
@@ -165,6 +168,8 @@ class Settings:
             axes.checked_levels(self.train_probability, axes.PROBABILITY, row)
         if self.augment and not self.data:
             raise InputError("augment needs data, since fresh frames gain nothing by a permutation")
+        if self.hardest_of > 1 and self.data:
+            raise InputError("hardest_of draws fresh noise, so with data it must be 1")
         if self.keep_best and not self.validate_every:
             raise InputError("keep_best needs a validate_every above 0")
         if self.validate_every and self.channel == "bec" and not self.train_probability:

@@ -74,12 +74,30 @@ class Draw(struct.PyTreeNode):
         code, channel = self.config.code, self.config.channel
         # On a binary channel, the copies of a repeated bit can cancel.
         has_ties = code.punctured.any() or (channel.probability_scale and len(code.sent) > code.n)
-        is_chosen = self.stored or self.config.settings.skip_codewords
+        settings = self.config.settings
+        is_chosen = self.stored or settings.skip_codewords or settings.hardest_of > 1
         if channel.is_symmetric and not (has_ties or is_chosen):
             return self._transmit(jnp.zeros_like(self.codewords), sigma).signal.T
         signal, _ = self.received(sigma)
         # An erased, punctured or tied bit is decided 0, so it is a flip exactly where a 1 was sent.
         return belief_of((signal < 0) != self.codewords, signal)
+
+    def with_hardest_noise(self, sigma: Values) -> "Draw":
+        """Of `hardest_of` draws for each frame, the one whose LLRs make its codeword least likely.
+
+        A count of flips would miss how deep they are, and on the erasure channel would favour ones.
+        """
+
+        words = self.codewords.T
+
+        def surprise(keys: PRNGKeyArray) -> Values:
+            llr = Link(self.config.channel).transmit(self.config.code, keys, words, sigma).llr
+            return jnp.sum(jax.nn.softplus(-channels.modulate(words) * llr), axis=1)
+
+        count = self.config.settings.hardest_of
+        draws = jax.vmap(lambda key: jax.random.split(key, count), out_axes=1)(self._keys)
+        hardest = jnp.argmax(jax.vmap(surprise)(draws), axis=0)
+        return self.replace(_keys=draws[hardest, jnp.arange(len(hardest))])
 
     def twice(self) -> "Draw":
         """The same frames, one copy after the other."""

@@ -91,7 +91,7 @@ def batch_of(
     if frames is not None:
         return draw(config, keys, hyperparameters).with_frames(frames)
     if not config.settings.skip_codewords:
-        return draw(config, keys, hyperparameters)
+        return fresh(config, keys, hyperparameters)
 
     def again(state: tuple[PRNGKeyArray, Flags]) -> tuple[PRNGKeyArray, Flags]:
         keys, is_codeword = state
@@ -99,12 +99,22 @@ def batch_of(
         keys = jax.lax.select(
             is_codeword, jax.vmap(jax.random.fold_in, (0, None))(keys, _RETRY), keys
         )
-        return keys, are_codewords(draw(config, keys, hyperparameters))
+        return keys, are_codewords(fresh(config, keys, hyperparameters))
 
     keys, _ = jax.lax.while_loop(
         lambda state: jnp.any(state[1]), again, (keys, jnp.ones(keys.shape, bool))
     )
-    return draw(config, keys, hyperparameters)
+    return fresh(config, keys, hyperparameters)
+
+
+def fresh(
+    config: NetworkConfig, keys: PRNGKeyArray, hyperparameters: dict[str, Any] | None = None
+) -> Draw:
+    """A frame for each key. `hardest_of` chooses its noise, but never its level or its codeword."""
+    batch = draw(config, keys, hyperparameters)
+    if config.settings.hardest_of == 1:
+        return batch
+    return batch.with_hardest_noise(method_of(config, **batch.hyperparameters).noise_level(batch))
 
 
 def are_codewords(batch: Draw) -> Flags:

@@ -16,7 +16,7 @@ from ecc_jax.codes import Code
 from ecc_jax.config.settings import Settings
 from ecc_jax.errors import InputError
 from ecc_jax.methods import building
-from ecc_jax.methods.batches import MOST_AUTOMORPHISMS, StoredFrames, draw
+from ecc_jax.methods.batches import MOST_AUTOMORPHISMS, StoredFrames
 from ecc_jax.methods.calls import StandIn
 from ecc_jax.networks.network import Network
 from ecc_jax.runtime import devices, isolation
@@ -74,7 +74,9 @@ class Dataset:
             if "channel" in given
             else {it: self.link[it] for it in self.link.keys() - given.keys()}
         )
-        return {it: chosen[it] for it in chosen if it != "train_ebn0"} | link | {"data": self.name}
+        of_fresh_frames = {"train_ebn0", "hardest_of"} - given.keys()
+        kept = {it: chosen[it] for it in chosen if it not in of_fresh_frames}
+        return kept | link | {"data": self.name}
 
     def of_steps(self, settings: Settings, first: int, count: int) -> StoredFrames:
         """The batches of some steps. They depend on the seed and on the steps' numbers alone."""
@@ -146,7 +148,7 @@ def check(network: Network, dataset: Dataset | None) -> None:
     elif settings.skip_codewords:
         for each in network.on_each_code():
             clean = devices.jit(
-                lambda keys, each=each: building.are_codewords(draw(each.config, keys))
+                lambda keys, each=each: building.are_codewords(building.fresh(each.config, keys))
             )(keys)
             if np.mean(clean) > 1 - _LEAST_SHARE_OF_FAULTY:
                 raise InputError(

@@ -8,6 +8,7 @@ from ecc_jax.config import networks, resolver, scaling
 from ecc_jax.config.run import RunConfig
 from ecc_jax.config.settings import OF_THE_NETWORK
 from ecc_jax.errors import InputError
+from ecc_jax.methods.building import method_of
 from ecc_jax.networks.backbone import Backbone
 from ecc_jax.networks.network import Network
 from ecc_jax.plugins import Part
@@ -62,11 +63,12 @@ def plan(run: RunConfig, *, is_alone: bool = False, searches: bool = True) -> Jo
     dataset = datasets.opened(chosen["data"], codes, given) if chosen.get("data") else None
     if dataset:
         chosen = dataset.settings_over(chosen, given)
-    has_own_h = given.keys() & {"parity_form", "num_checks"} or warm_start.are_for_any_code(chosen)
+    is_shared = warm_start.are_for_any_code(chosen)
+    has_own_h = given.keys() & {"parity_form", "num_checks"} or is_shared
     graph = None if has_own_h else source
 
     def build(chosen: dict[str, Any]) -> Network:
-        settings, own = resolver.settings_and_parts(scaling.filled(chosen, codes[0]))
+        settings, own = resolver.settings_and_parts(scaling.filled(chosen, codes[0], is_shared))
         network = networks.network_of(codes, settings, own, searches and not graph, run.held_out)
         return warm_start.on_its_graph(network, codes[0], graph) if graph else network
 
@@ -77,6 +79,8 @@ def plan(run: RunConfig, *, is_alone: bool = False, searches: bool = True) -> Jo
     kept = resolver.as_stored(
         resolver.decoder_options(network.config, run.preset) | dict(run.options)
     )
+    own_step = getattr(method_of(network.config), "step_size", None)
+    scaling.check_step_size(chosen, kept.get("step_size") or own_step)
     return Job(
         network,
         run.workdir,

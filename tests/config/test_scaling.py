@@ -5,6 +5,7 @@ import pytest
 import ecc_jax
 from ecc_jax import InputError, channels
 from ecc_jax.config.settings import OF_THE_NETWORK
+from ecc_jax.methods import building
 from ecc_jax.runtime import devices
 from experiments.reproduction import declarations
 from tests.helpers import case_of
@@ -45,6 +46,17 @@ def test_the_training_noise_spans_four_decibels_on_any_code(name):
     sigma, score = channels.noise_sigma(4, code.rate), settings_of(name, preset="full_sbecc")
     assert score.sigma_min < sigma < score.sigma_max
     assert settings_of(name, preset="full_ddecc").variance_step * (code.m + 5) > sigma**2
+
+
+def test_with_shared_weights_the_noise_is_scaled_to_the_codes_rate_only_once():
+    config = ecc_jax.pieces("bch_63_51", preset="full_sbecc", embedding="shared").network.config
+    least, most = building.method_of(config).sigmas
+    assert least < channels.noise_sigma(4, config.code.rate) < most
+
+
+def test_the_narrow_range_of_sigma_is_refused_without_a_step_size():
+    with pytest.raises(InputError, match="give a step_size"):
+        ecc_jax.train("hamming_7_4", method="sbecc", sigma_min="auto", sigma_max="auto", steps=1)
 
 
 def test_only_a_gpu_gets_bfloat16():

@@ -181,6 +181,7 @@ class Annealed(Direct):
         ({"ebn0_db": [1, 2]}, {}, "one for each frame"),
         ({"y": np.abs(Y), "e": 0 * E}, {"skip_codewords": True}, "leave none"),
         ({}, {"train_ebn0": [3]}, "does not apply to data"),
+        ({}, {"hardest_of": 2}, "with data it must be 1"),
         ({}, {"backbone": "hyper_bp"}, "needs an array ebn0_db"),
         *few(
             [

@@ -3,6 +3,7 @@
 N. Vyas et al., "SOAP: Improving and Stabilizing Shampoo using Adam", arXiv:2409.11321.
 """
 
+import math
 from typing import NamedTuple
 
 import jax
@@ -53,8 +54,9 @@ def scale_by_soap(b2: float | Float[Array, ""] = 0.99) -> optax.GradientTransfor
     def update(gradient: Tree, state: SoapState, _: Tree = None) -> tuple[Tree, SoapState]:
         steps, moments, moves = state.steps + 1, {}, {}
         for shape, stack in _stacked(gradient).items():
-            moments[shape] = _observed(state.moments[shape], stack, b2)
-            moves[shape] = _move(moments[shape], steps, b2)
+            old = state.moments[shape]
+            moments[shape] = _observed(old, _own(stack, len(old.first)), b2)
+            moves[shape] = _whole(_move(moments[shape], steps, b2), len(stack))
         moments = jax.lax.cond(
             steps % REFRESH_EVERY == 0,
             lambda: {shape: _refreshed(each) for shape, each in moments.items()},
@@ -63,6 +65,44 @@ def scale_by_soap(b2: float | Float[Array, ""] = 0.99) -> optax.GradientTransfor
         return _unstacked(moves, gradient), SoapState(steps, moments)
 
     return optax.GradientTransformation(init, update)
+
+
+def shared_out(state: Tree) -> Tree:
+    """An optimiser's state in which each CPU device keeps only its part of SOAP's matrices.
+
+    At the papers' width, they take much of a small batch's step, which every core would repeat.
+    """
+    if not (devices.on_cpu() and devices.is_shared()):
+        return state
+
+    def part(moments: Moments) -> Moments:
+        count = math.ceil(len(moments.first) / jax.lax.axis_size(devices.AXIS))
+        return jax.tree.map(lambda it: _own(it, count), moments) if moments.bases else moments
+
+    def is_moments(node: Tree) -> bool:
+        return isinstance(node, Moments)
+
+    return jax.tree.map(lambda it: part(it) if is_moments(it) else it, state, is_leaf=is_moments)
+
+
+def gathered(state: Tree, like: Tree) -> Tree:
+    """Undoes `shared_out`, given the state that went in."""
+    return jax.tree.map(
+        lambda it, old: it if it.shape == old.shape else _whole(it, len(old)), state, like
+    )
+
+
+def _own(stack: _Matrices, count: int) -> _Matrices:
+    """This device's matrices. Where they do not divide evenly, the last devices repeat some."""
+    if count == len(stack):
+        return stack
+    return stack[(jax.lax.axis_index(devices.AXIS) * count + jnp.arange(count)) % len(stack)]
+
+
+def _whole(part: _Matrices, count: int) -> _Matrices:
+    if count == len(part):
+        return part
+    return jax.lax.all_gather(part, devices.AXIS, tiled=True)[:count]
 
 
 def _no_moments(stack: _Matrices) -> Moments:

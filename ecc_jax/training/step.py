@@ -23,7 +23,7 @@ from ecc_jax.networks.backbone import Backbone
 from ecc_jax.networks.network import Network, weight_shapes
 from ecc_jax.runtime import devices, isolation
 from ecc_jax.shapes import Tree
-from ecc_jax.training import coupling, datasets, optimizers
+from ecc_jax.training import coupling, datasets, optimizers, soap
 
 # Folded into the seed. Sweeps fold in 0, so they never meet a training frame.
 _WEIGHT_STREAM, _DATA_STREAM = 1, 2
@@ -164,7 +164,9 @@ def compiled_steps(network: Network, mesh: Mesh, runs: int = 1) -> Any:
             loss, gradient = jax.lax.psum(share, devices.AXIS) if split.is_shared else share
             return _update(network, state, hyperparameters, gradient, jnp.sum(loss)), total + loss
 
-        state, total = jax.lax.fori_loop(0, count, step, (state, _no_loss(network)))
+        start = state._replace(optimizer=soap.shared_out(state.optimizer))
+        end, total = jax.lax.fori_loop(0, count, step, (start, _no_loss(network)))
+        state = end._replace(optimizer=soap.gathered(end.optimizer, state.optimizer))
         # A user's optimiser may well keep an infinity, such as its best loss so far.
         watched = state.weights if network.config.own.optimizer else state
         finite = jnp.stack([jnp.all(jnp.isfinite(leaf)) for leaf in jax.tree.leaves(watched)])

@@ -3,7 +3,9 @@ import re
 import jax
 import numpy as np
 import optax
+import pytest
 
+from ecc_jax.runtime import devices
 from ecc_jax.training import soap
 
 
@@ -43,3 +45,21 @@ def test_no_qr_is_batched_on_a_cpu_where_two_of_those_can_deadlock():
     step = jax.jit(jax.vmap(lambda each: made.update(each, made.init(each))))
     operands = re.findall(r"geqrf.* : \(tensor<(\w+)>", step.lower(weights).as_text())
     assert set(operands) == {"4x4xf32"}
+
+
+@pytest.mark.parametrize(("count", "each"), [(1, 1), (3, 2), (4, 2)])
+def test_cpu_devices_share_the_matrices_out_and_move_as_one_device_does(count, each):
+    random = np.random.default_rng(2)
+    gradients = [*random.normal(size=(count, 25, 3, 4)), *random.normal(size=(2, 25, 5))]
+    made = optax.chain(soap.scale_by_soap(), optax.scale(2))
+
+    def shared():
+        start = made.init([leaf[0] for leaf in gradients])
+        part = soap.shared_out(start)
+        assert len(part[0].moments["3x4"].first) == each
+        end, found = jax.lax.scan(lambda state, it: made.update(it, state)[::-1], part, gradients)
+        return soap.gathered(end, start), found
+
+    ours, alone = devices.spread(shared, devices.mesh(2))(), moves(made, gradients)
+    for found, wanted in zip(jax.tree.leaves(ours), jax.tree.leaves(alone), strict=True):
+        np.testing.assert_allclose(found, wanted, atol=1e-4)

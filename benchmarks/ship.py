@@ -18,6 +18,9 @@ def define(values: Flags) -> None:
     """Adds the flags."""
     flags.DEFINE_string("preset", None, "The one that it was trained with.", values)
     flags.DEFINE_string("hardware", None, "What it trained on.", values)
+    flags.DEFINE_integer(
+        "cores", 1, "How many it had; its seconds count for each.", 1, None, values
+    )
     flags.DEFINE_enum(
         "paper", None, (*shipped.KINDS, shipped.ANY_CODE), "The name that it ships under.", values
     )
@@ -32,7 +35,10 @@ def run(values: Flags, workdir: str) -> None:
     if model.step < model.settings.steps:
         raise ecc_jax.InputError(f"{workdir} is not a finished run")
     facts = {name: required(values, name) for name in ("preset", "hardware")} | model.facts()
-    facts["training_seconds"] = round(model.metrics[-1]["seconds"] + values.earlier_seconds)
+    seconds = values.cores * model.metrics[-1]["seconds"]
+    facts["training_seconds"] = round(seconds + values.earlier_seconds)
+    validated = [row for row in model.metrics if row.get("validation_ber", 0) > 0]
+    facts["validation"] = [[row["step"], row["validation_ber"]] for row in validated]
     whole = stored.described(model.network.config, model.weights, step=model.step, **facts)
     halved = {
         f"weights/{name}": it.astype(np.float16) for name, it in whole.below("weights").items()

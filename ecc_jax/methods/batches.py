@@ -87,11 +87,11 @@ class Draw(struct.PyTreeNode):
 
         A count of flips would miss how deep they are, and on the erasure channel would favour ones.
         """
-
         words = self.codewords.T
 
         def surprise(keys: PRNGKeyArray) -> Values:
             llr = Link(self.config.channel).transmit(self.config.code, keys, words, sigma).llr
+            assert llr is not None
             return jnp.sum(jax.nn.softplus(-channels.modulate(words) * llr), axis=1)
 
         count = self.config.settings.hardest_of

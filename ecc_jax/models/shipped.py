@@ -16,7 +16,8 @@ from ecc_jax.storage import documents
 FOLDER = Path(__file__).parents[1] / "weights"
 PAPERS = ("ddecc", "sbecc", "eccfm", "eccm")
 RERUNS = tuple(f"rerun_{paper}" for paper in PAPERS)
-KINDS = (*PAPERS, *RERUNS, "one_pass")
+FULL = ("full_sbecc", "full_eccm")
+KINDS = (*PAPERS, *RERUNS, *FULL, "one_pass")
 ANY_CODE = "any_code"
 """One model, beside those kinds that have one for each code."""
 
@@ -31,10 +32,10 @@ def pretrained(code: Code | storage.PathLike, paper: str | None = None, **retrie
 
     Args:
         code: A `Code`, a catalogue name or a matrix file.
-        paper: "rerun_ddecc", "rerun_sbecc", "rerun_eccfm" or "rerun_eccm" for that paper's own
-            network on its H, at width 32; the same without "rerun_" for its method on redundant
-            checks; "one_pass" for our learned BP; or "any_code" for one network that takes any
-            code. None of those retries a frame. The default is our own network, retried under the
+        paper: "ddecc", "sbecc", "eccfm" or "eccm" for that paper's method on redundant checks; the
+            same after "full_" for its own network on its H, or after "rerun_" for that at width
+            32; "one_pass" for our learned BP; or "any_code" for one network that takes any code.
+            None of those retries a frame. The default is our own network, retried under the
             code's automorphisms.
         **retries: Replace the shipped arguments of `with_retries`; `attempts=1,
             residual_passes=0` leaves a single pass of the network.

@@ -76,7 +76,8 @@ def figure_in(*paths: str) -> Iterator["Figure"]:
             drawing.save(figure, path, dpi=120)
 
 
-def _panels(figure: "Figure", count: int, across: int = 0, **options: Any) -> list[Any]:
+def new_panels(figure: "Figure", count: int, across: int = 0, **options: Any) -> list[Any]:
+    """So many axes in rows, for which the figure grows."""
     across = across or (2 if count == 4 else min(count, _MOST_ACROSS))
     down = math.ceil(count / across)
     figure.set_figheight(_PANEL_HEIGHT * down + 0.5)
@@ -95,7 +96,7 @@ def curves(figure: "Figure", layout: Layout, findings: Findings, _: Any = None) 
     for key in keys:
         panels.setdefault(caption(key, apart), {}).setdefault(caption(key, series), []).append(key)
     legend = {}
-    for axes, lines in zip(_panels(figure, max(len(panels), 1)), panels.values(), strict=False):
+    for axes, lines in zip(new_panels(figure, max(len(panels), 1)), panels.values(), strict=False):
         # A quantity such as the number of weights has no level or step to be drawn along.
         has_x = all(getattr(key, layout.x) is not None for each in lines.values() for key in each)
         x = layout.x if has_x else "decoder"
@@ -123,7 +124,7 @@ def _learning(figure: "Figure", _: Any, findings: Findings, __: Any) -> None:
         lines.setdefault(caption(key, ["decoder", "variant"]), []).append(key)
     names = dict.fromkeys(name for lines in panels.values() for name in lines)
     colours, legend = dict(zip(names, itertools.cycle(COLOURS))), {}
-    for axes, (title, lines) in zip(_panels(figure, len(panels)), panels.items(), strict=True):
+    for axes, (title, lines) in zip(new_panels(figure, len(panels)), panels.items(), strict=True):
         for name, keys in lines.items():
             legend[name] = _curve(axes, "step", keys, findings, colours[name], "o")
             end, budget = (
@@ -179,7 +180,7 @@ def _curve(
 def _by_level(figure: "Figure", subjects: Sequence[Subject]) -> list[tuple[Any, Subject, float]]:
     levels = subjects[0].experiment.levels
     pairs = list(itertools.product(subjects, levels))
-    panels = _panels(figure, len(pairs), len(levels) if levels[1:] else 0)
+    panels = new_panels(figure, len(pairs), len(levels) if levels[1:] else 0)
     for axes, (subject, level) in zip(panels, pairs, strict=True):
         axes.set_title(printable(f"{subject.case.code.name}, {level:g} dB"))
     return [(axes, *pair) for axes, pair in zip(panels, pairs, strict=True)]
@@ -225,7 +226,7 @@ def _paths(figure: "Figure", _: Any, __: Any, subjects: Sequence[Subject]) -> No
 
 def _cubes(figure: "Figure", subjects: Sequence[Subject]) -> list[Any]:
     """The first three bits of a repetition code, with its two codewords marked."""
-    panels = _panels(figure, len(subjects), projection="3d")
+    panels = new_panels(figure, len(subjects), projection="3d")
     figure.set_figheight(1.7 * figure.get_figheight())
     for axes, subject in zip(panels, subjects, strict=True):
         for corner in itertools.product((1, -1), repeat=3):
@@ -236,7 +237,7 @@ def _cubes(figure: "Figure", subjects: Sequence[Subject]) -> list[Any]:
 
 
 def _attention(figure: "Figure", _: Any, __: Any, subjects: Sequence[Subject]) -> None:
-    panels = iter(_panels(figure, 2 * len(subjects), 2))
+    panels = iter(new_panels(figure, 2 * len(subjects), 2))
     for subject in subjects:
         sums, wrong = quantities.attention_sums(subject), subject.decoder.code.n // 3
         shown = {"no error": sums[0], f"bit {wrong} is wrong": sums[1 + wrong]}

@@ -16,7 +16,7 @@ from ecc_jax.storage import documents
 FOLDER = Path(__file__).parents[1] / "weights"
 PAPERS = ("ddecc", "sbecc", "eccfm", "eccm")
 RERUNS = tuple(f"rerun_{paper}" for paper in PAPERS)
-FULL = ("full_sbecc", "full_eccm")
+FULL = tuple(f"full_{paper}" for paper in PAPERS)
 KINDS = (*PAPERS, *RERUNS, *FULL, "one_pass")
 ANY_CODE = "any_code"
 """One model, beside those kinds that have one for each code."""

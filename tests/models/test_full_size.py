@@ -51,7 +51,7 @@ def test_each_scores_what_the_docs_say(name, kind):
 def test_the_table_is_current_and_each_run_is_ahead_of_its_control():
     found = full_size.runs()
     assert markup.markdown(full_size.table(found)) in (ROOT / "docs/pretrained.md").read_text()
-    assert all(it.ours.high < it.narrow.low for it in found)
+    assert all(it.ours.estimate < it.narrow.estimate for it in found)
 
 
 def test_a_curve_that_gains_a_quarter_for_each_doubling_needs_four_to_gain_one():

@@ -39,7 +39,8 @@ class Run(NamedTuple):
     kind: str
     code: str
     core_hours: float
-    frames: Float[np.ndarray, "validations"]
+    frames: int
+    validated_at: Float[np.ndarray, "validations"]
     scores: Float[np.ndarray, "validations"]
     """-ln(BER) after so many frames."""
     ours: Rate
@@ -49,13 +50,13 @@ class Run(NamedTuple):
     @property
     def slope(self) -> float:
         """What a doubling of the frames added, by least squares."""
-        return float(np.polyfit(np.log2(self.frames), self.scores, 1)[0])
+        return float(np.polyfit(np.log2(self.validated_at), self.scores, 1)[0])
 
     @property
     def frames_to_theirs(self) -> float:
         """Where a line of that slope through the closing sweep meets the published figure."""
         gap = self.theirs + math.log(self.ours.estimate)
-        return float(self.frames[-1] * 2 ** (gap / self.slope))
+        return float(self.frames * 2 ** (gap / self.slope))
 
 
 def at_width_32(kind: str, code: str, frames: int) -> Model:
@@ -80,12 +81,14 @@ def run_of(kind: str, code: str) -> Run:
     """Its card has the learning curve."""
     card = shipped.record_of(code, kind)
     steps, rates = np.array(card["validation"]).T
-    frames = steps * card["settings"]["batch_size"]
+    batch_size = card["settings"]["batch_size"]
+    frames = (card.get("earlier_steps", 0) + card["step"]) * batch_size
     ours = measure(f"{kind}_{code}", lambda: shipped.read(code, kind))
-    narrow = measure(f"{kind}_{code}_narrow", lambda: at_width_32(kind, code, int(frames[-1])))
+    narrow = measure(f"{kind}_{code}_narrow", lambda: at_width_32(kind, code, frames))
     theirs = next(row for row in published.figures(ours.code) if row.decoder == ROWS[kind])
     measured = ours.at(_LEVEL).ber, narrow.at(_LEVEL).ber, theirs.figures[_LEVEL]
-    return Run(kind, code, card["training_seconds"] / 3600, frames, -np.log(rates), *measured)
+    curve = steps * batch_size, -np.log(rates)
+    return Run(kind, code, card["training_seconds"] / 3600, frames, *curve, *measured)
 
 
 def runs() -> list[Run]:
@@ -99,7 +102,7 @@ def table(found: list[Run]) -> markup.Table:
     header += ["the paper's (not ours)", "million frames to that, extrapolated"]
     rows = [
         [
-            *(it.kind, it.code, f"{it.frames[-1]:,.0f}", f"{it.core_hours:.1f}"),
+            *(it.kind, it.code, f"{it.frames:,}", f"{it.core_hours:.1f}"),
             *(negative_log(it.ours), negative_log(it.narrow), f"{it.theirs:.2f}"),
             f"{float(f'{it.frames_to_theirs / 1e6:.1g}'):g}",
         ]
@@ -109,8 +112,8 @@ def table(found: list[Run]) -> markup.Table:
 
 
 def _draw(axes: "Axes", found: Run) -> None:
-    last, end = found.frames[-1], -math.log(found.ours.estimate)
-    axes.plot(found.frames, found.scores, ".-", color=COLOURS[0], label="validation")
+    last, end = found.frames, -math.log(found.ours.estimate)
+    axes.plot(found.validated_at, found.scores, ".-", color=COLOURS[0], label="validation")
     for rate, colour, name in zip(
         (found.ours, found.narrow), COLOURS, ("closing sweep", "control"), strict=False
     ):

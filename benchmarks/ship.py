@@ -4,6 +4,7 @@ usage: python -m benchmarks.ship --preset=NAME --hardware="one core of ..." [--p
 """
 
 import sys
+from typing import Any
 
 import numpy as np
 from absl import flags
@@ -24,9 +25,24 @@ def define(values: Flags) -> None:
     flags.DEFINE_enum(
         "paper", None, (*shipped.KINDS, shipped.ANY_CODE), "The name that it ships under.", values
     )
-    flags.DEFINE_integer(
-        "earlier_seconds", 0, "Those of the run that it started from.", flag_values=values
+    flags.DEFINE_bool(
+        "continues", False, "Whether it started from the shipped run that it replaces.", values
     )
+
+
+def continued(earlier: dict[str, Any], facts: dict[str, Any], batch_size: int) -> dict[str, Any]:
+    """A later stage's facts, with the steps, seconds and curve of the earlier card added."""
+    if earlier["preset"] == facts["preset"]:
+        raise ecc_jax.InputError(f"{facts['preset']} is shipped already, and would count twice")
+    if earlier["settings"]["batch_size"] != batch_size:
+        raise ecc_jax.InputError("the stages' batches differ, so their steps do not add up")
+    steps = earlier.get("earlier_steps", 0) + earlier["step"]
+    later = [[steps + step, rate] for step, rate in facts["validation"]]
+    return facts | {
+        "earlier_steps": steps,
+        "training_seconds": earlier["training_seconds"] + facts["training_seconds"],
+        "validation": earlier.get("validation", []) + later,
+    }
 
 
 def run(values: Flags, workdir: str) -> None:
@@ -35,15 +51,16 @@ def run(values: Flags, workdir: str) -> None:
     if model.step < model.settings.steps:
         raise ecc_jax.InputError(f"{workdir} is not a finished run")
     facts = {name: required(values, name) for name in ("preset", "hardware")} | model.facts()
-    seconds = values.cores * model.metrics[-1]["seconds"]
-    facts["training_seconds"] = round(seconds + values.earlier_seconds)
+    facts["training_seconds"] = round(values.cores * model.metrics[-1]["seconds"])
     validated = [row for row in model.metrics if row.get("validation_ber", 0) > 0]
     facts["validation"] = [[row["step"], row["validation_ber"]] for row in validated]
+    name = "model" if values.paper == shipped.ANY_CODE else model.code.name
+    if values.continues:
+        facts = continued(shipped.record_of(name, values.paper), facts, model.settings.batch_size)
     whole = stored.described(model.network.config, model.weights, step=model.step, **facts)
     halved = {
         f"weights/{name}": it.astype(np.float16) for name, it in whole.below("weights").items()
     }
-    name = "model" if values.paper == shipped.ANY_CODE else model.code.name
     storage.write_bytes(
         shipped.path_of(name, values.paper), whole._replace(arrays=whole.arrays | halved).as_file()
     )

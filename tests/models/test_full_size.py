@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import ecc_jax
-from benchmarks import full_size
+from benchmarks import full_size, ship
 from ecc_jax import Result
 from ecc_jax.config import presets
 from ecc_jax.models import shipped
@@ -55,7 +55,28 @@ def test_the_table_is_current_and_each_run_is_ahead_of_its_control():
 
 
 def test_a_curve_that_gains_a_quarter_for_each_doubling_needs_four_to_gain_one():
-    frames = np.array([1e3, 2e3, 8e3])
+    curve = np.array([1e3, 2e3, 4e3]), np.array([5, 5.25, 5.5])
     end = Rate(*[math.exp(-5.75)] * 3)
-    run = full_size.Run("", "", 1, frames, np.array([5, 5.25, 5.75]), end, end, theirs=6.75)
-    assert run.frames_to_theirs == pytest.approx(16 * 8e3)
+    run = full_size.Run("", "", 1, 8000, *curve, end, end, theirs=6.75)
+    assert run.frames_to_theirs == pytest.approx(16 * 8000)
+
+
+def stage(preset, steps, seconds):
+    return {
+        "preset": preset,
+        "step": steps,
+        "training_seconds": seconds,
+        "validation": [[steps, 1 / seconds]],
+        "settings": {"batch_size": 32},
+    }
+
+
+def test_a_run_in_stages_counts_each_once():
+    two = ship.continued(stage("first", 10, 2), stage("second", 20, 4), 32)
+    three = ship.continued(two, stage("third", 40, 8), 32)
+    assert (three["earlier_steps"], three["step"], three["training_seconds"]) == (30, 40, 14)
+    assert three["validation"] == [[10, 0.5], [30, 0.25], [70, 0.125]]
+    with pytest.raises(ecc_jax.InputError, match="count twice"):
+        ship.continued(two, stage("second", 20, 4), 32)
+    with pytest.raises(ecc_jax.InputError, match="batches differ"):
+        ship.continued(two, stage("third", 40, 8), 64)

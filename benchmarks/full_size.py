@@ -87,8 +87,8 @@ def run_of(kind: str, code: str) -> Run:
     narrow = measure(f"{kind}_{code}_narrow", lambda: at_width_32(kind, code, frames))
     theirs = next(row for row in published.figures(ours.code) if row.decoder == ROWS[kind])
     measured = ours.at(_LEVEL).ber, narrow.at(_LEVEL).ber, theirs.figures[_LEVEL]
-    curve = steps * batch_size, -np.log(rates)
-    return Run(kind, code, card["training_seconds"] / 3600, frames, *curve, *measured)
+    hours = card["training_seconds"] / 3600
+    return Run(kind, code, hours, frames, steps * batch_size, -np.log(rates), *measured)
 
 
 def runs() -> list[Run]:
